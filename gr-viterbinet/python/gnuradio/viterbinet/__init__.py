@@ -1,0 +1,46 @@
+"""ViterbiNet for GNU Radio: symbol detection that learns the channel."""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "1.0.0"
+
+# Each public name and its module. They load on first use, so that the command line starts quickly
+# and `viterbinet doctor` runs even where GNU Radio does not import.
+_PUBLIC = {
+    # Blocks
+    "bcjr_detector": "blocks.bcjr_detector",
+    "detector": "blocks.detector",
+    "frame_decoder": "blocks.frame_decoder",
+    "frame_encoder": "blocks.frame_encoder",
+    "isi_channel": "blocks.isi_channel",
+    "likelihood": "blocks.likelihood",
+    "meta_trainer": "blocks.meta_trainer",
+    "receiver": "blocks.receiver",
+    "trellis_detector": "blocks.trellis_detector",
+    # Models
+    "Likelihood": "likelihoods.protocol",
+    "Model": "likelihoods.model",
+    "Trellis": "trellis.structure",
+    "load_model": "likelihoods.model_file",
+    "train": "likelihoods.training",
+    # Frames
+    "BareFormat": "framing.bare",
+    "Frame": "framing.format",
+    "FrameFormat": "framing.format",
+    "LinkFormat": "framing.link",
+    # Errors
+    "ViterbiNetError": "base.errors",
+}
+
+__all__ = sorted(_PUBLIC)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _PUBLIC:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{_PUBLIC[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

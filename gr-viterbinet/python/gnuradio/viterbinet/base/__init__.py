@@ -1,0 +1,1 @@
+"""What every layer uses: errors, constellations, compilation and safe file writing."""

@@ -1,0 +1,21 @@
+"""The array type, and the two sample types that streams carry."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[Any]
+
+SAMPLE_TYPES: dict[str, type] = {"float": np.float32, "complex": np.complex64}
+
+
+def as_samples(values: ArrayLike) -> Array:
+    """Contiguous float32, or complex64 if the values are complex."""
+    with np.errstate(over="ignore"):
+        return np.ascontiguousarray(values, np.complex64 if np.iscomplexobj(values) else np.float32)
+
+
+def missing(count: int, like: Array) -> Array:
+    """Samples that were never heard. NaN means this everywhere: it favours no branch."""
+    return np.full(count, np.nan, like.dtype)

@@ -1,0 +1,75 @@
+"""What every Python block needs to be safe under GNU Radio's scheduler.
+
+An exception that escapes a block hangs the flowgraph, and a block that Python has collected
+crashes it. So errors are kept, and so are blocks.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import pmt
+from gnuradio import gr
+
+from ..base.errors import ViterbiNetError
+
+Pmt = Any
+Handlers = Mapping[str, Callable[[Pmt], None]]
+
+WORK_DONE = -1
+
+_blocks: list["GuardedBlock"] = []
+
+
+class GuardedBlock(gr.basic_block):
+    """A block whose first error is logged and left in `error`, and which then ends."""
+
+    def __init__(
+        self,
+        name: str,
+        input_types: list[Any] | None,
+        output_types: list[Any] | None,
+        handlers: Handlers | None = None,
+        message_outputs: Iterable[str] = (),
+    ) -> None:
+        gr.basic_block.__init__(self, name=name, in_sig=input_types, out_sig=output_types)
+        self.error: Exception | None = None
+        self._log = gr.logger(f"viterbinet.{name}")
+        self._ports = {port: pmt.intern(port) for port in message_outputs}
+        for port in self._ports.values():
+            self.message_port_register_out(port)
+        for port, handler in (handlers or {}).items():
+            self._listen(port, handler)
+        for block in _blocks:
+            block.release_buffers()
+        _blocks.append(self)
+
+    def publish(self, port: str, message: Pmt) -> None:
+        self.message_port_pub(self._ports[port], message)
+
+    def is_heard(self, port: str) -> bool:
+        """Whether anything is connected to an output port, so that a message is worth making."""
+        return not pmt.is_null(self.message_subscribers(self._ports[port]))
+
+    def warn(self, text: str) -> None:
+        self._log.warn(text)
+
+    def fail(self, error: Exception) -> None:
+        if self.error is None:
+            self.error = error
+            expected = isinstance(error, ViterbiNetError)
+            self._log.error(str(error) if expected else f"{type(error).__name__}: {error}")
+
+    def release_buffers(self) -> None:
+        """Give back what a finished block holds, since the block itself is kept for good."""
+
+    def _listen(self, port: str, handler: Callable[[Pmt], None]) -> None:
+        def guarded(message: Pmt) -> None:
+            try:
+                handler(message)
+            except Exception as error:
+                self.fail(error)
+
+        guarded.__name__ = f"_on_{port}"  # The scheduler looks a handler up by its name.
+        setattr(self, guarded.__name__, guarded)
+        self.message_port_register_in(pmt.intern(port))
+        self.set_msg_handler(pmt.intern(port), guarded)

@@ -1,0 +1,1 @@
+"""Payloads to symbols and back: Reed-Solomon, scrambling and frame formats."""

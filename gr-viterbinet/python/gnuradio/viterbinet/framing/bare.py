@@ -1,0 +1,42 @@
+"""The paper's frame: one Reed-Solomon codeword and nothing else."""
+
+from ..base.arrays import Array
+from ..base.constellation import ConstellationLike
+from ..base.errors import require
+from .coded import CodedFormat
+from .format import Frame
+
+
+class BareFormat(CodedFormat):
+    """The paper's frame: 2,040 binary symbols by default, with no preamble, scrambler or CRC.
+
+    Frames must follow each other from the first sample, and the receiver needs a trained model.
+    Short payloads are filled with zeros.
+    """
+
+    def __init__(
+        self,
+        constellation: ConstellationLike = "bpsk",
+        codeword_bytes: int = 255,
+        data_bytes: int = 223,
+    ) -> None:
+        super().__init__(constellation, codeword_bytes, data_bytes, overhead=0)
+
+    def encode(self, payload: bytes) -> Array:
+        require(
+            len(payload) <= self.payload_bytes,
+            f"a frame holds {self.payload_bytes} bytes, not {len(payload)}",
+        )
+        return self._symbols_of(self._code.encode(payload.ljust(self.data_bytes, b"\0")))
+
+    def decode(self, symbols: Array, doubt: Array | None = None) -> Frame | None:
+        # With no CRC, 24 parity bytes are kept for checking: a false frame is then below 1e-8.
+        for codeword, corrected in self._codewords(symbols, doubt, self._code.parity_bytes - 24):
+            # A run of one byte is a codeword, and is also what silence is detected as.
+            if len(set(codeword)) > 1:
+                return Frame(codeword[: self.data_bytes], self._symbols_of(codeword), corrected)
+        return None
+
+    def uncorrected_payload(self, symbols: Array) -> bytes:
+        """The data bytes as detected: the best that a failed frame offers."""
+        return self._word_of(symbols)[: self.data_bytes]

@@ -1,0 +1,24 @@
+"""Additive scrambling: the same call scrambles and descrambles."""
+
+from functools import cache
+
+import numpy as np
+
+from ..base.arrays import Array
+
+
+@cache
+def shift_register_bits(lags: tuple[int, ...], count: int) -> Array:
+    """Bits that start with `max(lags)` ones; each later one is the XOR of those `lags` back."""
+    bits = [1] * max(lags)
+    while len(bits) < count:
+        bits.append(sum(bits[-lag] for lag in lags) % 2)
+    sequence = np.array(bits[:count], np.uint8)
+    sequence.flags.writeable = False
+    return sequence
+
+
+def scramble(data: bytes, lags: tuple[int, ...]) -> bytes:
+    """XOR with `shift_register_bits`, most significant bit first."""
+    mask = np.packbits(shift_register_bits(lags, 8 * len(data)))
+    return (np.frombuffer(data, np.uint8) ^ mask).tobytes()

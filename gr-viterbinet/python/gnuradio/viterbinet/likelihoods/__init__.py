@@ -1,0 +1,1 @@
+"""Samples in, branch costs out: the learned models and their files."""

@@ -1,0 +1,1 @@
+"""The receive loop: find a frame, decode it, learn from it."""

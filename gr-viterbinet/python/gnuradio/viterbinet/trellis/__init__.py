@@ -1,0 +1,1 @@
+"""Costs in, symbols out: Viterbi, BCJR and the reduced-state search."""
