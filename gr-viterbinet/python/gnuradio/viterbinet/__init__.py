@@ -10,12 +10,17 @@ __version__ = "1.0.0"
 _PUBLIC = {
     # Blocks
     "bcjr_detector": "blocks.bcjr_detector",
+    "blind_equalizer": "blocks.blind_equalizer",
     "detector": "blocks.detector",
     "frame_decoder": "blocks.frame_decoder",
     "frame_encoder": "blocks.frame_encoder",
+    "fsk_decoder": "blocks.fsk_decoder",
     "isi_channel": "blocks.isi_channel",
     "likelihood": "blocks.likelihood",
+    "link_monitor": "blocks.link_monitor",
     "meta_trainer": "blocks.meta_trainer",
+    "radio_receiver": "blocks.radio_receiver",
+    "radio_transmitter": "blocks.radio_transmitter",
     "receiver": "blocks.receiver",
     "trellis_detector": "blocks.trellis_detector",
     # Models
@@ -25,7 +30,10 @@ _PUBLIC = {
     "load_model": "likelihoods.model_file",
     "train": "likelihoods.training",
     # Frames
+    "Ax25Format": "framing.ax25",
+    "Ax100Format": "framing.ax100",
     "BareFormat": "framing.bare",
+    "CcsdsFormat": "framing.ccsds",
     "Frame": "framing.format",
     "FrameFormat": "framing.format",
     "LinkFormat": "framing.link",

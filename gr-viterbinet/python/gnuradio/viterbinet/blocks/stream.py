@@ -58,7 +58,7 @@ class StreamBlock(gr.hier_block2):
             gr.io_signature(outputs, outputs, outputs * outgoing.itemsize),
         )
         front = blocks.copy(incoming.itemsize)
-        front.set_min_output_buffer(_buffer_items(incoming))
+        front.set_min_output_buffer(0, _buffer_items(incoming))
         self._core = _Core(self, name, front, incoming, outgoing, handlers, message_outputs)
         self.connect(self, front, self._core, self if outputs else blocks.null_sink(1))
         if outputs:
@@ -136,6 +136,8 @@ class _Core(GuardedBlock):
 
     def stop(self) -> bool:
         self._stopped = True
+        for block in (self, self._front):  # Left as it is, this would shrink the next run's buffers.
+            block.set_max_output_buffer(0, -1)
         return True
 
     def release_buffers(self) -> None:

@@ -1,0 +1,24 @@
+import os
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parent.parent
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    """The folder of real recordings and captures, which is not part of the project."""
+    folder = Path(os.environ.get("VITERBINET_DATA", ROOT.parent / "shared")).resolve()
+    if not (folder / "recordings").is_dir():
+        pytest.skip(f"no recordings in {folder}: set VITERBINET_DATA")
+    return folder
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    """In CI everything that a test needs is present, so a skip is a failure."""
+    report = yield
+    if report.skipped and os.environ.get("CI"):
+        report.outcome, report.longrepr = "failed", f"skipped in CI: {report.longrepr}"
+    return report
