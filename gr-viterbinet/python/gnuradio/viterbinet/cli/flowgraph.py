@@ -1,0 +1,102 @@
+"""Running a flowgraph from the command line: a progress bar, Ctrl-C and block errors."""
+
+import signal
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from gnuradio import gr
+from tqdm import tqdm
+
+from ..base.errors import ViterbiNetError
+
+_POLL_SECONDS = 0.1
+
+
+def run_flowgraph(
+    top: gr.top_block,
+    watched: Iterable[Any],
+    progress: Callable[[], int] | None = None,
+    total: int | None = None,
+    unit: str = "sample",
+    *,
+    note: Callable[[], str] | None = None,
+    until: Callable[[], bool] | None = None,
+) -> None:
+    """Run to the end, and raise the first error of a block, or KeyboardInterrupt, once stopped.
+
+    Args:
+        top: The connected flowgraph.
+        watched: Its blocks that have an `error`.
+        progress: How many units are done. The bar shows only on a terminal, on stderr.
+        total: How many there will be, if that is known.
+        unit: What `progress` counts.
+        note: Text to show beside the bar.
+        until: Whether to stop now, for a source that never ends.
+    """
+    blocks = list(watched)
+    finished = threading.Event()
+
+    def wait() -> None:
+        top.wait()
+        finished.set()
+
+    hidden = None if progress else True  # None leaves it to whether stderr is a terminal.
+    bar = tqdm(total=total, unit=unit, unit_scale=True, leave=False, disable=hidden, miniters=0)
+    with quiet_logs(), bar, _interrupts() as interrupted:
+        try:
+            top.start()
+        except RuntimeError as error:
+            raise ViterbiNetError(f"the flowgraph cannot start: {error}") from error
+        threading.Thread(target=wait, daemon=True).start()
+        try:
+            while not finished.wait(_POLL_SECONDS):
+                if interrupted or _first_error(blocks) or (until and until()):
+                    break
+                if note:
+                    bar.set_postfix_str(note(), refresh=False)
+                if progress:
+                    bar.update(progress() - bar.n)
+        finally:
+            top.stop()
+            finished.wait()
+    if interrupted:
+        raise KeyboardInterrupt
+    failure = _first_error(blocks)
+    if isinstance(failure, ViterbiNetError | OSError):
+        raise failure
+    if failure:
+        raise ViterbiNetError(f"{type(failure).__name__}: {failure}") from failure
+
+
+@contextmanager
+def quiet_logs() -> Iterator[None]:
+    """Silence GNU Radio's log. It goes to stdout, which may be carrying the command's data."""
+    level = gr.logging().default_level()
+    gr.logging().set_default_level(gr.log_levels.off)
+    try:
+        yield
+    finally:
+        gr.logging().set_default_level(level)
+
+
+@contextmanager
+def _interrupts() -> Iterator[list[int]]:
+    """Collect Ctrl-C and SIGTERM, so that neither cuts the flowgraph's start or stop in half."""
+    caught: list[int] = []
+
+    def catch(number: int, frame: object) -> None:
+        caught.append(number)
+        signal.signal(signal.SIGINT, signal.SIG_DFL)  # A second Ctrl-C ends a stop that is stuck.
+
+    before = {number: signal.signal(number, catch) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield caught
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def _first_error(blocks: list[Any]) -> Exception | None:
+    return next((block.error for block in blocks if block.error is not None), None)

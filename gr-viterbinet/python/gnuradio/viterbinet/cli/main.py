@@ -1,0 +1,107 @@
+"""The `viterbinet` command: picks a subcommand, and turns every failure into one line.
+
+A subcommand is a module with `add_arguments(parser)` and `run(arguments)`, which returns the exit
+status. Only the chosen one is imported, so each starts as quickly as it can.
+"""
+
+import argparse
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from typing import NoReturn
+
+from .. import __version__
+from ..base.errors import ViterbiNetError
+
+COMMANDS = {
+    "demo": "compare receivers on a simulated fading channel",
+    "train": "learn a model from samples and the symbols that were sent",
+    "detect": "turn samples into symbols with a model",
+    "tx": "send a file as frames, to a recording or a radio",
+    "rx": "get a file back from a recording or a radio",
+    "inspect": "describe and draw a saved model",
+    "decode": "recover satellite frames from an FSK recording",
+    "reproduce": "redraw the figures of the ViterbiNet paper",
+    "sweep": "measure error rates against SNR on your own channel",
+    "doctor": "check the installation and say how to mend it",
+    "install-blocks": "copy the blocks to where GNU Radio Companion looks",
+}
+
+_FAILED, _MISUSED, _INTERRUPTED = 1, 2, 130
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(_MISUSED, f"{self.prog}: {_one_line(message)} (see {self.prog} --help)\n")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    command = words[0] if words and words[0] in COMMANDS else None
+    # `kill` and `timeout` get the same clean end as Ctrl-C.
+    on_terminate = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        status = _run(command, words)
+        sys.stdout.flush()
+        return status
+    except KeyboardInterrupt:
+        cause, status = "interrupted", _INTERRUPTED
+    except (ViterbiNetError, OSError, MemoryError, ImportError) as error:
+        cause, status = _cause(error), _FAILED
+    finally:
+        signal.signal(signal.SIGTERM, on_terminate)
+    _settle_stdout()
+    print(f"viterbinet{f' {command}' if command else ''}: {_one_line(cause)}", file=sys.stderr)
+    return status
+
+
+def _run(command: str | None, words: list[str]) -> int:
+    # An abbreviated flag that works today would break when a similar flag is added.
+    parser = _Parser(
+        prog="viterbinet",
+        description="Symbol detection that learns the channel.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    choices = parser.add_subparsers(title="commands", metavar="COMMAND")
+    for name, purpose in COMMANDS.items():
+        description = f"{purpose[0].upper()}{purpose[1:]}."
+        choices.add_parser(name, help=purpose, description=description, allow_abbrev=False)
+    try:
+        if command is None:
+            parser.parse_args(words)
+            parser.print_help()
+            return _MISUSED
+        module = import_module(f".{command.replace('-', '_')}", __package__)
+        module.add_arguments(choices.choices[command])
+        arguments = choices.choices[command].parse_args(words[1:])
+    except SystemExit as stop:  # After --help, or a misused flag.
+        return int(stop.code or 0)
+    return int(module.run(arguments))
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, BrokenPipeError):
+        return "the program that reads the output has closed the pipe"
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    if isinstance(error, MemoryError):
+        return "out of memory"
+    if isinstance(error, ImportError):
+        return f"{error}: `viterbinet doctor` says how to mend the installation"
+    return str(error)
+
+
+def _one_line(text: str) -> str:
+    return " ".join(text.splitlines())
+
+
+def _settle_stdout() -> None:
+    """Python flushes stdout as it exits, and complains at length if that fails again."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
