@@ -1,0 +1,69 @@
+id: viterbinet_detector
+label: ViterbiNet Detector
+category: '[ViterbiNet]'
+flags: [python]
+
+parameters:
+-   id: sample_type
+    label: Input Type
+    dtype: enum
+    default: float
+    options: [float, complex]
+    option_labels: [Float, Complex]
+    hide: part
+-   id: model
+    label: Model File
+    dtype: file_open
+-   id: traceback
+    label: Decisions
+    dtype: enum
+    default: 'True'
+    options: ['True', 'False']
+    option_labels: [Traceback, The paper's Algorithm 1]
+    hide: ${ 'part' if traceback == 'True' else 'none' }
+-   id: survivors
+    label: Survivors
+    dtype: raw
+    default: None
+    hide: ${ 'part' if survivors is None else 'none' }
+
+inputs:
+-   label: samples
+    domain: stream
+    dtype: ${ sample_type }
+
+outputs:
+-   label: symbols
+    domain: stream
+    dtype: byte
+
+asserts:
+- ${ model }
+- ${ survivors is None or 1 <= survivors <= 4096 }
+
+templates:
+    imports: from gnuradio import viterbinet
+    make: |-
+        viterbinet.detector(
+            ${model},
+            traceback=${traceback},
+            survivors=${survivors},
+        )
+
+documentation: |-
+    Turns samples into symbols with a trained model: likelihood and trellis in one block, and the
+    fastest way to detect.
+
+    samples: one a symbol. Input Type must be the type that the model was trained on.
+
+    symbols: one constellation index for each sample, lined up as in training.
+
+    Model File: from `viterbinet train SAMPLES SYMBOLS -o MODEL.npz`.
+
+    Decisions: Traceback makes fewer errors. Algorithm 1 decides as soon as a symbol leaves the
+    channel's memory.
+
+    Survivors: how many paths a reduced-state search keeps. None searches the full trellis, unless
+    it is too large.
+
+file_format: 1

@@ -1,0 +1,69 @@
+id: viterbinet_meta_trainer
+label: ViterbiNet Meta Trainer
+category: '[ViterbiNet]'
+flags: [python]
+
+parameters:
+-   id: likelihood
+    label: Likelihood
+    dtype: enum
+    default: auto
+    options: [auto, linear, density, classifier, paper]
+    option_labels: [Automatic, Linear, Density, Classifier, The paper's recipe]
+-   id: threshold
+    label: Error Threshold
+    dtype: raw
+    default: None
+    hide: ${ 'part' if threshold is None else 'none' }
+-   id: learning_rate
+    label: Learning Rate
+    dtype: real
+    default: '0.002'
+    hide: part
+
+inputs:
+-   domain: message
+    id: frames
+    optional: false
+
+outputs:
+-   domain: message
+    id: model
+    optional: true
+-   domain: message
+    id: status
+    optional: true
+
+asserts:
+- ${ threshold is None or 0 <= threshold <= 1 }
+- ${ 0 < learning_rate <= 1 }
+
+templates:
+    imports: from gnuradio import viterbinet
+    make: |-
+        viterbinet.meta_trainer(
+            likelihood="${likelihood}",
+            threshold=${threshold},
+            learning_rate=${learning_rate},
+        )
+
+documentation: |-
+    Retrains the likelihood on each frame, so that it follows a changing channel.
+
+    frames: from a ViterbiNet Frame Decoder.
+
+    model: each new model. Connect it to the ViterbiNet Likelihood block.
+
+    status: a dictionary for each frame, with frame, offset, decoded, sequence, corrected_bytes,
+    ser (estimated), snr_db, updated, likelihood and memory.
+
+    Likelihood: what is learned. Automatic picks from the data. Linear is least-squares taps with
+    Gaussian noise. Density also learns distortion and the shape of the noise. Classifier is the
+    paper's network, and The paper's recipe also trains it as published, which is slow.
+
+    Error Threshold: a frame teaches only if its share of wrong bits is below this. None learns
+    from every frame that decodes.
+
+    Learning Rate: the step size with which the classifier is retrained.
+
+file_format: 1
