@@ -40,8 +40,11 @@ def open_recording(path: str, raw_format: str | None = None) -> Recording:
     return open_sigmf(path)
 
 
-def read_symbols(path: str, limit: int) -> Array:
-    """At most `limit` constellation indices: one a byte, or an .npy array of integers."""
+def read_symbols(path: str, limit: int) -> tuple[Array, int | None]:
+    """The first `limit` constellation indices, and how many there are (None for a pipe).
+
+    The file has one a byte, or is an .npy array of integers.
+    """
     size, offset, item = input_size(path), 0, np.dtype(np.uint8)
     name, extension = input_name(path), Path(path).suffix.lower()
     require(extension[1:] not in FORMATS, f"{name} holds samples, where symbols (.u8) belong")
@@ -50,11 +53,9 @@ def read_symbols(path: str, limit: int) -> Array:
         require(item.kind in "biu", f"{name} holds {item.name}, but symbols are whole numbers")
         require(0 < count * item.itemsize <= size - offset, f"{name} is empty or cut off")
         size = count * item.itemsize
-    data = bytearray()
-    for chunk in read_bytes(path, offset, size):
-        data += chunk
-        require(len(data) <= limit * item.itemsize, f"{name} holds more than {limit:,} symbols")
-    return np.frombuffer(data, item)
+    total = None if size is None else size // item.itemsize
+    data = b"".join(read_bytes(path, offset, min(limit, total or limit) * item.itemsize))
+    return np.frombuffer(data, item), total
 
 
 def _open_npy(path: str, size: int) -> Recording:

@@ -3,7 +3,9 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from ...base.arrays import Array
+import numpy as np
+
+from ...base.arrays import SAMPLE_TYPES, Array
 from ...base.errors import require
 from .encoding import Encoding
 from .streams import input_name, read_bytes
@@ -21,6 +23,17 @@ class Recording:
     @property
     def name(self) -> str:
         return input_name(self.files[0])
+
+    def head(self, limit: int) -> Array:
+        """The first `limit` samples, or all if there are fewer."""
+        parts: list[Array] = [np.empty(0, SAMPLE_TYPES[self.sample_type])]
+        count = 0
+        for chunk in self.chunks():
+            parts.append(chunk[: limit - count])
+            count += len(parts[-1])
+            if count == limit:
+                break
+        return np.concatenate(parts)
 
     def require_whole(self) -> None:
         require(not self.cut_off, f"{self.name} is cut off, or holds another type of sample")

@@ -22,6 +22,10 @@ def input_name(path: str) -> str:
     return "stdin" if path == STANDARD else path
 
 
+def output_name(path: str) -> str:
+    return "stdout" if path == STANDARD else path
+
+
 @contextmanager
 def failing_to(action: str, name: str) -> Iterator[None]:
     """Turn an OSError into "cannot <action> <name>: <reason>"."""

@@ -1,0 +1,144 @@
+"""Putting received frames back together as the files that were sent.
+
+A frame carries a sequence number but no file name. So a *run*, frames with rising numbers, is taken
+to repeat the file so far and fills its gaps. If one of its frames contradicts that file, it was a
+different one, and the whole run moves to a file of its own.
+"""
+
+import os
+import tempfile
+from array import array
+from collections import Counter
+from contextlib import ExitStack, suppress
+from itertools import count
+from pathlib import Path
+from typing import BinaryIO
+
+from .frame_file import FrameFile, frames
+from .streams import STANDARD, failing_to, open_output, output_name
+
+# A sequence number comes from the air. The zeros that stand for lost frames may exceed the data
+# received by this much and no more.
+MAX_GAP_BYTES = 64 << 20
+MAX_FILES = 9
+
+_TOO_FAR = f"whose number would leave a gap of over {MAX_GAP_BYTES >> 20} MiB"
+_NO_FILE = "of another transmission, with no file to go to"
+_PACKET = "of packets longer than a frame, which are no part of a file"
+
+
+class Reassembly(ExitStack):
+    """Writes frames to `path` as they come. Nothing is created or replaced before the first one."""
+
+    def __init__(self, path: str, frame_bytes: int) -> None:
+        super().__init__()
+        self.files: list[FrameFile] = []
+        self._path, self._frame_bytes = path, frame_bytes
+        self._name = output_name(path)
+        self._pipe: BinaryIO | None = None
+        if path == STANDARD or (os.path.exists(path) and not os.path.isfile(path)):
+            self._pipe = self.enter_context(open_output(path))
+        self._piped = 0  # Frames passed on to the pipe.
+        self._previous = -1
+        self._added, self._matched = array("I"), array("I")  # The run's frames, new and repeated.
+        self._unproven = 0
+        self._shut = False  # A file has begun that has nowhere to go.
+        self._dropped: Counter[str] = Counter()
+
+    def add(self, sequence: int, payload: bytes, last: bool) -> None:
+        held = self.files[-1].count if self.files else 0
+        if len(payload) > self._frame_bytes:
+            self._dropped[_PACKET] += -(-len(payload) // self._frame_bytes)
+        elif (sequence - 2 * held) * self._frame_bytes > MAX_GAP_BYTES:
+            self._dropped[_TOO_FAR] += 1
+        elif self._shut:
+            self._dropped[_NO_FILE] += 1
+        else:
+            with failing_to("write", self._name):
+                padded = payload if last else payload.ljust(self._frame_bytes, b"\0")
+                self._place(sequence, padded, last)
+
+    def finish(self) -> tuple[list[str], bool]:
+        """The report's lines, and whether every frame arrived and has its place."""
+        self._end_run()
+        if self.files:
+            with failing_to("write", self._name):
+                self._pass_on(-(-self.files[0].size // self._frame_bytes))
+        doubts = [f"dropped {frames(n)} {reason}" for reason, n in self._dropped.items()]
+        if self._unproven:
+            doubts.append(
+                f"{frames(self._unproven)} came from a later transmission, "
+                "with no frame in common to show that it is the same file"
+            )
+        lines = [file.describe() for file in self.files]
+        lines[1:] = [f"another transmission, {line}" for line in lines[1:]]
+        return lines + doubts, bool(lines) and not doubts and all(f.is_whole for f in self.files)
+
+    def _place(self, sequence: int, payload: bytes, last: bool) -> None:
+        if not self.files:
+            self._open_file()
+        file = self.files[-1]
+        contradicts = file.contradicts(sequence, payload, last)
+        if sequence == self._previous and not contradicts:
+            return
+        if sequence <= self._previous or self._previous == file.last:
+            self._end_run()
+        if contradicts:
+            self._move_run(file)
+            if self._shut:
+                self._dropped[_NO_FILE] += 1
+                return
+            file = self.files[-1]
+        self._previous = sequence
+        if file.holds(sequence):
+            self._matched.append(sequence)
+            return
+        file.put(sequence, payload, last)
+        self._added.append(sequence)
+        if file.count == len(self._added) == sequence + 1:  # No gap, and nothing that may move.
+            self._pass_on(sequence + 1)
+
+    def _end_run(self) -> None:
+        if self.files and not self._matched and len(self._added) < self.files[-1].count:
+            self._unproven += len(self._added)
+        self._added, self._matched = array("I"), array("I")
+
+    def _move_run(self, old: FrameFile) -> None:
+        run = array("I", sorted(self._added + self._matched))
+        self._shut = self._pipe is not None or len(self.files) == MAX_FILES
+        if self._shut:
+            self._dropped[_NO_FILE] += len(run)
+        else:
+            new = self._open_file()
+            for sequence in run:
+                new.put(sequence, old.read(sequence), last=False)
+        for sequence in self._added:
+            old.remove(sequence)
+        self._added, self._matched = array("I", () if self._shut else run), array("I")
+
+    def _open_file(self) -> FrameFile:
+        stream: BinaryIO
+        if self._pipe is not None:
+            name, stream = self._name, self.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        elif not self.files:
+            name, stream = self._name, self._open(self._path, "w+b")
+        else:
+            path = Path(self._path)
+            for number in count(2):
+                with suppress(FileExistsError):  # The user named only one file to replace.
+                    name = str(path.with_name(f"{path.stem}.{number}{path.suffix}"))
+                    stream = self._open(name, "x+b")
+                    break
+        self.files.append(FrameFile(name, stream, self._frame_bytes))
+        return self.files[-1]
+
+    def _open(self, path: str, mode: str) -> BinaryIO:
+        return self.enter_context(open(path, mode))  # type: ignore[arg-type]
+
+    def _pass_on(self, end: int) -> None:
+        """Send the frames below `end` down the pipe, if the output is one."""
+        if self._pipe is not None:
+            for sequence in range(self._piped, end):
+                self._pipe.write(self.files[0].read(sequence))
+            self._piped = max(self._piped, end)
+            self._pipe.flush()
