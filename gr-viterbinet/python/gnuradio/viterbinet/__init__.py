@@ -26,8 +26,9 @@ _PUBLIC = {
     # Models
     "Likelihood": "likelihoods.protocol",
     "Model": "likelihoods.model",
+    "Pilots": "likelihoods.protocol",
     "Trellis": "trellis.structure",
-    "load_model": "likelihoods.model_file",
+    "load_model": "likelihoods.model",
     "train": "likelihoods.training",
     # Frames
     "Ax25Format": "framing.ax25",

@@ -10,6 +10,7 @@ from typing import Any
 import pmt
 from gnuradio import gr
 
+from ..base.arrays import Array
 from ..base.errors import ViterbiNetError
 
 Pmt = Any
@@ -58,6 +59,18 @@ class GuardedBlock(gr.basic_block):
             self.error = error
             expected = isinstance(error, ViterbiNetError)
             self._log.error(str(error) if expected else f"{type(error).__name__}: {error}")
+
+    def general_work(self, input_items: list[Array], output_items: list[Array]) -> int:
+        try:
+            if self.error is None:
+                return self._work(input_items, output_items[0])
+        except Exception as error:
+            self.fail(error)
+        return WORK_DONE
+
+    def _work(self, inputs: list[Array], room: Array) -> int:
+        """`general_work` for a block with one output stream."""
+        raise NotImplementedError
 
     def release_buffers(self) -> None:
         """Give back what a finished block holds, since the block itself is kept for good."""

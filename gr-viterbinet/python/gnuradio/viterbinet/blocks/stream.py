@@ -37,6 +37,7 @@ class StreamBlock(gr.hier_block2):
         message_outputs: The names of the output message ports.
         tag_rate: Output items for each input item, which places the tags that pass through. None
             lets no tag through.
+        buffer_bytes: The size of the buffers before and after the block.
     """
 
     def __init__(
@@ -47,6 +48,7 @@ class StreamBlock(gr.hier_block2):
         handlers: Handlers | None = None,
         message_outputs: Iterable[str] = (),
         tag_rate: float | None = 1,
+        buffer_bytes: int = _BUFFER_BYTES,
     ) -> None:
         # The scheduler ends a sink without asking it, so a sink's core gets an idle output.
         incoming, outgoing = np.dtype(input_type), np.dtype(output_type or np.uint8)
@@ -58,11 +60,11 @@ class StreamBlock(gr.hier_block2):
             gr.io_signature(outputs, outputs, outputs * outgoing.itemsize),
         )
         front = blocks.copy(incoming.itemsize)
-        front.set_min_output_buffer(0, _buffer_items(incoming))
+        front.set_min_output_buffer(0, _buffer_items(incoming, buffer_bytes))
         self._core = _Core(self, name, front, incoming, outgoing, handlers, message_outputs)
         self.connect(self, front, self._core, self if outputs else blocks.null_sink(1))
         if outputs:
-            self._core.set_min_output_buffer(0, _buffer_items(outgoing))
+            self._core.set_min_output_buffer(0, _buffer_items(outgoing, buffer_bytes))
         if outputs and tag_rate is not None:
             self._core.set_relative_rate(float(tag_rate))
         else:
@@ -104,8 +106,8 @@ class StreamBlock(gr.hier_block2):
         self._core.add_item_tag(0, self._core.items_yielded, pmt.intern(key), value)
 
 
-def _buffer_items(item: np.dtype) -> int:
-    return max(_BUFFER_BYTES // item.itemsize, 4096 if item.itemsize <= 1024 else 256)
+def _buffer_items(item: np.dtype, buffer_bytes: int) -> int:
+    return max(buffer_bytes // item.itemsize, 4096 if item.itemsize <= 1024 else 256)
 
 
 class _Core(GuardedBlock):
@@ -136,7 +138,10 @@ class _Core(GuardedBlock):
 
     def stop(self) -> bool:
         self._stopped = True
-        for block in (self, self._front):  # Left as it is, this would shrink the next run's buffers.
+        for block in (
+            self,
+            self._front,
+        ):  # Left as it is, this would shrink the next run's buffers.
             block.set_max_output_buffer(0, -1)
         return True
 
@@ -150,15 +155,8 @@ class _Core(GuardedBlock):
         busy = self._outputs is not None or self.error is not None
         return [0 if busy or self._front.detail().done() else 1]
 
-    def general_work(self, input_items: list[Array], output_items: list[Array]) -> int:
-        try:
-            if self.error is None:
-                return self._work(input_items[0], output_items[0])
-        except Exception as error:
-            self.fail(error)
-        return WORK_DONE
-
-    def _work(self, items: Array, room: Array) -> int:
+    def _work(self, inputs: list[Array], room: Array) -> int:
+        items = inputs[0]
         if not self._begun:
             self._begun = True
             self._owner._begin()

@@ -32,7 +32,7 @@ class IsiChannel:
         seed: int | np.random.SeedSequence = 0,
     ) -> None:
         self.taps = _tap_table(taps)
-        self.snr_db = number("snr_db", snr_db, -100, 150)
+        self.snr_db = check_snr_db(snr_db)
         self.noise = noise if isinstance(noise, Noise) else NOISES[one_of("noise", noise, NOISES)]()
         self.block_symbols = whole_number("block_symbols", block_symbols, 1, 2**62)
         if not isinstance(seed, np.random.SeedSequence):
@@ -49,7 +49,9 @@ class IsiChannel:
         while start < len(points):
             block, used = divmod(self._position + start, self.block_symbols)
             end = min(start + self.block_symbols - used, len(points))
-            clean[start:end] = np.convolve(inputs[start : end + overlap], self.gains(block), "valid")
+            clean[start:end] = np.convolve(
+                inputs[start : end + overlap], self.gains(block), "valid"
+            )
             start = end
         self._history = inputs[len(points) :]
         self._position += len(points)
@@ -63,6 +65,10 @@ class IsiChannel:
         """What a detector that is told the channel would use: float32, shape (N, branches)."""
         clean = trellis.branch_points @ self.gains(block)
         return self.noise.costs(samples[:, None], clean).astype(np.float32)
+
+
+def check_snr_db(snr_db: float) -> float:
+    return number("snr_db", snr_db, -100, 150)
 
 
 def _tap_table(taps: ArrayLike) -> Array:

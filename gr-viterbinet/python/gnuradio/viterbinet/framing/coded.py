@@ -25,8 +25,7 @@ class CodedFormat(FrameFormat):
         self.payload_bytes = self.data_bytes - overhead
         self._code = ReedSolomon(self.codeword_bytes - self.data_bytes)
         self.preamble = np.empty(0, np.uint8)
-        self._body_symbols = -(-8 * self.codeword_bytes // self.constellation.bits.shape[1])
-        self.max_symbols = self._body_symbols
+        self.max_symbols = -(-8 * self.codeword_bytes // self.constellation.bits.shape[1])
 
     def _whiten(self, word: bytes) -> bytes:
         """Map a codeword to the bytes on the air, or back."""
@@ -34,7 +33,8 @@ class CodedFormat(FrameFormat):
 
     def _symbols_of(self, codeword: bytes) -> Array:
         bits = np.unpackbits(np.frombuffer(self._whiten(codeword), np.uint8))
-        return np.concatenate([self.preamble, self.constellation.symbols_of(bits)])
+        tail = self.preamble[len(self.preamble) - self.tail_symbols :]
+        return np.concatenate([self.preamble, self.constellation.symbols_of(bits), tail])
 
     def _word_of(self, symbols: Array) -> bytes:
         bits = self.constellation.bits_of(symbols[len(self.preamble) : self.max_symbols])
@@ -44,7 +44,7 @@ class CodedFormat(FrameFormat):
         self, symbols: Array, doubt: Array | None, max_erasures: int
     ) -> Iterator[tuple[bytes, int]]:
         """Candidate codewords, each with the number of bytes that it corrects."""
-        if len(symbols) < self.max_symbols:
+        if len(symbols) < self.max_symbols - self.tail_symbols:
             return
         word, byte_doubt = self._word_of(symbols), None
         if doubt is not None:

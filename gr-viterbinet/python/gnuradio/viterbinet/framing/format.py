@@ -25,7 +25,8 @@ class FrameFormat(ABC):
 
     constellation: Constellation
     preamble: Array  # The known symbol indices that open every frame. It may be empty.
-    max_symbols: int  # The length of the longest frame, preamble included.
+    max_symbols: int  # The length of the longest frame, preamble and tail included.
+    tail_symbols: int = 0  # Closing symbols that only carry the data out through the channel.
 
     @abstractmethod
     def encode(self, payload: bytes) -> Array:

@@ -23,7 +23,7 @@ _PREAMBLE_LAGS, _PREAMBLE_START = (9, 11), 265
 
 
 class LinkFormat(CodedFormat):
-    """A preamble, then a scrambled Reed-Solomon codeword that holds a header, payload and CRC-32.
+    """A preamble, a scrambled Reed-Solomon codeword (header, payload and CRC-32), and a tail.
 
     Args:
         constellation: A name, a list of points or a GNU Radio constellation object.
@@ -31,6 +31,8 @@ class LinkFormat(CodedFormat):
         data_bytes: The k of RS(n, k). The header and the CRC take 9 of them.
         preamble_symbols: Known symbols that serve for sync and as pilots.
     """
+
+    tail_symbols = 12
 
     def __init__(
         self,
@@ -42,7 +44,7 @@ class LinkFormat(CodedFormat):
         super().__init__(constellation, codeword_bytes, data_bytes, _HEADER_BYTES + _CRC_BYTES)
         length = whole_number("preamble_symbols", preamble_symbols, 64, 1024)
         self.preamble = _preamble(self.constellation, length)
-        self.max_symbols += length
+        self.max_symbols += length + self.tail_symbols
 
     def encode(
         self,

@@ -4,8 +4,7 @@ from collections.abc import Iterator
 
 from ..base.arrays import Array
 from ..base.errors import require
-from .coded import CodedFormat
-from .format import Frame
+from .format import Frame, FrameFormat
 from .link import SEQUENCE_COUNT, LinkFormat
 
 MAX_PACKET_BYTES = 65536
@@ -14,7 +13,7 @@ MAX_PACKET_BYTES = 65536
 class Splitter:
     """Encodes packets as numbered frames."""
 
-    def __init__(self, frame_format: CodedFormat) -> None:
+    def __init__(self, frame_format: FrameFormat) -> None:
         self._format = frame_format
         self._sequence = 0
 

@@ -16,7 +16,7 @@ _ONE = 0x3F800000  # The bits of float32 1.0.
 def cell_of(value: float, bits: int, octaves: int) -> int:
     """The cell of a float32, with 2**bits cells an octave. Negative values take the upper half."""
     half = np.int32(octaves << bits)
-    pattern = np.float32(abs(value) + np.float32(1)).view(np.int32)
+    pattern = np.float32(abs(value) + np.float32(1)).view(np.int32)  # NaN is beyond the end.
     cell = min(np.int32(np.int32(pattern - _ONE) >> np.int32(23 - bits)), np.int32(half - 1))
     return np.int32(cell + half) if value < 0 else cell
 

@@ -54,6 +54,27 @@ def store(_: Any, array: Any, offset: Any, values: Any) -> Any:
 
 
 @intrinsic
+def scaled_distance(_: Any, value: Any, means: Any, scales: Any) -> Any:
+    """`(value - means) * scales`, for one float32 value."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values = ir.Constant(_VECTOR, ir.Undefined)
+        for lane in range(WIDTH):
+            values = builder.insert_element(values, arguments[0], ir.IntType(32)(lane))
+        return builder.fmul(builder.fsub(values, arguments[1]), arguments[2])
+
+    return _FLOATS(types.float32, _FLOATS, _FLOATS), emit
+
+
+@intrinsic
+def sum_of_squares(_: Any, first: Any, second: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fadd(*(builder.fmul(values, values) for values in arguments))
+
+    return _FLOATS(_FLOATS, _FLOATS), emit
+
+
+@intrinsic
 def add_costs(_: Any, metrics: Any, costs: Any) -> Any:
     """`metrics + costs`, where a cost that is not finite forbids its branch."""
 

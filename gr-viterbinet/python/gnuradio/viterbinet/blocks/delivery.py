@@ -1,0 +1,25 @@
+"""Handing a decoded frame to the user."""
+
+from ..framing.format import Frame
+from ..framing.packets import Joiner
+from .guard import Pmt
+from .messages import to_pdu
+
+
+class Delivery:
+    """Turns one stream's frames into PDUs."""
+
+    def __init__(self) -> None:
+        self._joiner = Joiner()
+
+    def pdu_of(self, frame: Frame | None) -> Pmt | None:
+        """The PDU that this frame completes, if any."""
+        packet = self._joiner.add(frame) if frame else None
+        if frame is None or packet is None:
+            return None
+        metadata = {
+            "sequence": frame.sequence,
+            "last": frame.last,
+            "corrected_bytes": frame.corrected_bytes,
+        }
+        return to_pdu(packet, metadata)

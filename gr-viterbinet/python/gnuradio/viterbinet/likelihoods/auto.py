@@ -1,0 +1,108 @@
+"""Picking a likelihood from the pilots alone: the simplest that they do not contradict."""
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..trellis.structure import Trellis
+from . import robust
+from .classifier import MAX_CLASSES, Classifier
+from .density import formulas
+from .density.model import Density
+from .linear import Linear
+from .parametric import Parametric, sum_by_branch
+from .protocol import Likelihood, Pilots
+
+_WORTHWHILE_NATS = 0.004  # A sample. A smaller misfit costs under 3% in SER.
+_CLASSIFIER_NATS = 0.05
+_CLASSIFIER_PILOTS_A_BRANCH = 50
+
+
+def choose(trellis: Trellis, pilots: Pilots) -> Likelihood:
+    """Cheap tests come first, so a linear Gaussian channel takes milliseconds and no torch."""
+    linear = Linear.fit(trellis, pilots)
+    if not _contradicts_linear(linear, pilots):
+        return linear
+    density = Density.fit(trellis, pilots)
+    dithered = pilots._replace(samples=robust.dither(pilots.samples))
+    saving = linear.pilot_costs(dithered).sum() - density.pilot_costs(dithered).sum()
+    best = density if saving > trellis.memory + formulas.BEND_TERMS else linear
+    enough = len(pilots.samples) >= _CLASSIFIER_PILOTS_A_BRANCH * trellis.branches
+    if enough and trellis.branches <= MAX_CLASSES and _branches_differ(best, dithered):
+        return _classifier_if_better(best, pilots)
+    return best
+
+
+def _contradicts_linear(linear: Linear, pilots: Pilots) -> bool:
+    """Score tests for non-Gaussian noise, an uneven spread, a bend, and any other wrong mean."""
+    errors, is_complex = linear.errors(pilots), np.iscomplexobj(linear.means)
+    count, axes = len(errors), robust.axes(errors)
+    powers = abs(errors) ** 2 / axes
+    if powers.mean() < 0.5:  # The noise is below the floor: nothing could do better.
+        return False
+    powers /= powers.mean()
+    tails = (np.mean(powers**2) - 2) ** 2 / 4 if is_complex else (np.mean(powers**2) - 3) ** 2 / 24
+    skew = 0 if is_complex else np.mean(errors**3) ** 2 / 6
+
+    counts = sum_by_branch(linear.trellis, pilots.branches, pilots.weights)
+    error_means, power_means = (
+        sum_by_branch(linear.trellis, pilots.branches, values) / (counts + 1e-300)
+        for values in (errors, powers - 1)
+    )
+    levels = formulas.levels(linear.means, is_complex)
+    centred = linear.means - linear.means.mean()
+    centred /= abs(centred).max() + 1e-300
+    ones = np.ones(len(levels))
+    bends = np.column_stack([ones, centred, formulas.bend_terms(np, centred, is_complex)[:, :3]])
+    spreads = np.column_stack([ones, levels, levels**2])
+    tests = [
+        (count * (tails + skew), 2),
+        (_explained(spreads, power_means, counts) * axes / 2, 2),
+        (_explained(bends, error_means, counts), 3 * axes),
+        (counts @ abs(error_means) ** 2, axes * (np.count_nonzero(counts) - linear.trellis.memory)),
+    ]
+    return any(_matters(value, freedom, count, _WORTHWHILE_NATS) for value, freedom in tests)
+
+
+def _explained(design: Array, means: Array, counts: Array) -> float:
+    return float(counts @ abs(design @ robust.solve(design, means, counts)) ** 2)
+
+
+def _matters(chi_square: float, freedom: int, pilots: int, nats: float) -> bool:
+    """Whether a misfit is both beyond chance and large enough to be worth modelling."""
+    excess = chi_square - freedom
+    return bool(excess > max(3 + 3 * np.sqrt(2 * max(freedom, 1)), 2 * nats * pilots))
+
+
+def _branches_differ(model: Parametric, pilots: Pilots) -> bool:
+    """Whether the errors' distribution depends on the branch, as no shared noise shape allows."""
+    errors = model.errors(pilots)
+    if np.iscomplexobj(errors):
+        bins = (
+            4 * (abs(errors) > np.median(abs(errors))) + 2 * (errors.real > 0) + (errors.imag > 0)
+        )
+    else:
+        bins = np.searchsorted(np.quantile(errors, np.arange(1, 8) / 8), errors)
+    seen = np.bincount(8 * pilots.branches + bins, minlength=8 * model.trellis.branches)
+    seen = seen.reshape(-1, 8)
+    expected = np.outer(seen.sum(1), seen.sum(0)) / len(errors)
+    chi_square = ((seen - expected) ** 2 / (expected + 1e-9)).sum()
+    return _matters(chi_square, 7 * (len(seen) - 1), len(errors), _CLASSIFIER_NATS)
+
+
+def _classifier_if_better(rival: Likelihood, pilots: Pilots) -> Likelihood:
+    """Judge both by how well they tell the branches apart, on pilots that the classifier lacks."""
+    is_held = np.arange(len(pilots.samples)) % 4 == 0
+    held, classifier = (
+        pilots.select(is_held),
+        Classifier.fit(rival.trellis, pilots.select(~is_held)),
+    )
+    saving = _label_costs(rival, held) - _label_costs(classifier, held)
+    if saving.mean() > 2 * saving.std() / np.sqrt(len(saving)):
+        return Classifier.fit(rival.trellis, pilots)
+    return rival
+
+
+def _label_costs(likelihood: Likelihood, pilots: Pilots) -> Array:
+    """-log P(branch | sample) for each pilot."""
+    evidence = np.logaddexp.reduce(-likelihood.costs(pilots.samples), axis=1)
+    return likelihood.pilot_costs(pilots) + evidence

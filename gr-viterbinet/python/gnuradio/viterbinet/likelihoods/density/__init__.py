@@ -1,0 +1,1 @@
+"""A mixture density model of p(sample | branch) that shares what it learns between branches."""

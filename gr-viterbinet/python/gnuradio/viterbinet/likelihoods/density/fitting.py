@@ -1,0 +1,143 @@
+"""Fitting the density model in torch: all its parts at once, each held back by a prior."""
+
+from typing import TypeVar
+
+import numpy as np
+import torch
+
+from ...base.arrays import Array
+from .. import robust
+from ..protocol import Pilots
+from ..threads import single_threaded_torch
+from . import formulas
+from .formulas import Channel, Noise
+from .model import Density
+
+Model = TypeVar("Model", bound=Density)
+
+_MAX_PILOTS = 20_000
+_MAX_ERROR = 1e5
+_MIN_LOG_SCALE = np.log(0.05)  # A narrower component would only memorise a few pilots.
+
+
+def refine(model: Model, pilots: Pilots) -> Model:
+    """Grow a sketch into the full model, keeping each part only if the pilots pay for it."""
+    pilots = pilots.select(slice(-_MAX_PILOTS, None))
+    with single_threaded_torch():
+        model = _optimise(model, pilots)
+        for _ in range(3):
+            corrected = _correct_branches(model, pilots)
+            if not _earns(corrected, model, pilots, 0.02 * len(pilots.samples)):
+                break
+            model = _optimise(corrected, pilots)
+        for components in (2, 4, 6):
+            if len(pilots.samples) < 50 * components:
+                break
+            richer = _optimise(_with_components(model, pilots, components), pilots)
+            added = (3 if model.is_complex else 4) * (components - len(model.noise.centres))
+            if not _earns(richer, model, pilots, 2 * added):
+                break
+            model = richer
+    return _correct_branches(model, pilots)
+
+
+def _earns(new: Density, old: Density, pilots: Pilots, nats: float) -> bool:
+    return bool(old.pilot_costs(pilots).sum() - new.pilot_costs(pilots).sum() > nats)
+
+
+def _optimise(model: Model, pilots: Pilots) -> Model:
+    """Maximise the posterior by L-BFGS, over steps scaled so that all are about equally stiff."""
+    is_complex, channel = model.is_complex, model.channel
+    spread = float(np.median(model.spreads))
+    peak = abs(model.means - model.means.mean()).max() + spread
+    share = spread / peak
+    points_unit = share * abs(channel.points).max() * (model.trellis.order > 2)
+    units = [spread, points_unit, share, 0, 2, 3, 2, float(not is_complex), 1, 3]
+    starts = [torch.tensor(np.array(values)) for values in (*channel, *model.noise)]
+    steps = [torch.zeros_like(start, requires_grad=True) for start in starts]
+    nominal = torch.tensor(model.trellis.constellation.points)
+    branch_symbols = torch.tensor(model.trellis.branch_symbols)
+    samples, branches = torch.tensor(robust.widen(pilots.samples)), torch.tensor(pilots.branches)
+
+    def current() -> tuple[Channel, Noise]:
+        values = [
+            start + unit * step for start, unit, step in zip(starts, units, steps, strict=True)
+        ]
+        noise = Noise(*values[len(channel) :])
+        return Channel(*values[: len(channel)]), noise._replace(
+            log_scales=noise.log_scales.clamp(_MIN_LOG_SCALE, 12),
+            log_degrees=noise.log_degrees.clamp(-2, 6),
+            log_weights=noise.log_weights.clamp(-20, 20),
+        )
+
+    def loss() -> torch.Tensor:
+        optimiser.zero_grad()
+        channel, noise = current()
+        means = formulas.means(torch, channel, branch_symbols, is_complex)
+        variances = formulas.variances(torch, channel, formulas.levels(means, is_complex))
+        variances = variances + (robust.SPREAD_FLOOR * peak / 4) ** 2
+        errors = (samples - means[branches]) * variances.rsqrt()[branches]
+        errors = errors.real**2 + errors.imag**2 if is_complex else errors
+        costs = formulas.noise_costs(
+            torch, noise, errors.clamp(-_MAX_ERROR, _MAX_ERROR), is_complex
+        )
+        total = costs.sum() + (1 + is_complex) / 2 * variances.log()[branches].sum()
+        value = (total + _prior_cost(channel, noise, nominal)) / len(samples)
+        value.backward()
+        return value.detach()
+
+    optimiser = torch.optim.LBFGS(
+        steps, max_iter=60, tolerance_change=0.02 / len(samples), line_search_fn="strong_wolfe"
+    )
+    optimiser.step(loss)
+    fitted = [[values.detach().numpy() for values in part] for part in current()]
+    if not all(np.isfinite(values).all() for part in fitted for values in part):
+        return model
+    result = Channel(*fitted[0])
+    floor = 2 * np.log(robust.SPREAD_FLOOR * peak / 4)
+    result = result._replace(log_variances=np.logaddexp(result.log_variances, floor))
+    return type(model)(model.trellis, result, Noise(*fitted[1]))
+
+
+def _prior_cost(channel: Channel, noise: Noise, nominal: torch.Tensor) -> torch.Tensor:
+    """Gaussian priors that favour a straight channel, an even spread and a plain noise shape."""
+    deviations = [
+        channel.bend * torch.arange(1, formulas.BEND_TERMS + 1) / 0.15,
+        (channel.points - nominal) / (0.1 * abs(nominal).max()),
+        channel.log_variances.diff() / 2,
+        channel.bulge / 0.7,
+        (noise.log_weights - noise.log_weights.mean()) / 2,
+        noise.centres / (4 * noise.log_scales.exp().clamp(1)),
+        noise.log_scales / 2,
+        (noise.log_degrees - 2) / 2,
+    ]
+    return torch.cat([(part * part.conj()).real.ravel() for part in deviations]).sum() / 2
+
+
+def _correct_branches(model: Model, pilots: Pilots) -> Model:
+    """Move each mean towards its own pilots, as far as branches truly differ (James-Stein)."""
+    sums = model.branch_sums(pilots)
+    seen = sums.counts > 0
+    axes = robust.axes(model.means)
+    # EM's precision overstates what heavy-tailed pilots know, by up to a half.
+    doubts = 1.5 * axes / (sums.precisions + 1e-300)
+    excess = (abs(sums.errors[seen]) ** 2 / doubts[seen] - 1).sum()
+    true_variance = max(excess, 0) / (1 / doubts[seen]).sum()
+    moves = sums.errors * true_variance / (true_variance + doubts)
+    taps = model.channel.coefficients[1:]
+    corrections = model.channel.corrections + moves / (taps[abs(taps).argmax()] + 1e-30)
+    return type(model)(model.trellis, model.channel._replace(corrections=corrections), model.noise)
+
+
+def _with_components(model: Model, pilots: Pilots, count: int) -> Model:
+    """A start for a richer noise shape: each component takes an equal slice of the errors."""
+    errors = model.errors(pilots)
+    slices = np.array_split(np.sort(abs(errors) if model.is_complex else errors), count)
+    quartiles: Array = np.array([np.quantile(part, [0.25, 0.5, 0.75]) for part in slices]).T
+    if model.is_complex:
+        centres, scales = np.zeros(count), quartiles[1]
+    else:
+        centres, scales = quartiles[1], quartiles[2] - quartiles[0]
+    degrees = np.full(count, model.noise.log_degrees.mean())
+    noise = Noise(np.zeros(count), centres, np.log(scales.clip(0.1)), degrees)
+    return type(model)(model.trellis, model.channel, noise)

@@ -1,0 +1,111 @@
+"""The steps of EM that keep a density model on a moving channel, with no torch."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...base.jit import kernel
+from ...trellis.branch_law import ERROR_GRID, noise_cell
+from ...trellis.structure import Trellis
+from .. import robust
+from ..parametric import linear_design
+from ..protocol import Pilots
+from . import formulas
+from .formulas import Channel, Noise
+
+_SHARED_SPREAD_SAMPLES = 30  # With few pilots at one end of the levels, it follows the other.
+
+
+class NoiseTables(NamedTuple):
+    """A noise shape on `ERROR_GRID`. At each error, EM treats it as one Gaussian."""
+
+    costs: Array
+    precisions: Array
+    centres: Array
+
+
+def noise_tables(noise: Noise, is_complex: bool) -> NoiseTables:
+    return _noise_tables(tuple(tuple(values) for values in noise), is_complex)
+
+
+@lru_cache(maxsize=32)
+def _noise_tables(values: tuple[tuple[float, ...], ...], is_complex: bool) -> NoiseTables:
+    noise = Noise(*np.array(values))
+    errors = abs(ERROR_GRID) if is_complex else ERROR_GRID
+    costs = formulas.noise_costs(np, noise, errors, is_complex)
+    shares = np.exp(formulas.log_components(np, noise, errors, is_complex) + costs)
+    degrees, centres = np.exp(noise.log_degrees)[:, None], noise.centres[:, None]
+    squares = errors if is_complex else (errors - centres) ** 2
+    scales = np.exp(2 * noise.log_scales)[:, None]
+    precisions = shares * (degrees + 1 + is_complex) / (degrees * scales + squares)
+    # What the components leave unexplained is an outlier, and counts as it would under a Cauchy.
+    precision = precisions.sum(0) + (1 - shares.sum(0)).clip(0) * 2 / (16 + squares[0])
+    return NoiseTables(
+        costs.astype(np.float32), precision, (precisions * centres).sum(0) / precision
+    )
+
+
+class BranchSums(NamedTuple):
+    """What the pilots say of each branch. All have shape (branches,)."""
+
+    counts: Array
+    precisions: Array  # Of `errors`, as EM sees it.
+    errors: Array  # How far the mean should move.
+    variance_ratios: Array  # How much the variance should grow, times `counts`.
+
+
+def branch_sums(means: Array, spreads: Array, tables: NoiseTables, pilots: Pilots) -> BranchSums:
+    counts, precisions, pulls, ratios = _accumulate(
+        means, spreads, tables.precisions, tables.centres, np.iscomplexobj(means), *pilots
+    )
+    return BranchSums(
+        counts, precisions / spreads**2, pulls * spreads / (precisions + 1e-300), ratios
+    )
+
+
+def step(
+    trellis: Trellis, channel: Channel, levels: Array, sums: BranchSums, prior_samples: int
+) -> Channel:
+    """Move the offset, the taps and the variances. The distortion and the noise shape stay."""
+    design, total = linear_design(trellis), sums.counts.sum() + 1e-9
+    ridge = prior_samples * sums.precisions.sum() / total * np.mean(abs(design) ** 2, axis=0)
+    coefficients = channel.coefficients + robust.solve(design, sums.errors, sums.precisions, ridge)
+
+    ends = np.exp(channel.log_variances)[:, None] * [1 - levels, levels]
+    shares = ends / ends.sum(0)
+    overall = (sums.variance_ratios.sum() + prior_samples) / (total + prior_samples)
+    shared = _SHARED_SPREAD_SAMPLES + prior_samples
+    ratios = (shares @ sums.variance_ratios + shared * overall) / (shares @ sums.counts + shared)
+    floor = 2 * np.log(robust.SPREAD_FLOOR * np.linalg.norm(coefficients[1:]) + 1e-30)
+    log_variances = np.maximum(channel.log_variances + np.log(ratios.clip(0.05)), floor)
+    return channel._replace(coefficients=coefficients, log_variances=log_variances)
+
+
+@kernel
+def _accumulate(
+    means: Array,
+    spreads: Array,
+    precision_table: Array,
+    centre_table: Array,
+    is_complex: bool,
+    samples: Array,
+    branches: Array,
+    weights: Array,
+) -> tuple[Array, Array, Array, Array]:
+    counts, precisions, ratios = np.zeros((3, len(means)))
+    pulls = np.zeros_like(means)
+    for index, branch in enumerate(branches):
+        error = (samples[index] - means[branch]) / spreads[branch]
+        square = error.real**2 + error.imag**2
+        counts[branch] += weights[index]
+        if square > 1e6:  # Beyond the tables.
+            ratios[branch] += weights[index]
+            continue
+        cell = noise_cell(np.float32(square if is_complex else error.real))
+        precision, centre = weights[index] * precision_table[cell], centre_table[cell]
+        precisions[branch] += precision
+        pulls[branch] += precision * (error - centre)
+        ratios[branch] += precision * (square - centre * error.real) / (1 + is_complex)
+    return counts, precisions, pulls, ratios

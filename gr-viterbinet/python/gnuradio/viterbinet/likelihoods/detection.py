@@ -1,0 +1,86 @@
+"""Samples in, symbols out: a likelihood and a search joined by the fastest path that fits."""
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.errors import ViterbiNetError, require
+from ..trellis.reduced import ReducedSearch
+from ..trellis.search import Search
+from ..trellis.structure import MAX_FULL_BRANCHES
+from ..trellis.viterbi import viterbi
+from .parametric import Parametric
+from .protocol import Likelihood
+from .table import MAX_TABLE_BRANCHES, CostTable
+
+_DEFAULT_SURVIVORS = 64
+_COSTS_AT_A_TIME = 1 << 16  # They stay in the processor's cache, and memory stays flat.
+
+
+def costs_of(likelihood: Likelihood, samples: Array) -> Array:
+    """Costs as the searches take them, from any likelihood: float32, and zero for NaN."""
+    if isinstance(likelihood, Parametric):
+        return likelihood.costs(samples)
+    heard = np.isfinite(samples)
+    costs = np.zeros((len(samples), likelihood.trellis.branches), np.float32)
+    if heard.any():
+        costs[heard] = likelihood.costs(samples[heard])
+    return costs
+
+
+def tabulate(likelihood: Likelihood, sample_type: str) -> CostTable | None:
+    """A table, where one can stand for this likelihood."""
+    if sample_type == "complex" or likelihood.trellis.branches > MAX_TABLE_BRANCHES:
+        return None
+    span = likelihood.span()
+    return None if span is None else CostTable(likelihood, *span)
+
+
+class Detection:
+    """One stream's detection: `push` samples, then `flush`. N samples give N symbols.
+
+    Args:
+        likelihood: The model.
+        delay: As for `Search`.
+        traceback: False gives the paper's Algorithm 1.
+        survivors: The states that a reduced search keeps. None searches in full where it can.
+        table: The likelihood's table, which repays its making on a long stream.
+    """
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        delay: int = 0,
+        traceback: bool = True,
+        survivors: int | None = None,
+        table: CostTable | None = None,
+    ) -> None:
+        trellis = likelihood.trellis
+        self._likelihood, self._table = likelihood, table
+        self._search: Search
+        if survivors is None and trellis.branches <= MAX_FULL_BRANCHES:
+            self._search = viterbi(trellis, delay, traceback, table.costs if table else None)
+        elif isinstance(likelihood, Parametric):
+            require(traceback, "the reduced-state search always traces back")
+            survivors = _DEFAULT_SURVIVORS if survivors is None else survivors
+            self._search = ReducedSearch(trellis, likelihood.law, survivors, delay)
+        else:
+            raise ViterbiNetError(
+                f"the reduced-state search needs a linear or density model, not {likelihood.kind}"
+            )
+
+    def push(self, samples: Array) -> Array:
+        if isinstance(self._search, ReducedSearch):
+            return self._search.push(samples)
+        size = _COSTS_AT_A_TIME // (1 if self._table else self._likelihood.trellis.branches)
+        pieces = (samples[start : start + size] for start in range(0, len(samples), size))
+        symbols = [self._search.push(self._inputs(piece)) for piece in pieces]
+        return np.concatenate([np.empty(0, np.uint8), *symbols])
+
+    def flush(self) -> Array:
+        return self._search.flush()
+
+    def run(self, samples: Array) -> Array:
+        return np.concatenate([self.push(samples), self.flush()])
+
+    def _inputs(self, samples: Array) -> Array:
+        return self._table.rows(samples) if self._table else costs_of(self._likelihood, samples)

@@ -1,0 +1,49 @@
+"""Soft decisions on a capture: what was probably sent, how surely, and the lesson in it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..likelihoods.detection import Detection, costs_of
+from ..likelihoods.model import Model
+from ..likelihoods.protocol import Pilots
+from ..trellis.bcjr import posteriors, symbol_probabilities
+from .capture import Capture
+
+_MAX_SOFT_BRANCHES = 1024
+_MIN_WEIGHT = 0.02
+
+
+class SoftDecisions(NamedTuple):
+    symbols: Array
+    doubt: Array | None  # The probability that each symbol is wrong.
+    ser: float  # What the model expects, or what the preamble shows if that is worse.
+    mean_cost: float  # Minus the capture's log-likelihood, in nats a sample.
+    pilots: Pilots  # The preamble's own branches, then every likely branch with its probability.
+
+
+def decide_softly(capture: Capture, model: Model) -> SoftDecisions:
+    trellis, samples = model.trellis, capture.heard_by(model)
+    known = capture.pilots(trellis, capture.preamble, model.delay)
+    doubt = None
+    if trellis.branches <= _MAX_SOFT_BRANCHES:
+        branches, cost = posteriors(trellis, costs_of(model.likelihood, samples))
+        probabilities = symbol_probabilities(trellis, branches)
+        symbols = probabilities.argmax(axis=1).astype(np.uint8)
+        doubt = 1 - probabilities[np.arange(len(symbols)), symbols]
+        branches[: len(capture.preamble)] = 0
+        likely = np.flatnonzero(branches > _MIN_WEIGHT)
+        rows, columns = np.divmod(likely, trellis.branches)
+        guessed = Pilots(
+            samples[rows], columns, branches.ravel()[likely].astype(np.float64)
+        ).heard()
+    else:
+        symbols = Detection(model.likelihood).run(samples)
+        guessed = Pilots.of(trellis, samples, symbols).select(slice(len(known.samples), None))
+        cost = float(model.likelihood.pilot_costs(guessed).sum()) / len(samples)
+    mistakes = np.count_nonzero(symbols[: len(capture.preamble)] != capture.preamble)
+    # A few of the preamble's symbols may be wrong by chance, whatever the error rate.
+    ser = max((mistakes - 4) / max(len(capture.preamble), 1), 0 if doubt is None else doubt.mean())
+    pilots = Pilots(*(np.concatenate(both) for both in zip(known, guessed, strict=True)))
+    return SoftDecisions(symbols, doubt, float(ser), cost, pilots)
