@@ -9,6 +9,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+import sysconfig
 from collections.abc import Iterator
 from dataclasses import dataclass
 from importlib.util import find_spec
@@ -167,4 +168,8 @@ def _probe(code: str, python: str = sys.executable, isolated: bool = False) -> t
 
 
 def _pip_install(*words: str) -> str:
-    return shlex.join([sys.executable, "-m", "pip", "install", *words])
+    """After a CMake install this is the distribution's Python, which pip guards."""
+    is_guarded = Path(sysconfig.get_path("stdlib"), "EXTERNALLY-MANAGED").exists()
+    in_venv = sys.prefix != sys.base_prefix
+    flags = ["--user", "--break-system-packages"] if is_guarded and not in_venv else []
+    return shlex.join([sys.executable, "-m", "pip", "install", *flags, *words])
