@@ -2,6 +2,7 @@
 
 import json
 import tarfile
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -59,7 +60,7 @@ def test_raw_samples_mean_what_other_programs_mean(tmp_path, name, values, expec
 @given(st.sampled_from(list(FORMATS)), st.binary(max_size=99), st.lists(st.integers(0, 99)))
 def test_samples_do_not_depend_on_where_a_pipe_cuts_the_bytes(name, data, cuts):
     edges = [0, *sorted(cuts), 99]
-    pieces = [data[start:end] for start, end in zip(edges, edges[1:])]
+    pieces = [data[start:end] for start, end in pairwise(edges)]
     whole, cut = (np.concatenate(list(FORMATS[name].decode(part))) for part in ([data], pieces))
     assert len(whole) == len(data) // FORMATS[name].sample_bytes
     assert whole.tobytes() == cut.tobytes()

@@ -1,0 +1,53 @@
+"""`viterbinet detect`: symbols from samples, with a trained model."""
+
+import argparse
+import sys
+
+import numpy as np
+from gnuradio import gr
+
+from ..base.arrays import SAMPLE_TYPES
+from ..base.errors import require
+from ..blocks.detector import detector
+from ..likelihoods.model import load_model
+from .file_blocks import ChunkSink, ChunkSource
+from .files.encoding import add_format_argument
+from .files.reading import open_recording
+from .files.streams import output_name
+from .files.writing import write_symbols
+from .flowgraph import run_flowgraph
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a model from `viterbinet train`")
+    parser.add_argument(
+        "samples", metavar="SAMPLES", help="a recording with one sample a symbol, or - for stdin"
+    )
+    parser.add_argument(
+        "-o",
+        "--output",
+        required=True,
+        metavar="SYMBOLS",
+        help="one constellation index for each sample (.u8 or .npy), or - for stdout",
+    )
+    add_format_argument(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    model = load_model(arguments.model)
+    recording = open_recording(arguments.samples, arguments.format)
+    require(
+        recording.sample_type == model.sample_type,
+        f"{arguments.model} was trained on {model.sample_type} samples, "
+        f"but {recording.name} holds {recording.sample_type} ones",
+    )
+    recording.require_whole()
+    with write_symbols(arguments.output, (arguments.model, *recording.files)) as write:
+        source = ChunkSource(recording.chunks(), SAMPLE_TYPES[model.sample_type])
+        sink = ChunkSink(write, np.uint8)
+        chain = [source, detector(model), sink]
+        top = gr.top_block()
+        top.connect(*chain)
+        run_flowgraph(top, chain, lambda: sink.count, recording.count, "symbol")
+    print(f"{output_name(arguments.output)}: {sink.count:,} symbols", file=sys.stderr)
+    return 0

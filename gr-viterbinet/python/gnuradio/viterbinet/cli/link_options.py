@@ -1,0 +1,97 @@
+"""The flags that `tx` and `rx` share, and the rates that follow from them."""
+
+import argparse
+import math
+from dataclasses import dataclass
+
+from ..base.constellation import NAMES
+from ..base.errors import ViterbiNetError, require
+from .files.encoding import add_format_argument
+
+_DEFAULT_SPS = 4.0
+_DEVICE_SAMP_RATE = 1e6  # One that the common cheap radios all have.
+
+
+@dataclass(frozen=True)
+class Rates:
+    sps: float
+    samp_rate: float | None  # Hz. A recording needs none.
+
+    def describe(self) -> str:
+        text = f"{self.sps:g} sample{'' if self.sps == 1 else 's'} a symbol"
+        return f"{text}, {self.samp_rate / self.sps:,.0f} baud" if self.samp_rate else text
+
+
+def add_link_arguments(parser: argparse.ArgumentParser) -> None:
+    add_format_argument(parser)
+    parser.add_argument(
+        "--constellation",
+        default="bpsk",
+        metavar="NAME",
+        help=f"bpsk (the default) or qpsk; at --sps 1, any of {', '.join(NAMES)}",
+    )
+    rates = parser.add_argument_group("rates (any two give the third)")
+    rates.add_argument(
+        "--sps",
+        type=_positive,
+        help="samples a symbol: 2 or more for pulse-shaped IQ, 1 for plain points (default: 4)",
+    )
+    rates.add_argument(
+        "--samp-rate",
+        type=_positive,
+        metavar="HZ",
+        help="samples a second (default: the recording's own; 1e6 for a radio)",
+    )
+    rates.add_argument("--baud", type=_positive, help="symbols a second")
+    radio = parser.add_argument_group("a radio in place of the recording")
+    radio.add_argument("--device", metavar="ARGS", help="SoapySDR arguments, such as driver=hackrf")
+    radio.add_argument("--freq", type=_positive, metavar="HZ", help="centre frequency (no default)")
+    radio.add_argument(
+        "--gain",
+        type=float,
+        metavar="DB",
+        help="overall gain (default: the lowest to transmit, the middle of the range to receive)",
+    )
+
+
+def check_radio_or_recording(
+    arguments: argparse.Namespace, recording: str | None, how_named: str
+) -> None:
+    if arguments.device is None:
+        require(recording is not None, f"give {how_named}, or --device for a radio")
+        require(
+            arguments.freq is None and arguments.gain is None, "--freq and --gain need --device"
+        )
+        return
+    require(recording is None, f"give {how_named} or --device, not both")
+    require(arguments.format is None, "--format is for recordings, not for --device")
+    require(arguments.freq is not None, "--device needs --freq: there is no default frequency")
+
+
+def rates_of(arguments: argparse.Namespace, recorded_rate: float | None = None) -> Rates:
+    """What the flags leave open comes from the recording, and then from the defaults."""
+    sps, samp_rate, baud = arguments.sps, arguments.samp_rate, arguments.baud
+    if sps and baud:
+        require(
+            samp_rate is None or math.isclose(samp_rate, sps * baud, rel_tol=1e-6),
+            "--samp-rate is not --sps times --baud: give two of the three",
+        )
+        samp_rate = sps * baud
+    samp_rate = samp_rate or (recorded_rate if arguments.device is None else _DEVICE_SAMP_RATE)
+    if baud and not samp_rate:
+        raise ViterbiNetError("--baud needs the sample rate, which is unknown: give --samp-rate")
+    sps = sps or (samp_rate / baud if baud else _DEFAULT_SPS)
+    require(
+        sps >= 2 or (sps == 1 and arguments.device is None),
+        f"{sps:g} samples a symbol is too few: use 2 or more, or exactly 1 with a recording",
+    )
+    return Rates(sps, samp_rate)
+
+
+def _positive(text: str) -> float:
+    try:
+        if 0 < float(text) < math.inf:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number above 0, such as 4 or 2.4e6")

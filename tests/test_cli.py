@@ -1,0 +1,241 @@
+"""train, detect, tx and rx, as a user runs them."""
+
+import re
+import shlex
+import subprocess
+import sys
+import wave
+from pathlib import Path
+
+import numpy as np
+import pytest
+import sigmf
+from gnuradio import blocks, channels, filter, gr, viterbinet
+from gnuradio.viterbinet.cli.main import COMMANDS, main
+
+PAYLOAD, FRAME = 214, viterbinet.LinkFormat().max_symbols
+DOCS = Path(__file__).resolve().parent.parent / "docs"
+
+
+@pytest.fixture(autouse=True)
+def work_in(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def run(line):
+    return main(shlex.split(line))
+
+
+def make_file(size, name="sent.bin", seed=0):
+    data = np.random.default_rng(seed).bytes(size)
+    Path(name).write_bytes(data)
+    return data
+
+
+def through(samples, *chain):
+    is_complex = np.iscomplexobj(samples)
+    source = (blocks.vector_source_c if is_complex else blocks.vector_source_f)(samples)
+    sink = blocks.vector_sink_c() if is_complex else blocks.vector_sink_f()
+    top = gr.top_block()
+    top.connect(source, *chain, sink)
+    top.run()
+    return np.array(sink.data(), samples.dtype)
+
+
+def noise(count, deviation, seed=1):
+    return np.random.default_rng(seed).normal(0, deviation, count).astype(np.float32)
+
+
+def frames_of(name):
+    """The plain BPSK points of a file, with a row for each frame."""
+    assert run(f"tx {name} -o points.f32 --sps 1") == 0
+    return np.fromfile("points.f32", np.float32).reshape(-1, FRAME)
+
+
+def receive(frames, output="got.bin"):
+    samples = np.convolve(np.concatenate(frames), [1, 0.5, 0.2])
+    (samples + noise(len(samples), 0.1)).astype(np.float32).tofile("heard.f32")
+    return run(f"rx heard.f32 -o {output} --sps 1")
+
+
+@pytest.mark.parametrize("path", ["deemphasis", "echo"])
+def test_real_captures_need_no_options(shared_data, capsys, path):
+    pilots, payload = (f"{shared_data}/captures/facsat_{path}_{p}" for p in ("pilots", "payload"))
+    assert main(["train", f"{pilots}.f32", f"{pilots}.u8", "-o", "model.npz"]) == 0
+    kind = viterbinet.load_model("model.npz").likelihood.kind
+    assert f"auto picked {kind}" in capsys.readouterr().out
+    assert main(["detect", "model.npz", f"{payload}.f32", "-o", "got.u8"]) == 0
+    sent = np.fromfile(f"{payload}.u8", np.uint8)
+    assert np.mean((np.fromfile(f"{payload}.f32", np.float32) > 0) != sent) > 0.13
+    assert np.mean(np.fromfile("got.u8", np.uint8) != sent) <= 0.003
+
+
+def test_train_takes_its_flags_and_detect_takes_complex_npy():
+    rng = np.random.default_rng(4)
+    symbols = rng.integers(4, size=9000)
+    points = np.array([-1 - 1j, 1 - 1j, -1 + 1j, 1 + 1j])[symbols]
+    samples = np.convolve(points, [0.8j, 1, -0.5])[1:-1] + noise(18000, 0.1).view(np.complex64)
+    np.save("pilots.npy", samples[:1000])
+    np.save("sent.npy", symbols[:1000])
+    np.save("payload.npy", samples[1000:])
+    flags = "--constellation QPSK --memory 4 --delay -1 --likelihood linear"
+    assert run(f"train pilots.npy sent.npy -o model.npz {flags}") == 0
+    model = viterbinet.load_model("model.npz")
+    assert (model.trellis.memory, model.delay, model.likelihood.kind) == (4, -1, "linear")
+    assert run("detect model.npz payload.npy -o got.npy") == 0
+    assert np.array_equal(np.load("got.npy")[2:-2], symbols[1002:-2])
+
+
+def test_a_file_survives_the_papers_fading_channel():
+    data = make_file(200 * PAYLOAD)
+    silence = np.zeros(5000, np.float32)
+    faded = through(frames_of("sent.bin").ravel(), viterbinet.isi_channel("fading", 12, seed=5))
+    quiet = through(silence, viterbinet.isi_channel("fading", 12, seed=6))
+    np.concatenate([quiet[:3001], faded, quiet[3001:]]).tofile("heard.f32")
+    status = run("rx heard.f32 -o got.bin --sps 1")
+    got = Path("got.bin").read_bytes()
+    places = [slice(start, start + PAYLOAD) for start in range(0, len(data), PAYLOAD)]
+    lost = sum(got[place] != data[place] for place in places)
+    assert lost <= 2 and status == (lost > 0)
+
+
+@pytest.mark.parametrize(
+    ("size", "name", "constellation"),
+    [
+        (1, "a.f32", "bpsk"),
+        (214, "a.cf32", "bpsk"),
+        (215, "a.NPY", "4pam"),
+        (900, "a.sigmf", "qpsk"),
+    ],
+)
+def test_plain_points_round_trip(size, name, constellation):
+    data = make_file(size, "l'été 2.bin")
+    flags = f"--sps 1 --constellation {constellation}"
+    assert run(f'tx "l\'été 2.bin" -o {name} {flags}') == 0
+    assert run(f"rx {name} -o 'reçu \"2\".bin' {flags}") == 0
+    assert Path('reçu "2".bin').read_bytes() == data
+
+
+def test_rx_keeps_each_frame_at_its_place_and_names_the_lost_ones(capsys):
+    data = make_file(8 * PAYLOAD)
+    frames = frames_of("sent.bin")
+    assert set(frames.ravel()) == {-1, 1}
+    assert receive([frames[1, 1000:], *frames[2:4], noise(FRAME, 1), *frames[5:7]]) == 1
+    expected = bytearray(data[: 7 * PAYLOAD])
+    for lost in (0, 1, 4):
+        expected[lost * PAYLOAD : (lost + 1) * PAYLOAD] = bytes(PAYLOAD)
+    assert Path("got.bin").read_bytes() == expected
+    assert re.search(r"lost 3 frames \(0-1, 4\).* the end, from frame 7", capsys.readouterr().err)
+
+
+def test_a_repeat_fills_the_gaps_and_another_file_stays_apart():
+    first, second = make_file(1000, "a"), make_file(700, "b", seed=1)
+    assert receive([*frames_of("a")[2:], *frames_of("a")[:4], *frames_of("b")]) == 0
+    assert (Path("got.bin").read_bytes(), Path("got.2.bin").read_bytes()) == (first, second)
+
+
+def test_a_huge_sequence_number_makes_no_huge_file(capsys):
+    data = make_file(500)
+    stray = viterbinet.LinkFormat().encode(bytes(PAYLOAD), 2**24 - 1) * 2.0 - 1
+    frames = frames_of("sent.bin")
+    assert receive([frames[0], stray, *frames[1:]]) == 1
+    assert Path("got.bin").read_bytes() == data
+    assert "dropped 1 frame" in capsys.readouterr().err
+
+
+def test_the_same_signal_gives_the_same_file_from_every_kind_of_recording():
+    data = make_file(700)
+    assert run("tx sent.bin -o clean.cf32") == 0
+    clean = np.fromfile("clean.cf32", np.complex64)
+    assert 4 <= len(clean) / (4 * FRAME) < 4.2
+    channel = channels.channel_model(0.03, 1e-3, 1.00005, [1, 0, 0, 0, 0, 0.5j], noise_seed=1)
+    iq = through(np.pad(clean, 3000), channel)
+    iq *= 0.7 / np.abs(iq).max()
+    pairs = iq.view(np.float32)
+    iq.tofile("a.cf32")
+    np.rint(pairs * 32767).astype("<i2").tofile("a.ci16")
+    np.rint(pairs * 127).astype(np.int8).tofile("a.dat")
+    np.rint(pairs * 127.5 + 127.5).astype(np.uint8).tofile("a.CU8")
+    with wave.open("a.WAV", "wb") as sound:
+        sound.setparams((2, 2, 48000, 0, "NONE", ""))
+        sound.writeframes(Path("a.ci16").read_bytes())
+    iq.tofile("a.sigmf-data")
+    meta = sigmf.SigMFFile(data_file="a.sigmf-data", global_info={"core:datatype": "cf32_le"})
+    meta.tofile("a.sigmf-meta")
+    meta.archive("b.sigmf")
+    for source in (
+        *("a.cf32", "a.ci16", "a.dat --format ci8", "a.CU8"),
+        *("a.WAV --baud 12000", "a.sigmf-meta", "b.sigmf"),
+    ):
+        Path("got.bin").unlink(missing_ok=True)
+        assert run(f"rx {source} -o got.bin") == 0
+        assert Path("got.bin").read_bytes() == data
+
+
+def test_rates_whose_ratio_is_no_integer():
+    data = make_file(700)
+    assert run("tx sent.bin -o a.cf32 --constellation qpsk") == 0
+    resampler = filter.rational_resampler_ccc(32, 25)
+    through(np.pad(np.fromfile("a.cf32", np.complex64), 500), resampler).tofile("b.cf32")
+    flags = "--baud 400e3 --constellation qpsk"
+    assert run(f"rx b.cf32 -o b.bin --samp-rate 2.048e6 {flags}") == 0
+    assert run(f"tx sent.bin -o c.sigmf --samp-rate 1e6 {flags}") == 0
+    recording = sigmf.sigmffile.fromfile("c.sigmf")
+    assert recording.get_global_field("core:sample_rate") == 1e6
+    assert recording.sample_count == pytest.approx(
+        4 * viterbinet.LinkFormat("qpsk").max_symbols * 2.5, rel=0.05
+    )
+    assert run(f"rx c.sigmf -o c.bin {flags}") == 0
+    assert Path("b.bin").read_bytes() == Path("c.bin").read_bytes() == data
+
+
+def test_detect_does_not_import_torch():
+    symbols = np.random.default_rng(5).integers(2, size=2000)
+    samples = (2 * symbols - 1 + noise(2000, 0.2)).astype(np.float32)
+    viterbinet.train(samples, symbols, memory=2, delay=0, likelihood="density").save("model.npz")
+    words = [
+        "-X",
+        "importtime",
+        "-m",
+        "gnuradio.viterbinet",
+        "detect",
+        "model.npz",
+        "-",
+        "--format",
+        "f32",
+        "-o",
+        "-",
+    ]
+    result = subprocess.run(
+        [sys.executable, *words], input=samples.tobytes(), capture_output=True, check=True
+    )
+    assert result.stdout == symbols.astype(np.uint8).tobytes()
+    imported = {line.split("|")[-1].strip() for line in result.stderr.decode().splitlines()}
+    assert "numpy" in imported and not {"torch", "sklearn", "matplotlib", "sigmf"} & imported
+
+
+def test_the_manuals_examples_run(capsys):
+    manual = (DOCS / "command-line.md").read_text()
+    examples = re.findall(r"```(sh|python)\n(.*?)```", manual, re.DOTALL)
+    assert len(examples) >= 3
+    for language, text in examples:
+        if language == "python":
+            exec(text, {})
+            continue
+        for line in text.splitlines():
+            words = shlex.split(line, comments=True)
+            if words[0] == "viterbinet" and "|" not in words:
+                assert main(words[1:]) == 0, line
+            else:
+                command = f'viterbinet() {{ "{sys.executable}" -m gnuradio.viterbinet "$@"; }}'
+                subprocess.run(["bash", "-o", "pipefail", "-c", f"{command}; {line}"], check=True)
+
+
+def test_the_manual_names_every_command_and_flag(capsys):
+    manual = (DOCS / "command-line.md").read_text()
+    for command in COMMANDS:
+        assert f"`{command}`" in manual
+    for command in ("train", "detect", "tx", "rx"):
+        assert run(f"{command} --help") == 0
+        for flag in set(re.findall(r"--[a-z-]+", capsys.readouterr().out)):
+            assert f"`{flag}" in manual
