@@ -48,6 +48,7 @@ templates:
             ${model},
             traceback=${traceback},
             survivors=${survivors},
+            sample_type="${sample_type}",
         )
 
 documentation: |-
@@ -63,7 +64,7 @@ documentation: |-
     Decisions: Traceback makes fewer errors. Algorithm 1 decides as soon as a symbol leaves the
     channel's memory.
 
-    Survivors: how many paths a reduced-state search keeps. None searches the full trellis, unless
-    it is too large.
+    Survivors: how many states a reduced-state search keeps. None searches in full up to 4,096
+    branches, and keeps 64 beyond that.
 
 file_format: 1

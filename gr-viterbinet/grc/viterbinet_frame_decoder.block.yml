@@ -36,7 +36,8 @@ templates:
 documentation: |-
     Corrects and checks the frames in a stream of detected symbols.
 
-    symbols: from a ViterbiNet Trellis Detector.
+    symbols: from a ViterbiNet Trellis Detector. Any other detector will do, but then nothing
+    leaves on frames.
 
     pdus: each payload as a PDU, with sequence, last and corrected_bytes in its metadata.
 
@@ -44,6 +45,6 @@ documentation: |-
     learning loop.
 
     Frame Format: the ID of a ViterbiNet Frame Format variable, the same at both ends. None is the
-    default frame: BPSK, with 214 payload bytes in 2,136 symbols.
+    default frame: BPSK, with 214 payload bytes.
 
 file_format: 1

@@ -94,7 +94,8 @@ documentation: |-
 
     Noise: Poisson counts photons, so use it with OOK. Alpha-stable is impulsive.
 
-    Block Symbols: how long each row of taps holds. A default frame is 2,136 symbols.
+    Block Symbols: how long each row of taps holds. For one row a frame, use a Frame Format's
+    max_symbols.
 
     Seed: the same seed gives the same noise.
 

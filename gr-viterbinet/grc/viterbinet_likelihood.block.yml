@@ -58,6 +58,7 @@ inputs:
 -   domain: message
     id: model
     optional: ${ feedback == 'none' }
+    hide: ${ feedback == 'none' }
 
 outputs:
 -   label: costs
@@ -108,7 +109,7 @@ documentation: |-
     preamble.
 
     Frame Format: the ID of a ViterbiNet Frame Format variable, the same at both ends. None is the
-    default frame: BPSK, with 214 payload bytes in 2,136 symbols.
+    default frame: BPSK, with 214 payload bytes.
 
     Constellation: the one that the fixed model was trained with.
 
@@ -116,7 +117,7 @@ documentation: |-
     length of a cost vector, 4,096 at most. With a Model File it must be the model's, which
     `viterbinet inspect` shows.
 
-    Tracking: Soft also learns from frames that fail. Algorithm 2 learns only from decoded frames,
-    as published. Off keeps the first model.
+    Tracking: Soft also learns from frames that fail, and retries them. Algorithm 2 learns only
+    from decoded frames, as published. Off keeps the first model.
 
 file_format: 1

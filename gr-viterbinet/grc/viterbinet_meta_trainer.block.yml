@@ -61,8 +61,8 @@ documentation: |-
     Gaussian noise. Density also learns distortion and the shape of the noise. Classifier is the
     paper's network, and The paper's recipe also trains it as published, which is slow.
 
-    Error Threshold: a frame teaches only if its share of wrong bits is below this. None learns
-    from every frame that decodes.
+    Error Threshold: a frame teaches only if its estimated symbol error rate is below this. None
+    is 0.08 for Soft tracking, and 0.02 for Algorithm 2.
 
     Learning Rate: the step size with which the classifier is retrained.
 

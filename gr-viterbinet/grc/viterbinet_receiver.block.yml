@@ -102,7 +102,7 @@ documentation: |-
     ser (estimated), snr_db, updated, likelihood and memory.
 
     Frame Format: the ID of a ViterbiNet Frame Format variable, the same at both ends. None is the
-    default frame: BPSK, with 214 payload bytes in 2,136 symbols.
+    default frame: BPSK, with 214 payload bytes.
 
     Model File: a model to start from. Without one, the first preamble is enough.
 
@@ -115,11 +115,11 @@ documentation: |-
     Feedback: in Lockstep each frame waits for the lesson of the one before, so a replay gives the
     same result every time. Live never waits, and suits a radio.
 
-    Tracking: Soft also learns from frames that fail. Algorithm 2 learns only from decoded frames,
-    as published. Off keeps the first model.
+    Tracking: Soft also learns from frames that fail, and retries them. Algorithm 2 learns only
+    from decoded frames, as published. Off keeps the first model.
 
-    Error Threshold: a frame teaches only if its share of wrong bits is below this. None learns
-    from every frame that decodes.
+    Error Threshold: a frame teaches only if its estimated symbol error rate is below this. None
+    is 0.08 for Soft tracking, and 0.02 for Algorithm 2.
 
     Learning Rate: the step size with which the classifier is retrained.
 
