@@ -139,9 +139,8 @@ def _check_companion() -> _Finding:
     if works:
         return _Finding("Companion", f"runs on {python}, where the blocks import")
     text = f"runs on {python}, where the blocks show but their import fails ({error})"
-    return _Finding(
-        "Companion", text, f"start it as {shlex.join([sys.executable, program])}", False
-    )
+    remedy = f"start it as {shlex.join([sys.executable, program])}"
+    return _Finding("Companion", text, "see above" if python == sys.executable else remedy, False)
 
 
 def _companion_python() -> str | None:
