@@ -8,7 +8,7 @@ from ..link.status import status_of
 from ..link.trainer import Trainer
 from . import loop
 from .guard import GuardedBlock, Pmt
-from .messages import to_dict
+from .status_port import StatusPort
 
 # In live mode a quick lesson is worth waiting for, or it would reach the stream a frame late.
 _PATIENCE_SECONDS = 0.01
@@ -33,6 +33,7 @@ class meta_trainer(GuardedBlock):
         learning_rate: float = 0.002,
     ) -> None:
         self._settings = (likelihood, threshold, learning_rate)
+        self._status = StatusPort()
         self._reset()
         super().__init__("meta_trainer", None, None, {"frames": self._learn}, ["model", "status"])
 
@@ -64,7 +65,7 @@ class meta_trainer(GuardedBlock):
         except Exception as error:  # `likelihood` ends the flowgraph, which this block cannot.
             self.publish("model", loop.model_message(None, str(error) or type(error).__name__))
             raise
-        self.publish("status", to_dict(status_of(outcome, self._frames, updated)))
+        self._status.publish(self, status_of(outcome, self._frames, updated), outcome)
         if updated or feedback == "lockstep":
             self.publish("model", lesson)
         self._frames, self._last_offset = self._frames + 1, offset

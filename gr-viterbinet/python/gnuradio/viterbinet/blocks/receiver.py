@@ -1,20 +1,16 @@
 """The whole receive loop in one block."""
 
-from collections.abc import Iterable
-
-from ..base.arrays import SAMPLE_TYPES, Array
+from ..base.arrays import SAMPLE_TYPES
 from ..framing.format import FrameFormat
 from ..likelihoods.kinds import LikelihoodChoice
-from ..likelihoods.model import Model, ModelLike
+from ..likelihoods.model import ModelLike
 from ..link.front import Front
-from ..link.receiver import Receiver, Report
+from ..link.receiver import Receiver
 from ..link.trainer import Trainer
-from .delivery import Delivery
-from .messages import to_dict
-from .stream import Outputs, StreamBlock
+from .receiver_block import ReceiverBlock
 
 
-class receiver(StreamBlock):
+class receiver(ReceiverBlock):
     """Samples in, one a symbol; payloads out on `pdus`, and a `status` for each frame.
 
     It finds the frames, learns the channel from them and follows it, with nothing to set.
@@ -47,32 +43,10 @@ class receiver(StreamBlock):
         threshold: float | None = None,
         learning_rate: float = 0.002,
     ) -> None:
-        self._front = Front(frame_format, sample_type, model, memory, tracking)
-        self._training, self._feedback = (likelihood, threshold, learning_rate), feedback
-        self._begin()
-        input_type = SAMPLE_TYPES[self._front.sample_type]
-        super().__init__("receiver", input_type, message_outputs=["pdus", "status"])
-
-    @property
-    def model(self) -> Model | None:
-        """The latest model, to save or to start another receiver from."""
-        return self._trainer.stored_model
-
-    def _begin(self) -> None:
-        self._trainer = Trainer(self._front.model, *self._training)
-        self._receiver = Receiver(self._front, self._trainer, self._feedback)
-        self._delivery = Delivery()
-
-    def _process(self, items: Array) -> Outputs:
-        return self._report(self._receiver.push(items))
-
-    def _finish(self) -> Outputs:
-        return self._report(self._receiver.flush())
-
-    def _report(self, reports: Iterable[Report]) -> Outputs:
-        for outcome, status in reports:
-            if (pdu := self._delivery.pdu_of(outcome.frame)) is not None:
-                self._publish("pdus", pdu)
-            if self._core.is_heard("status"):
-                self._publish("status", to_dict(status))
-        return ()
+        front = Front(frame_format, sample_type, model, memory, tracking)
+        super().__init__(
+            "receiver",
+            SAMPLE_TYPES[front.sample_type],
+            lambda: Trainer(front.model, likelihood, threshold, learning_rate),
+            lambda trainer: Receiver(front, trainer, feedback),
+        )

@@ -1,0 +1,49 @@
+"""The block that turns a radio's IQ into payloads."""
+
+import numpy as np
+
+from ..framing.format import FrameFormat
+from ..likelihoods.kinds import LikelihoodChoice
+from ..likelihoods.model import ModelLike
+from ..link.front import Front
+from ..link.radio.receiver import RadioReceiver
+from ..link.radio.waveform import Waveform
+from ..link.trainer import Trainer
+from .receiver_block import ReceiverBlock
+
+
+class radio_receiver(ReceiverBlock):
+    """IQ in; payloads out on `pdus`, and a `status` for each frame.
+
+    It finds the gain, DC offset, carrier, symbol clock and echoes from each frame itself.
+
+    Args:
+        frame_format: The transmitter's `LinkFormat`. None is BPSK with its defaults.
+        sps: Samples a symbol: the sample rate over the symbol rate, any number from 2 to 10,000.
+        rolloff: The transmitter's.
+        model: A `Model` or a model file from an earlier `radio_receiver`. None is needed.
+        memory: Symbols that touch one sample in the trellis, up to 8. None chooses for each frame.
+        likelihood: "auto", "linear", "density", "classifier", "paper" or a `Likelihood` class.
+        feedback: "lockstep" learns from each frame before the next, so a replay is exact. "live"
+            learns in a thread, so that a long fit cannot make a radio overflow.
+    """
+
+    def __init__(
+        self,
+        frame_format: FrameFormat | None = None,
+        sps: float = 4,
+        *,
+        rolloff: float = 0.35,
+        model: ModelLike | None = None,
+        memory: int | None = None,
+        likelihood: LikelihoodChoice = "auto",
+        feedback: str = "lockstep",
+    ) -> None:
+        waveform = Waveform(frame_format, sps, rolloff)
+        front = Front(waveform.format, "complex", model, memory)
+        super().__init__(
+            "radio_receiver",
+            np.complex64,
+            lambda: Trainer(front.model, likelihood),
+            lambda trainer: RadioReceiver(waveform, front, trainer, feedback),
+        )

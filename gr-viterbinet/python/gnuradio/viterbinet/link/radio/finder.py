@@ -1,0 +1,75 @@
+"""Cutting a stream of IQ into frames at two samples a symbol."""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ...base.arrays import Array
+from .blanker import Blanker
+from .matched_filter import MatchedFilter
+from .search import CONTEXT, PreambleSearch, Sighting
+from .waveform import Waveform
+
+# The equalizers' taps, half a symbol apart. They look further ahead than back, as they must to
+# move a channel's energy to its first tap.
+TAPS, TAPS_BEFORE = 32, 8
+
+_LEAD_SYMBOLS = 4 * CONTEXT  # Silence put before the stream, so that a frame may open it.
+_FLUSH_SYMBOLS = 512
+_SAMPLES_AT_A_TIME = 1 << 16  # They stay in the processor's cache.
+
+
+class Burst(NamedTuple):
+    """One frame. Symbol n's strongest path peaks near sample 2 n + `TAPS_BEFORE`."""
+
+    parts: Array  # Real and imaginary: float32, shape (2, 2 symbols + TAPS). No DC, unit power.
+    power: float  # Before it was scaled.
+    frequency: float  # Roughly, in cycles a symbol.
+    offset: int  # Where it starts in the stream, in samples.
+
+
+class BurstFinder:
+    """The bursts do not depend on how the stream is cut into calls."""
+
+    def __init__(self, waveform: Waveform) -> None:
+        self._sps, self._symbols = waveform.sps, waveform.format.max_symbols
+        self._blanker = Blanker(self._sps, round((_LEAD_SYMBOLS + waveform.reach) * self._sps))
+        self._filter = MatchedFilter(waveform)
+        self._search = PreambleSearch(waveform.format)
+        self._parts: Array = np.empty((2, 0), np.float32)
+        self._first = 0  # The symbol at which `_parts` starts.
+        self._waiting: deque[Sighting] = deque()
+        self._heard = 0
+
+    def push(self, samples: Array) -> Iterator[Burst]:
+        """The bursts that these samples complete."""
+        self._heard += len(samples)
+        for start in range(0, len(samples), _SAMPLES_AT_A_TIME):
+            yield from self._bursts(self._blanker.push(samples[start : start + _SAMPLES_AT_A_TIME]))
+
+    def flush(self) -> Iterator[Burst]:
+        """The stream has ended: the last frame counts if nearly all of it was heard."""
+        for burst in self._bursts(self._blanker.flush(math.ceil(_FLUSH_SYMBOLS * self._sps))):
+            if burst.offset + 0.9 * self._symbols * self._sps <= self._heard:
+                yield burst
+
+    def _bursts(self, blanked: Array) -> Iterator[Burst]:
+        self._parts = parts = np.concatenate([self._parts, self._filter.push(blanked)], axis=1)
+        self._waiting.extend(self._search.scan(parts, self._first))
+        while self._waiting:
+            start, frequency = self._waiting[0]
+            begin = 2 * (start - self._first) - TAPS_BEFORE
+            if begin + 2 * self._symbols + TAPS > parts.shape[1]:
+                break
+            self._waiting.popleft()
+            cut = parts[:, begin : begin + 2 * self._symbols + TAPS]
+            cut = cut - cut.mean(axis=1, keepdims=True)
+            power = float(np.vdot(cut, cut)) / cut.shape[1] + 1e-36
+            cut *= np.float32(power**-0.5)
+            yield Burst(cut, power, frequency, round((start - _LEAD_SYMBOLS) * self._sps))
+        wanted = min([self._search.scored - CONTEXT, *(one.start for one in self._waiting)])
+        spent = min(max(wanted - TAPS_BEFORE - self._first, 0), parts.shape[1] // 2)
+        self._parts, self._first = parts[:, 2 * spent :], self._first + spent
