@@ -110,7 +110,7 @@ def verified(payload: bytes, sent: Array, heard: Array, start: int, depth: int =
 
 @cache
 def max_erasures(length: int) -> int:
-    """No CRC follows this code, so erase only while a random word is still most unlikely to pass."""
+    """No CRC follows this code, so erase only while a random word is most unlikely to pass."""
     chance = 0.0
     for erasures in range(0, CODE.parity_bytes, 2):
         checks = CODE.parity_bytes - erasures

@@ -4,7 +4,6 @@ from bisect import bisect
 from collections import deque
 from typing import NamedTuple
 
-from ...base.arrays import Array
 from ...framing.format import Frame
 from .acquisition import Lock
 from .deframer import mostly_overlap
@@ -12,7 +11,7 @@ from .tape import Tape
 
 _MAX_KEPT_SYMBOLS = 1 << 20  # 16 MB of tape.
 _MAX_SPANS = 1 << 15
-_MARGIN = 512
+_MARGIN = 256
 
 
 class Received(NamedTuple):
@@ -26,8 +25,6 @@ class Received(NamedTuple):
 
 class Failure(NamedTuple):
     tape: Tape
-    start: float
-    end: float
     frames_known: int
 
 
@@ -48,7 +45,8 @@ class Logbook:
     def claim(self, start: float, end: float) -> bool:
         """Enter a frame, unless there is one at that time already."""
         place = bisect(self._spans, (start, end))
-        if any(mostly_overlap((start, end), old) for old in self._spans[max(place - 1, 0) :][:2]):
+        neighbours = self._spans[max(place - 1, 0) : place + 1]
+        if any(mostly_overlap((start, end), old) for old in neighbours):
             return False
         self._spans.insert(place, (start, end))
         self.frames += 1
@@ -61,16 +59,21 @@ class Logbook:
     def learn(self, lesson: Lock) -> None:
         self.lessons[:] = [lesson]
 
-    def note_failure(self, tape: Tape, times: Array, lock: Lock, sync_words: int) -> None:
+    def note_failure(self, symbols: int, sync_words: int, lock: Lock) -> None:
         if self.closed:
             return
-        self.failed_symbols += len(times)
+        self.failed_symbols += symbols
         self.failed_sync_words += sync_words
         if self.best_failure is None or lock.advantage > self.best_failure.advantage:
             self.best_failure = lock
-        kept = tape.excerpt(times[0] - _MARGIN, times[-1] + _MARGIN)
+
+    def keep(self, tape: Tape, start: float, end: float) -> None:
+        """Save a stretch to come back to. The oldest give way when there are too many."""
+        if self.closed:
+            return
+        kept = tape.excerpt(start - _MARGIN, end + _MARGIN)
         kept.samples = kept.samples.copy()
-        self.failures.append(Failure(kept, times[0], times[-1], self.frames))
+        self.failures.append(Failure(kept, self.frames))
         self._kept_symbols += kept.end - kept.start
         while self._kept_symbols > _MAX_KEPT_SYMBOLS:
             self._drop_oldest()

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ...base.arrays import Array
-from .channel import Channel, Detection
+from .acquisition import Lock
+from .channel import Detection
 from .clock import timing_errors
 from .series import HISTORY, Gaussian, local_mean
 from .tape import Tape
@@ -17,24 +18,16 @@ _TIMING_SYMBOLS = 384
 _LATER, _EARLIER = 3, 24  # Symbols whose interference is cancelled, around the newest.
 
 
-def polish(tape: Tape, times: Array, channel: Channel) -> Iterator[tuple[Array, Detection]]:
-    """Better times and detections, from a longer trellis and a fit to the whole stretch.
-
-    The first `HISTORY` of `times` get no decision.
-    """
-    channel = channel.padded(0, 1)
-    baseline: Array | float = 0.0
-    detection = channel.detect(tape.read(times)[0])
+def polish(tape: Tape, times: Array, lock: Lock) -> Iterator[tuple[Array, Detection]]:
+    """Better times and detections, from a longer trellis and a fit to the whole stretch."""
+    times = np.concatenate([times[0] + lock.clock.period * np.arange(-HISTORY, 0), times])
+    detection = lock.channel.padded(0, 1).detect(tape.read(times)[0])
     for _ in range(_ROUNDS):
         for _ in range(_STEPS):
             times = times + _delays(detection, tape.read(times)[1])
-            baseline = _far_interference(detection) + _drift(detection)
+            baseline = _far_interference(detection) + detection.drift(2 * DRIFT_SYMBOLS)
             detection = detection.refit().detect(tape.read(times)[0], baseline)
         yield times[HISTORY:], detection
-
-
-def _drift(detection: Detection) -> Array:
-    return detection.drift(2 * DRIFT_SYMBOLS)
 
 
 def _delays(detection: Detection, slopes: Array) -> Array:
@@ -54,5 +47,6 @@ def _far_interference(detection: Detection) -> Array:
     normal = weighted.T @ symbols + np.eye(symbols.shape[1])
     taps = np.linalg.solve(normal, weighted.T @ detection.errors)
     # A tap that is mostly the fit's own noise would add more error than it takes away.
-    variances = detection.channel.noise**2 / normal.diagonal()
-    return np.asarray(symbols @ (taps * np.maximum(1 - 3 * variances / (taps**2 + 1e-60), 0)))
+    variances = 1 / normal.diagonal()
+    taps *= np.maximum(1 - 3 * variances / (taps**2 + 1e-60), 0)
+    return np.asarray(symbols @ (detection.channel.noise * taps))

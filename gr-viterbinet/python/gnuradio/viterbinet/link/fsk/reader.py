@@ -6,12 +6,10 @@ import numpy as np
 
 from ...base.arrays import Array
 from .acquisition import Lock
-from .channel import fit_known
 from .clock import WINDOW, Clock
 from .deframer import Deframer, Found
 from .logbook import Logbook, Received
 from .polish import polish
-from .series import HISTORY
 from .tape import Tape
 from .tracker import STEP, Piece, Tracker
 
@@ -19,6 +17,7 @@ _SCAN_PIECES = 8
 _SHARED_SYMBOLS = 32  # That a frame may have in common with the one before.
 _MIN_GAP = 160  # No frame is shorter.
 _MIN_ADVANTAGE = 0.15  # A stretch that stays below it has too many errors for any retry.
+_SURE_LLR = 5.0
 
 
 class Reader:
@@ -48,7 +47,7 @@ class Reader:
         first = self._done
         for found in self._deframer.find(llrs[first:]):
             yield from self._retry(times, llrs, first + found.start + _SHARED_SYMBOLS)
-            lock = self._best_lock(first + found.start, first + found.end)
+            lock = _best_lock(self._pieces_within(first + found.start, first + found.end))
             yield from self._accept(found, times[first:], llrs[first:], lock)
             self._done = max(self._done, first + found.end - _SHARED_SYMBOLS)
         longest = self._deframer.max_symbols
@@ -64,27 +63,35 @@ class Reader:
         gap = slice(self._done, end)
         if end - self._done < _MIN_GAP:
             return
-        lock = self._best_lock(self._done, end)
-        if lock.advantage < _MIN_ADVANTAGE:
+        # A piece was judged on a window twice its length, which a good neighbour may have filled.
+        edge = min(STEP, (end - self._done) // 4)
+        signal = [
+            piece
+            for piece in self._pieces_within(self._done + edge, end - edge)
+            if piece.lock.advantage > _MIN_ADVANTAGE
+        ]
+        if not signal:
             return
-        earlier = times[self._done] + lock.clock.period * np.arange(-HISTORY, 0)
+        lock = _best_lock(signal)
+        in_doubt = any(np.abs(piece.llrs).min() < _SURE_LLR for piece in signal)
         recovered = False
-        if np.count_nonzero(np.abs(llrs[gap]) < 6):
-            for better, detection in polish(
-                self._tape, np.concatenate([earlier, times[gap]]), lock.channel
-            ):
+        if in_doubt:
+            for better, detection in polish(self._tape, times[gap], lock):
                 for found in self._deframer.find(detection.llrs):
                     recovered = True
                     yield from self._accept(found, better, detection.llrs, lock)
+                if recovered:
+                    break
         if not recovered:
             sync_words = self._deframer.count_sync_words(llrs[gap])
-            self._logbook.note_failure(self._tape, times[gap], lock, sync_words)
+            self._logbook.note_failure(STEP * len(signal), sync_words, lock)
+        if in_doubt and not recovered:
+            self._logbook.keep(self._tape, times[self._done], times[gap][-1])
 
-    def _best_lock(self, start: int, end: int) -> Lock:
-        """Of the pieces that lie most within these symbols."""
+    def _pieces_within(self, start: int, end: int) -> list[Piece]:
+        """Those whose centres lie between these symbols, or else the nearest."""
         first = min((start + STEP // 2) // STEP, len(self._pieces) - 1)
-        pieces = self._pieces[first : max((end + STEP // 2) // STEP, first + 1)]
-        return max((piece.lock for piece in pieces), key=lambda lock: lock.advantage)
+        return self._pieces[first : max((end + STEP // 2) // STEP, first + 1)]
 
     def _accept(self, found: Found, times: Array, llrs: Array, lock: Lock) -> Iterator[Received]:
         """Learn from the frame's re-encoded symbols, and give it out unless it is known."""
@@ -93,7 +100,7 @@ class Reader:
             return
         self._tracker.settled = max(self._tracker.settled, times[-1])
         sent = found.frame.symbols[: len(times)] ^ found.inverted
-        channel = fit_known(lock.channel, self._tape.read(times)[0], sent)
+        channel = lock.channel.refitted_to(self._tape.read(times)[0], sent)
         period = float(times[-1] - times[0]) / (len(times) - 1)
         self._logbook.learn(Lock(channel, Clock(times[0], period)))
         errors = np.count_nonzero((llrs[found.start : found.end] > 0) != sent)
@@ -102,3 +109,7 @@ class Reader:
         yield Received(
             found.frame, float(times[0]), period, bool(inverted), errors / len(sent), channel.snr_db
         )
+
+
+def _best_lock(pieces: list[Piece]) -> Lock:
+    return max((piece.lock for piece in pieces), key=lambda lock: lock.advantage)

@@ -21,14 +21,7 @@ class Gaussian(NamedTuple):
 
     @classmethod
     def of(cls, samples: Array, order: int = HISTORY) -> "Gaussian":
-        centred = samples - samples.mean()
-        feedback = _burg(centred, order)
-        innovations = whiten(centred, feedback)
-        # Noise may change its level, or come in spikes, and is still no signal.
-        levels = local_mean(innovations**2, _LEVEL_SYMBOLS) + 1e-60
-        changing = np.log(2 * np.pi * np.e * levels).mean() / 2
-        spiky = np.log(2 * np.e * np.abs(innovations).mean() + 1e-30)
-        return cls(feedback, innovations, min(changing, spiky))
+        return cls(*_explain(samples, order))
 
 
 @kernel
@@ -53,6 +46,26 @@ def local_mean(values: Array, width: int) -> Array:
         first, end = max(index - width // 2, 0), min(index + width // 2 + 1, len(values))
         means[index] = (sums[end] - sums[first]) / (end - first)
     return means
+
+
+@kernel
+def _explain(samples: Array, order: int) -> tuple[Array, Array, float]:
+    centred, mean = np.empty(len(samples)), 0.0
+    for sample in samples:
+        mean += sample / len(samples)
+    for step in range(len(samples)):
+        centred[step] = samples[step] - mean
+    feedback = _burg(centred, order)
+    innovations = whiten(centred, feedback)
+    # Noise may change its level, or come in spikes, and is still no signal.
+    powers, size = np.empty(len(innovations)), 1e-30
+    for step, innovation in enumerate(innovations):
+        powers[step] = innovation**2
+        size += abs(innovation) / len(innovations)
+    levels, changing = local_mean(powers, _LEVEL_SYMBOLS)[4::8], 0.0
+    for level in levels:
+        changing += np.log(2 * np.pi * np.e * abs(level) + 1e-60) / (2 * len(levels))
+    return feedback, innovations, min(changing, np.log(2 * np.e * size))
 
 
 @kernel

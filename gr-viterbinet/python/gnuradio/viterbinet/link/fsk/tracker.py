@@ -1,15 +1,15 @@
 """Finding bursts, and following each backward to its start and forward to its end."""
 
 from collections.abc import Iterator, Sequence
-from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
 
 from ...base.arrays import Array
-from .acquisition import REACH, Lock, acquire
+from .acquisition import REACH, Acquirer, Lock, Trial
 from .clock import WINDOW
-from .series import HISTORY, Gaussian
+from .hints import steadiest_centre
+from .series import HISTORY
 from .tape import Tape
 
 STEP = WINDOW // 2
@@ -19,9 +19,7 @@ _MIDDLE = slice(STEP // 2, STEP // 2 + STEP)
 _MIN_ADVANTAGE = 0.05
 _PATIENCE = 4  # Steps that a lock outlives its signal, which carries it through a short fade.
 _KEEP = 0.8  # The share of its evidence that the model keeps at each step.
-_CHALLENGE_STEPS, _CHALLENGE_MARGIN = 12, 0.15
-# A window pulls in a rate error of about 0.2%. Larger ones show in the spectrum, or take turns.
-_PERIODS = [1 + error / 1000 for far in (4, -4, 8, -8, 12, -12) for error in (0, 0, far)]
+_CHALLENGE_MARGIN, _STRONG = 0.15, 0.5
 
 
 class Piece(NamedTuple):
@@ -43,11 +41,10 @@ class Tracker:
     """
 
     def __init__(self, tape: Tape, look_back: int, lessons: Sequence[Lock] = ()) -> None:
-        self._lessons = lessons
+        self._acquire = Acquirer(tape, lessons).acquire
         self.settled = tape.start  # No lock need be followed back beyond this time.
         self._tape, self._look_back = tape, look_back
         self._centre = float(np.ceil(tape.start)) + STEP  # Of the next window.
-        self._periods = cycle(_PERIODS if tape.sps > 1 else [1.0])
         self._lock: Lock | None = None
         self._misses = self._steps = 0
 
@@ -67,7 +64,7 @@ class Tracker:
             yield None
 
     def _search(self) -> Iterator[Piece]:
-        lock = acquire(self._tape, self._centre, next(self._periods), self._lessons)
+        lock = self._acquire(steadiest_centre(self._tape, self._centre))
         if lock is None:
             self._centre += WINDOW
         else:
@@ -75,12 +72,12 @@ class Tracker:
 
     def _open(self, lock: Lock) -> Iterator[Piece]:
         pieces, misses = [self._step(lock, 0)], 0
-        earliest = max(self.settled - STEP, self._centre - self._look_back, self._tape.start)
+        earliest = max(self.settled - STEP, lock.clock.centre - self._look_back, self._tape.start)
         while misses < _PATIENCE and pieces[-1].times[0] > earliest:
             pieces.append(self._step(pieces[-1].lock, -STEP))
             misses = 0 if pieces[-1].lock.advantage > _MIN_ADVANTAGE else misses + 1
         self._lock, self._misses, self._steps = pieces[0].lock, 0, 0
-        self._centre += STEP
+        self._centre = lock.clock.centre + STEP
         yield from reversed(pieces)
 
     def _follow(self, lock: Lock) -> Iterator[Piece | None]:
@@ -92,23 +89,26 @@ class Tracker:
         yield piece
         if self._misses == _PATIENCE:
             # Another sender may have begun while this lock lingered.
-            self._lock, self._centre = None, self._centre - (_PATIENCE - 1) * STEP
+            self._lock, self._centre = None, self._centre - (_PATIENCE - 2) * STEP
             yield None
-        elif self._steps % _CHALLENGE_STEPS == 0 and np.abs(piece.llrs).min() < 3:
+        elif self._is_due_a_challenge(piece):
             # A lock can be half right, and would then stay so.
-            rival = acquire(self._tape, lock.clock.centre, lock.clock.period, self._lessons)
+            rival = self._acquire(lock.clock.centre)
             if rival and rival.advantage > max(lock.advantage, 0) + _CHALLENGE_MARGIN:
                 yield None
-                self._centre -= STEP
                 yield from self._open(rival)
+
+    def _is_due_a_challenge(self, piece: Piece) -> bool:
+        """Early in a burst, and from time to time after that, unless no symbol is in doubt."""
+        interval = 4 if self._steps < 24 and piece.lock.advantage < _STRONG else 16
+        return self._steps % interval == 2 and np.abs(piece.llrs).min() < 3
 
     def _step(self, lock: Lock, symbols: int) -> Piece:
         channel, clock = lock.channel, lock.clock.moved(symbols)
-        samples, slopes = self._tape.read(clock.times)
-        detection, gaussian = channel.detect(samples), Gaussian.of(samples)
+        _, detection, gaussian, slopes = Trial.of(self._tape, channel, clock)
         if self._tape.sps > 1:
             clock = clock.corrected(detection, gaussian, slopes)
-            samples = self._tape.read(clock.times)[0]
+        samples = self._tape.read(clock.times)[0]
         detection = channel.detect(samples, detection.drift(DRIFT_SYMBOLS))
         advantage = detection.advantage(gaussian)
         if advantage > _MIN_ADVANTAGE:  # Neither noise nor a preamble's bare tone may teach.
