@@ -92,6 +92,11 @@ def test_every_block_has_a_documented_definition():
         assert definition["documentation"].strip()
 
 
+def test_first_flowgraph_prints_the_text(scripts):
+    rows = re.findall(r"^\w{4}: (.+)$", output_of("first_flowgraph.py", cwd=scripts), re.M)
+    assert bytes.fromhex("".join(rows)) == b"Hello, ViterbiNet! " * 50
+
+
 def test_fading_loop_delivers_nearly_every_frame(scripts):
     result = re.search(r"Delivered (\d+) of 200 frames", output_of("fading_loop.py", cwd=scripts))
     assert 198 <= int(result[1]) <= 200
@@ -174,6 +179,17 @@ def test_awkward_paths_work_as_typed(tmp_path):
     output_of("detect_file.py", cwd=tmp_path)
     assert (folder / "out.u8").read_bytes() == symbols.tobytes()
     assert "Delivered 4 of 4 frames" in output_of("fading_loop.py", cwd=tmp_path)
+
+
+def test_encoder_takes_pdus_by_default(tmp_path):
+    flowgraph = yaml.safe_load((ROOT / "examples/first_flowgraph.grc").read_text())
+    source, encoder = flowgraph["blocks"][:2]
+    source |= {"id": "blocks_message_strobe", "parameters": {}}
+    encoder["parameters"] = {}
+    flowgraph["connections"][0] = ["source", "strobe", "encoder", "pdus"]
+    (tmp_path / "pdus.grc").write_text(yaml.safe_dump(flowgraph))
+    assert grcc(tmp_path, "pdus.grc").returncode == 0
+    output_of("-c", "import first_flowgraph as script; script.first_flowgraph()", cwd=tmp_path)
 
 
 def test_companion_refuses_bad_parameters(tmp_path):

@@ -27,10 +27,10 @@ inputs:
 -   label: in
     domain: stream
     dtype: byte
-    multiplicity: ${ int(source == 'stream') }
+    hide: ${ source != 'stream' }
 -   domain: message
     id: pdus
-    optional: true
+    optional: false
     hide: ${ source != 'pdus' }
 
 outputs:
