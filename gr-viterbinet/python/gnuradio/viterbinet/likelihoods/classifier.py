@@ -12,12 +12,12 @@ from ..base.errors import require
 from ..trellis.structure import Trellis
 from . import robust
 from .classifier_mixture import Mixture, fit_mixture
-from .classifier_training import HIDDEN_UNITS, Recipe, initial_layers, train_networks
+from .classifier_training import HIDDEN_UNITS, Lesson, Recipe, initial_layers, train_networks
 from .protocol import Likelihood, Pilots, stored
 
 MAX_CLASSES = 1024
 
-_MAX_COMPONENTS = 32
+_MAX_COMPONENTS, _PILOTS_A_COMPONENT = 32, 16
 _FEATURE_GAIN, _MAX_REACHES = 4.0, 1e3
 _ROWS_AT_A_TIME = 4096
 
@@ -27,8 +27,8 @@ class Classifier(Likelihood):
     """100 sigmoid units, 50 ReLU units and a softmax over the branches."""
 
     kind = "classifier"
-    _RECIPE: ClassVar = Recipe(batch=256, learning_rate=0.01, steps=600, epochs=100, anneals=True)
-    _UPDATE: ClassVar = Recipe(batch=256, learning_rate=0, steps=48, epochs=6, anneals=True)
+    _RECIPE: ClassVar = Recipe(batch=256, learning_rate=0.015, steps=400, epochs=100)
+    _UPDATE: ClassVar = Recipe(batch=256, learning_rate=0, steps=18, epochs=6)
 
     trellis: Trellis
     centre: Array  # Shape (), real or complex like the samples.
@@ -51,37 +51,45 @@ class Classifier(Likelihood):
     @classmethod
     def _untrained(cls, trellis: Trellis, pilots: Pilots) -> Self:
         fenced = robust.fence(pilots.samples)
-        centre, reach = np.array(fenced.mean()), max(2 * float(fenced.std()), 1e-30)
-        features = _features(pilots.samples, centre, reach)
-        components = max(min(trellis.branches, _MAX_COMPONENTS, len(features) // 8), 1)
+        spread = float(fenced.std()) or float(robust.widen(pilots.samples).std())
+        centre, reach = np.array(fenced.mean()), max(2 * spread, 1e-30)
+        # Without dither, the mixture would collapse onto counts and ADC levels.
+        features = _features(robust.dither(pilots.samples), centre, reach)
+        components = min(trellis.branches, _MAX_COMPONENTS, len(features) // _PILOTS_A_COMPONENT)
         layers = initial_layers(features.shape[1], trellis.branches)
-        return cls(trellis, centre, reach, layers, np.empty(0), fit_mixture(features, components))
+        mixture = fit_mixture(features, max(components, 1))
+        return cls(trellis, centre, reach, layers, np.ones(trellis.branches), mixture)
 
     @classmethod
     def _train(cls, models: list[Self], pilot_sets: Sequence[Pilots], recipe: Recipe) -> list[Self]:
-        pairs = list(zip(models, pilot_sets, strict=True))
-        networks = train_networks(
-            [model.layers for model in models],
-            np.stack([model._features(pilots.samples) for model, pilots in pairs]),
-            np.stack([pilots.branches for pilots in pilot_sets]),
-            np.stack([pilots.weights for pilots in pilot_sets]),
-            recipe,
-        )
+        lessons = [
+            Lesson(model._features(pilots.samples), pilots.branches, pilots.weights)
+            for model, pilots in zip(models, pilot_sets, strict=True)
+        ]
+        models = [
+            model._expecting(1 + np.bincount(labels, weights, model.trellis.branches))
+            for model, (_, labels, weights) in zip(models, lessons, strict=True)
+        ]
+        networks = train_networks([model.layers for model in models], lessons, recipe)
         return [
-            replace(
-                model,
-                layers=layers,
-                label_counts=1 + np.bincount(pilots.branches, pilots.weights, len(layers[-1][0])),
-            )
-            for (model, pilots), layers in zip(pairs, networks, strict=True)
+            replace(model, layers=layers) for model, layers in zip(models, networks, strict=True)
         ]
 
+    def _expecting(self, label_counts: Array) -> Self:
+        """The same likelihood under other label frequencies: training need not relearn those."""
+        shift = np.log(label_counts / self.label_counts)
+        bias = (self.layers[-1] + shift - shift.mean()).astype(np.float32)
+        return replace(self, layers=[*self.layers[:-1], bias], label_counts=label_counts)
+
     def update(self, pilots: Pilots, learning_rate: float) -> Self:
-        """Algorithm 2's steps: retrain from the last weights, and rerun EM from the last mixture."""
+        """Algorithm 2's steps: retrain from the last weights, and run EM from the last mixture."""
+        if 2 * len(np.unique(pilots.branches[pilots.weights > 0])) < self.trellis.branches:
+            return self  # A classifier learns by contrast, and would forget the absent branches.
         model = self._train([self], [pilots], self._UPDATE._replace(learning_rate=learning_rate))[0]
-        features, components = self._features(pilots.samples), len(self.mixture.weights)
-        if len(features) < 8 * components:  # A preamble alone: too little to count on.
-            return replace(model, label_counts=self.label_counts)
+        components = len(self.mixture.weights)
+        if len(pilots.samples) < _PILOTS_A_COMPONENT * components:  # A preamble alone.
+            return model._expecting(self.label_counts)
+        features = self._features(robust.dither(pilots.samples))
         return replace(model, mixture=fit_mixture(features, components, self.mixture))
 
     def costs(self, samples: Array) -> Array:
@@ -143,7 +151,7 @@ class PaperClassifier(Classifier):
     """The same network with the paper's recipe: 100 epochs in batches of 27."""
 
     kind = "paper"
-    _RECIPE = Recipe(batch=27, learning_rate=0.01, steps=10**9, epochs=100, anneals=False)
+    _RECIPE = Recipe(batch=27, learning_rate=0.01, steps=10**9, epochs=100, literal=True)
 
 
 def _features(samples: Array, centre: Array, reach: float) -> Array:

@@ -7,6 +7,8 @@ import numpy as np
 
 from ..base.arrays import Array
 
+_MAX_SAMPLES = 2048
+
 
 class Mixture(NamedTuple):
     weights: Array  # Shape (components,).
@@ -28,7 +30,7 @@ def fit_mixture(features: Array, components: int, start: Mixture | None = None) 
     from sklearn.mixture import GaussianMixture
 
     estimator = GaussianMixture(
-        components, covariance_type="spherical", reg_covar=1e-3, max_iter=30,
+        components, covariance_type="spherical", reg_covar=1e-3, max_iter=20,
         init_params="k-means++", random_state=0,
     )  # fmt: skip
     if start is not None:
@@ -36,9 +38,10 @@ def fit_mixture(features: Array, components: int, start: Mixture | None = None) 
             weights_init=start.weights / start.weights.sum(),
             means_init=start.centres,
             precisions_init=1 / start.variances,
-            init_params="random_from_data",
+            init_params="random_from_data",  # The cheapest. Its result is not used.
+            max_iter=4,
         )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
-        estimator.fit(features.astype(np.float64))
+        estimator.fit(features[:: -(-len(features) // _MAX_SAMPLES)].astype(np.float64))
     return Mixture(estimator.weights_.clip(1e-6), estimator.means_, estimator.covariances_)
