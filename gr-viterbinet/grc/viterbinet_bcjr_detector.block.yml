@@ -45,17 +45,21 @@ templates:
             memory=${memory},
         )
 
-documentation: |-
+documentation: >-
     Gives a soft decision for each bit with the BCJR algorithm.
 
+
     costs: from a ViterbiNet Likelihood block, or from gr-trellis's Trellis Metrics.
+
 
     llrs: log-likelihood ratios, most significant bit of each symbol first. Positive means 1, as
     gr-fec's decoders expect. Its convolutional decoder clips at 2.7, so multiply by about 0.25
     first.
 
+
     Constellation: a named one, or the ID of a Constellation Object. A symbol is the index of its
     point. The number of points must be a power of two.
+
 
     Memory: how many symbols each sample depends on. The number of points to this power is the
     length of a cost vector, 4,096 at most.

@@ -51,18 +51,23 @@ templates:
             sample_type="${sample_type}",
         )
 
-documentation: |-
+documentation: >-
     Turns samples into symbols with a trained model: likelihood and trellis in one block, and the
     fastest way to detect.
 
+
     samples: one a symbol. Input Type must be the type that the model was trained on.
+
 
     symbols: one constellation index for each sample, lined up as in training.
 
+
     Model File: from `viterbinet train SAMPLES SYMBOLS -o MODEL.npz`.
+
 
     Decisions: Traceback makes fewer errors. Algorithm 1 decides as soon as a symbol leaves the
     channel's memory.
+
 
     Survivors: how many states a reduced-state search keeps. None searches in full up to 4,096
     branches, and keeps 64 beyond that.

@@ -33,16 +33,20 @@ templates:
             frame_format=${frame_format},
         )
 
-documentation: |-
+documentation: >-
     Corrects and checks the frames in a stream of detected symbols.
+
 
     symbols: from a ViterbiNet Trellis Detector. Any other detector will do, but then nothing
     leaves on frames.
 
+
     pdus: each payload as a PDU, with sequence, last and corrected_bytes in its metadata.
+
 
     frames: the outcome of each frame. Connect it to a ViterbiNet Meta Trainer to close the
     learning loop.
+
 
     Frame Format: the ID of a ViterbiNet Frame Format variable, the same at both ends. None is the
     default frame: BPSK, with 214 payload bytes.

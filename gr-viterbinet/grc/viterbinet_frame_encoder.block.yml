@@ -51,15 +51,18 @@ templates:
             source="${source}",
         )
 
-documentation: |-
+documentation: >-
     Turns bytes into frames of constellation points, one sample a symbol.
+
 
     Source: PDUs arrive on the pdus port, up to 65,536 bytes each. One that needs several frames
     is joined again by the receiver. A byte stream is cut into full frames, and the final one is
     marked as the last.
 
+
     Output Type: Float or Complex gives points. Byte gives their indices, for a modulator of your
     own.
+
 
     Frame Format: the ID of a ViterbiNet Frame Format variable, the same at both ends. None is the
     default frame: BPSK, with 214 payload bytes.

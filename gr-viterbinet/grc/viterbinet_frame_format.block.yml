@@ -59,19 +59,23 @@ templates:
         % endif
         )
 
-documentation: |-
+documentation: >-
     Describes a frame. Put this variable's ID in the Frame Format field of the blocks at both
     ends. Its payload_bytes is the most that one frame carries.
+
 
     Frame: Link has a preamble, a scrambler, a sequence number and a CRC, and a receiver can join
     at any frame. Bare is the paper's frame, one Reed-Solomon codeword alone: frames must follow
     each other from the first sample, and the receiver needs a trained model.
 
+
     Constellation: a named one, or the ID of a Constellation Object. A symbol is the index of its
     point.
 
+
     Codeword Bytes, Data Bytes: the n and k of RS(n, k), which corrects (n - k) / 2 bytes. A Link
     frame spends 9 of the data bytes on its header and CRC.
+
 
     Preamble Symbols: 64 to 1,024 known symbols that serve for sync and as pilots.
 

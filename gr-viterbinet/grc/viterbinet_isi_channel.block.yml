@@ -79,23 +79,30 @@ templates:
     callbacks:
     - set_snr_db(${snr_db})
 
-documentation: |-
+documentation: >-
     Simulates intersymbol interference and noise, at one sample a symbol.
 
+
     Channel: the paper's four fading taps, your own taps, or a file of them.
+
 
     Taps: a list, newest symbol first. A list of lists is block fading, one row a block, and
     repeats.
 
+
     Tap File: such a table as text, one row a line.
+
 
     SNR: that of a unit tap and a unit symbol against noise of unit variance, as in the paper. The
     taps are not normalised. It can change while the flowgraph runs.
 
+
     Noise: Poisson counts photons, so use it with OOK. Alpha-stable is impulsive.
+
 
     Block Symbols: how long each row of taps holds. For one row a frame, use a Frame Format's
     max_symbols.
+
 
     Seed: the same seed gives the same noise.
 

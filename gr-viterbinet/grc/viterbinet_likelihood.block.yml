@@ -90,32 +90,41 @@ templates:
         % endif
         )
 
-documentation: |-
+documentation: >-
     Turns each sample into a vector of branch costs, by a learned model of the channel. The costs
     are in gr-trellis's order.
 
+
     samples: one a symbol.
+
 
     costs: to a ViterbiNet Trellis Detector or BCJR Detector with the same constellation and
     memory.
 
+
     model: updates from a ViterbiNet Meta Trainer.
+
 
     Feedback: in Lockstep each frame waits for the lesson of the one before, so a replay gives the
     same result every time. Live never waits, and suits a radio. None applies the Model File to a
     stream without frames.
 
+
     Model File: from `viterbinet train`. A learning loop needs none, and starts from the first
     preamble.
+
 
     Frame Format: the ID of a ViterbiNet Frame Format variable, the same at both ends. None is the
     default frame: BPSK, with 214 payload bytes.
 
+
     Constellation: the one that the fixed model was trained with.
+
 
     Memory: how many symbols each sample depends on. The number of points to this power is the
     length of a cost vector, 4,096 at most. With a Model File it must be the model's, which
     `viterbinet inspect` shows.
+
 
     Tracking: Soft also learns from frames that fail, and retries them. Algorithm 2 learns only
     from decoded frames, as published. Off keeps the first model.

@@ -47,22 +47,28 @@ templates:
             learning_rate=${learning_rate},
         )
 
-documentation: |-
+documentation: >-
     Retrains the likelihood on each frame, so that it follows a changing channel.
+
 
     frames: from a ViterbiNet Frame Decoder.
 
+
     model: each new model. Connect it to the ViterbiNet Likelihood block.
+
 
     status: a dictionary for each frame, with frame, offset, decoded, sequence, corrected_bytes,
     ser (estimated), snr_db, updated, likelihood and memory.
+
 
     Likelihood: what is learned. Automatic picks from the data. Linear is least-squares taps with
     Gaussian noise. Density also learns distortion and the shape of the noise. Classifier is the
     paper's network, and The paper's recipe also trains it as published, which is slow.
 
+
     Error Threshold: a frame teaches only if its estimated symbol error rate is below this. None
     is 0.08 for Soft tracking, and 0.02 for Algorithm 2.
+
 
     Learning Rate: the step size with which the classifier is retrained.
 

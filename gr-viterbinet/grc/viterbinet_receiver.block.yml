@@ -90,36 +90,47 @@ templates:
             learning_rate=${learning_rate},
         )
 
-documentation: |-
+documentation: >-
     Finds frames, learns the channel from them and delivers their payloads: the whole loop in one
     block. It needs no setting but the input type.
 
+
     samples: one a symbol. For oversampled IQ from a radio, use the ViterbiNet Radio Receiver.
 
+
     pdus: each payload as a PDU, with sequence, last and corrected_bytes in its metadata.
+
 
     status: a dictionary for each frame, with frame, offset, decoded, sequence, corrected_bytes,
     ser (estimated), snr_db, updated, likelihood and memory.
 
+
     Frame Format: the ID of a ViterbiNet Frame Format variable, the same at both ends. None is the
     default frame: BPSK, with 214 payload bytes.
 
+
     Model File: a model to start from. Without one, the first preamble is enough.
 
+
     Memory: how many symbols each sample depends on. None estimates it.
+
 
     Likelihood: what is learned. Automatic picks from the data. Linear is least-squares taps with
     Gaussian noise. Density also learns distortion and the shape of the noise. Classifier is the
     paper's network, and The paper's recipe also trains it as published, which is slow.
 
+
     Feedback: in Lockstep each frame waits for the lesson of the one before, so a replay gives the
     same result every time. Live never waits, and suits a radio.
+
 
     Tracking: Soft also learns from frames that fail, and retries them. Algorithm 2 learns only
     from decoded frames, as published. Off keeps the first model.
 
+
     Error Threshold: a frame teaches only if its estimated symbol error rate is below this. None
     is 0.08 for Soft tracking, and 0.02 for Algorithm 2.
+
 
     Learning Rate: the step size with which the classifier is retrained.
 

@@ -53,18 +53,23 @@ templates:
             traceback=${traceback},
         )
 
-documentation: |-
+documentation: >-
     Finds the most likely symbols with the Viterbi algorithm.
+
 
     costs: from a ViterbiNet Likelihood block, or from gr-trellis's Trellis Metrics.
 
+
     symbols: one constellation index for each cost vector, to the very end of the stream.
+
 
     Constellation: a named one, or the ID of a Constellation Object. A symbol is the index of its
     point.
 
+
     Memory: how many symbols each sample depends on. The number of points to this power is the
     length of a cost vector, 4,096 at most.
+
 
     Decisions: Traceback makes fewer errors. Algorithm 1 decides as soon as a symbol leaves the
     channel's memory.
