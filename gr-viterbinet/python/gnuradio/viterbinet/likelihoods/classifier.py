@@ -115,8 +115,8 @@ class Classifier(Likelihood):
     def _features(self, samples: Array) -> Array:
         return _features(samples, self.centre, self.reach)
 
-    def span(self) -> tuple[float, float]:
-        return float(self.centre), self.reach
+    def span(self) -> tuple[complex, float]:
+        return self.centre.item(), self.reach
 
     def save(self) -> dict[str, Array]:
         return {

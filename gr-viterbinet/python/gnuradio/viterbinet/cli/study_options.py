@@ -1,0 +1,41 @@
+"""What `reproduce` and `sweep` share: where the points run, and where the results go."""
+
+import argparse
+from collections.abc import Mapping
+from pathlib import Path
+
+from ..base.errors import whole_number
+from ..study.figure import Figure
+from ..study.runner import Point, Result, run_points
+
+
+def add_study_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--out",
+        type=Path,
+        default=Path("results"),
+        metavar="DIR",
+        help="where plots, tables and finished points go (default: results)",
+    )
+    parser.add_argument("--seed", type=int, default=0, help="decides every result (default: 0)")
+    place = parser.add_mutually_exclusive_group()
+    place.add_argument(
+        "--workers", type=int, metavar="N", help="processes to use (default: one for each core)"
+    )
+    place.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster instead")
+
+
+def make_figures(
+    figures: Mapping[str, Figure], arguments: argparse.Namespace
+) -> dict[Point, Result]:
+    """Run the figures' points, write their files, and say so."""
+    whole_number("--seed", arguments.seed, 0, 2**32 - 1)
+    if arguments.workers is not None:
+        whole_number("--workers", arguments.workers, 1, 1024)
+    points = [part.point for figure in figures.values() for part in figure.parts]
+    results = run_points(points, arguments.out / "points", arguments.workers, arguments.scheduler)
+    for name, figure in figures.items():
+        print("Wrote {} and {}".format(*figure.write(results, arguments.out, name)))
+    minutes = sum(result.cpu_seconds for result in results.values()) / 60
+    print(f"{len(results)} points, which took {minutes:.1f} minutes of CPU time")
+    return results

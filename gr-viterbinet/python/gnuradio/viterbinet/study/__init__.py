@@ -1,0 +1,1 @@
+"""The paper's numerical study, and sweeps over a user's own channel."""

@@ -1,0 +1,85 @@
+"""Drawing curves, with their confidence intervals."""
+
+import re
+from collections.abc import Iterable
+from itertools import cycle
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ..base.files import PathLike, write_whole
+from .scores import Score, by_curve
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+SNR, SER, CODED_BER = "SNR (dB)", "Symbol error rate", "Coded bit error rate"
+
+# A detector looks the same in every figure. Open markers leave coinciding curves visible.
+_LOOKS = {
+    "viterbi": ("black", "o"),
+    "viterbi-full-csi": ("black", "o"),
+    "viterbi-traceback": ("tab:gray", "."),
+    "viterbinet": ("tab:blue", "s"),
+    "viterbinet-online": ("tab:blue", "s"),
+    "sbrnn": ("tab:orange", "^"),
+    "least-squares": ("tab:green", "x"),
+    "default": ("tab:red", "D"),
+}
+_SPARE_LOOKS = list(zip(["C4", "C9", "C5", "C6", "C8", "C1"], "p<>*hP"))
+_DASHED = re.compile(r"-uncertain$|(?<!at)-8dB$")  # Variants, drawn like the curve they vary.
+
+
+class Labels(NamedTuple):
+    title: str
+    x: str
+    y: str
+
+
+def write_plot(path: PathLike, scores: Iterable[Score], labels: Labels) -> None:
+    with write_whole(path) as stream:
+        draw(scores, labels).savefig(stream, format="png", dpi=100)
+
+
+def draw(scores: Iterable[Score], labels: Labels) -> "Figure":
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(9, 5), layout="constrained")
+    axes = figure.subplots()
+    axes.set(title=labels.title, xlabel=labels.x, ylabel=labels.y)
+    axes.grid(alpha=0.3)
+    looks, spare, curves = dict(_LOOKS), cycle(_SPARE_LOOKS), by_curve(scores)
+    for name, curve in curves.items():
+        family = _DASHED.sub("", name).removesuffix("-12dB")
+        if family not in looks:
+            looks[family] = next(spare)
+        if curve[0].trials:
+            _draw_rates(axes, curve, *looks[family], "--" if _DASHED.search(name) else "-")
+        else:
+            axes.plot([score.x for score in curve], [score.value for score in curve], label=name)
+    if any(score.trials and not score.errors for curve in curves.values() for score in curve):
+        axes.plot([], [], "v", color="gray", label="no errors: upper bound")
+    has_bars = axes.get_yscale() == "log"
+    axes.legend(
+        loc="upper left",
+        bbox_to_anchor=(1.01, 1),
+        fontsize=9,
+        frameon=False,
+        handlelength=3,
+        title="Bars: 95% confidence" if has_bars else None,
+    )
+    return figure
+
+
+def _draw_rates(axes: Any, curve: list[Score], colour: str, marker: str, line: str) -> None:
+    x, value = np.array([(score.x, score.value) for score in curve]).T
+    low, high = np.array([score.interval() for score in curve]).T
+    seen = value > 0
+    axes.set_yscale("log")
+    axes.plot(
+        x, np.where(seen, value, np.nan), linestyle=line if len(x) > 1 else "none", marker=marker,
+        color=colour, markerfacecolor="none", linewidth=1.2, label=curve[0].curve,
+    )  # fmt: skip
+    # With one burst or two, the lower end is so far down that it would flatten the whole plot.
+    axes.vlines(x[seen], np.maximum(low, value / 100)[seen], high[seen], colour, linewidth=0.7)
+    axes.plot(x[~seen], high[~seen], "v", color=colour, alpha=0.6)

@@ -1,0 +1,85 @@
+"""A figure for a user's own channel."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..base.arrays import Array
+from ..base.constellation import Constellation
+from ..base.errors import one_of, require, whole_number
+from ..channels.isi import IsiChannel, check_snr_db
+from ..framing.bare import BareFormat
+from ..likelihoods.classifier import MAX_CLASSES
+from ..likelihoods.training import MAX_PILOTS
+from ..trellis.structure import MAX_FULL_BRANCHES, Trellis
+from . import fading
+from .figure import Figure, Part
+from .plot import CODED_BER, SER, SNR, Labels
+from .runner import Point
+from .scenario import Scenario, tap_rows
+from .static import StaticPoint
+
+_UNCERTAIN = ("viterbi", "viterbinet", "sbrnn", "least-squares")
+STATIC_DETECTORS = (
+    *_UNCERTAIN,
+    "default",
+    "viterbi-traceback",
+    *(f"{name}-uncertain" for name in _UNCERTAIN),
+)
+_USUAL_STATIC = ("viterbi", "viterbinet", "least-squares", "default")
+_USUAL_FADING = ("viterbi-full-csi", "viterbinet-online", "least-squares", "default")
+
+
+def sweep(
+    taps: ArrayLike,
+    snrs_db: Sequence[float],
+    *,
+    noise: str,
+    constellation: str,
+    detectors: Sequence[str] | None,
+    pilots: int,
+    target_errors: int,
+    max_symbols: int,
+    seed: int,
+) -> Figure:
+    """Symbol errors for one row of taps, and coded bit errors for a table, which is block fading.
+
+    The arguments are those of `viterbinet sweep`. All are checked here, before any work starts.
+    """
+    rows, alphabet = IsiChannel(taps, 0, noise).taps, Constellation.of(constellation)
+    fades = len(rows) > 1
+    names = tuple(dict.fromkeys(detectors or (_USUAL_FADING if fades else _USUAL_STATIC)))
+    for name in names:
+        known = fading.DETECTORS if fades else STATIC_DETECTORS
+        one_of(f"a detector for {'fading' if fades else 'fixed'} taps", name, known)
+    require(rows.shape[1] <= 12, f"a sweep takes at most 12 taps, not {rows.shape[1]}")
+    require(rows[0].any(), "the first row of taps is all zero: there is no signal to train on")
+    trellis = Trellis.of(alphabet, rows.shape[1])
+    trellis.require_at_most(MAX_FULL_BRANCHES, "a sweep")
+    if any(name.startswith("viterbinet") for name in names):
+        trellis.require_at_most(MAX_CLASSES, "viterbinet")
+    require(
+        noise != "poisson" or all(map(_non_negative, (rows, alphabet.points))),
+        "a Poisson channel needs real, non-negative taps and points, such as ook's",
+    )
+    whole_number("the number of pilots", pilots, 64, MAX_PILOTS)
+    whole_number("the target error count", target_errors, 1, 10**9)
+    whole_number("the most symbols", max_symbols, 100, 10**10)
+
+    def point(snr_db: float) -> Point:
+        scenario = Scenario(tap_rows(rows), check_snr_db(snr_db), noise, alphabet.name, seed)
+        if not fades:
+            return StaticPoint((scenario,), names, max_symbols, pilots, target_errors)
+        # A run is never cut short, or the table's first rows would count for more than its last.
+        blocks = len(rows) * -(-fading.PAPER_BLOCKS // len(rows))
+        runs = max(max_symbols // (blocks * BareFormat(alphabet).max_symbols), 1)
+        return fading.FadingPoint(scenario, names, runs, blocks, pilots, target_errors)
+
+    title = f"{alphabet.name}, {trellis.memory} {'fading ' * fades}taps, {noise} noise"
+    parts = [Part(point(snr_db)) for snr_db in dict.fromkeys(snrs_db)]
+    return Figure(Labels(title, SNR, CODED_BER if fades else SER), parts)
+
+
+def _non_negative(values: Array) -> bool:
+    return not np.iscomplexobj(values) and bool((values >= 0).all())
