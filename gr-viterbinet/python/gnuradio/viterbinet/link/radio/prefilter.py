@@ -6,6 +6,7 @@ smoothly through the frame, which takes out clock drift and fading. The first ta
 is always one: the likelihood never sees the radio's gain or phase.
 """
 
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from ...base.jit import kernel
 from .finder import TAPS
 from .tracker import add_window, filter_at
 
-_RIDGE = 1e-4  # Of the burst's power. It keeps the empty band's noise out.
+_RIDGE = 1e-3  # Of the burst's power. It keeps the empty band's noise out.
 _FREEDOM = 22  # The taps that count: as many as lie inside the signal's band.
 _SEGMENT = 32  # Symbols for which the taps stand still.
 _DRIFT_ORDERS, _DRIFT_ROUNDS = 4, 4
@@ -33,6 +34,7 @@ class Filtered(NamedTuple):
     samples: Array  # complex64, one a symbol.
     taps: Array  # The channel that is left, newest symbol first: shape (memory,).
     noise: float  # The power of what the taps do not explain.
+    snr_db: float
     clock_offset: float  # The sender's symbol rate over the nominal one, less one.
 
 
@@ -46,7 +48,11 @@ def prefilter(parts: Array, sent: Array, memories: range, current: int | None) -
         current: The length to prefer.
     """
     skip = memories[-1] - 1
-    own, cross, symbols = _covariances(parts, sent, memories[-1])
+    own, cross, symbols = (
+        sums / (len(sent) - skip) for sums in _covariances(parts, sent, memories[-1])
+    )
+    for square in (own, symbols):
+        square.reshape(-1)[:: len(square) + 1] += _RIDGE
     factor = lapack.zpotrf(own)[0]
     filters = lapack.zpotrs(factor, cross)[0]
     errors = symbols - cross.conj().T @ filters
@@ -66,7 +72,9 @@ def prefilter(parts: Array, sent: Array, memories: range, current: int | None) -
     bias = complex(np.vdot(sent[skip:], misses)) / (len(misses) * symbols[0, 0].real)
     target[0] += bias.real  # The least error comes with a slightly weak first tap.
     noise = max(noise - bias.real**2 * symbols[0, 0].real, 1e-9)
-    return Filtered(samples, target, noise, _clock_offset(forward, drift, own))
+    signal = np.vdot(target, target).real * symbols[0, 0].real
+    snr_db = 10 * math.log10(signal / noise + 1e-9)
+    return Filtered(samples, target, noise, snr_db, _clock_offset(forward, drift, own))
 
 
 def _follow(
@@ -152,43 +160,54 @@ def _correlate(parts: Array, values: Array, segment: int) -> Array:
 
 
 @kernel
-def _covariances(parts: Array, sent: Array, memory: int) -> tuple[Array, Array, Array]:
-    """Windows with windows, windows with symbols, and symbols with symbols.
+def _inner(first: Array, second: Array) -> complex:
+    total = np.complex64(0)
+    for index in range(len(second)):
+        total += first[index].conjugate() * second[index]
+    return total
 
-    Two columns are summed. The others are the same sums moved by a symbol, with their ends mended.
+
+@kernel
+def _covariances(parts: Array, sent: Array, memory: int) -> tuple[Array, Array, Array]:
+    """Windows with windows, windows with symbols, and symbols with symbols, over the frame.
+
+    Few are summed. The others are the same sums moved by a symbol, with their two ends mended.
     """
     skip, count = memory - 1, len(sent)
-    share = 1 / (count - skip)
-    samples = np.empty(parts.shape[1], np.complex64)
-    for index in range(len(samples)):
-        samples[index] = complex(parts[0, index], parts[1, index])
+    halves = np.empty((2, parts.shape[1] // 2), np.complex64)  # The even samples, and the odd.
+    for index in range(parts.shape[1]):
+        halves[index & 1, index >> 1] = complex(parts[0, index], parts[1, index])
     own = np.empty((TAPS, TAPS), np.complex128)
     cross = np.empty((TAPS, memory), np.complex128)
     symbols = np.empty((memory, memory), np.complex128)
-    values = np.zeros(count, np.complex64)
-    for column in range(2 + memory):
-        for step in range(skip, count):
-            values[step] = samples[2 * step + column] if column < 2 else sent[step - column + 2]
+    for column in range(3):
+        values = halves[column, :count].copy() if column < 2 else sent.copy()
+        values[:skip].fill(0)
         sums = _correlate(parts, values, count)
         for tap in range(TAPS):
-            if column < 2:
-                own[tap, column] = sums[0, tap] * share
-            else:
-                cross[tap, column - 2] = sums[0, tap] * share
-        for age in range(memory if column >= 2 else 0):
-            total, older, newer = np.complex64(0), sent[skip - age :], values[skip:]
-            for step in range(len(newer)):
-                total += older[step].conjugate() * newer[step]
-            symbols[age, column - 2] = total * share
+            (own if column < 2 else cross)[tap, column % 2] = sums[0, tap]
     for column in range(TAPS):
         for row in range(column, TAPS):
             if column >= 2:
-                gained = samples[2 * count + row - 2].conjugate() * samples[2 * count + column - 2]
-                lost = samples[2 * skip + row - 2].conjugate() * samples[2 * skip + column - 2]
-                own[row, column] = own[row - 2, column - 2] + (gained - lost) * share
+                one, other = halves[row & 1, row // 2 - 1 :], halves[column & 1, column // 2 - 1 :]
+                ends = one[count].conjugate() * other[count] - one[skip].conjugate() * other[skip]
+                own[row, column] = own[row - 2, column - 2] + ends
             own[column, row] = own[row, column].conjugate()
-    for tap in range(TAPS):
-        own[tap, tap] = own[tap, tap].real + _RIDGE
     for age in range(memory):
-        symbols[age, age] *= 1 + _RIDGE
+        older = sent[skip - age : count - age]
+        for row in range(TAPS if age else 0):
+            one = halves[row & 1, row // 2 :]
+            if row >= TAPS - 2:
+                cross[row, age] = _inner(one[skip:], older)
+            else:
+                ends = one[skip].conjugate() * older[0] - one[count].conjugate() * sent[count - age]
+                cross[row, age] = cross[row + 2, age - 1] + ends
+        symbols[age, 0] = _inner(older, sent[skip:])
+    for column in range(memory):
+        for row in range(column, memory):
+            if column:
+                gained = sent[skip - row].conjugate() * sent[skip - column]
+                lost = sent[count - row].conjugate() * sent[count - column]
+                symbols[row, column] = symbols[row - 1, column - 1] + gained - lost
+            symbols[column, row] = symbols[row, column].conjugate()
     return own, cross, symbols

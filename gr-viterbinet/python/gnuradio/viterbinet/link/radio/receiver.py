@@ -1,5 +1,6 @@
 """The whole radio receiver on plain arrays: find, track, filter, detect, decode, learn."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,7 +9,6 @@ import numpy as np
 
 from ...base.arrays import Array, missing
 from ...base.errors import require
-from ...likelihoods.model import Model
 from ..capture import MARGIN, Attempt, Capture, Outcome
 from ..decoding import decode, detect
 from ..front import Front
@@ -17,25 +17,29 @@ from ..trainer import Trainer
 from .carrier import remove_offset, remove_phases
 from .finder import Burst, BurstFinder
 from .handover import fit_model
-from .prefilter import prefilter
-from .tracker import Agility, Track, track
-from .training import FEEDBACK_TAPS, PreambleFit
+from .prefilter import Filtered, prefilter
+from .tracker import AGILE, STEADY, Agility, track
+from .training import FEEDBACK_TAPS, Equalizer, PreambleFit
 from .waveform import Waveform
 
-_AGILITIES = (Agility(0.03, 0.004), Agility(0.08, 0.012))
 _MAX_CHOSEN_MEMORY, _MAX_CHOSEN_BRANCHES = 6, 256
+_NEAR_MISS_BER = 0.015
+_CLEARLY_BETTER = 0.95  # A ratio of noise powers.
+# A frame that needed under this share of the code's parity has little to teach, so few such do.
+_EASY_SHARE, _EASY_FRAMES_A_LESSON = 1 / 8, 8
 
 
 class _Pass(NamedTuple):
-    """One go at a burst."""
+    """One go through a burst, up to the samples that the trellis gets."""
 
-    attempt: Attempt
-    is_refitted: bool  # The attempt's model has other taps than the receiver's.
-    decisions: Array
-    track: Track
-    noise: float
-    frequency: float
-    clock_offset: float
+    symbols: Array  # The tracker's.
+    filtered: Filtered
+    frequency: float  # What was left after the preamble's estimate, in cycles a symbol.
+
+
+class _Result(NamedTuple):
+    outcome: Outcome
+    source: _Pass
 
 
 class RadioReceiver:
@@ -54,16 +58,14 @@ class RadioReceiver:
         self._format, self._loop = waveform.format, Receiver(front, trainer, feedback)
         self._finder, self._fit = BurstFinder(waveform), PreambleFit(waveform)
         self._points = self._format.constellation.points.astype(np.complex64)
-        longest = int(np.log2(_MAX_CHOSEN_BRANCHES) // np.log2(len(self._points)))
-        self._memories = range(1, min(longest, _MAX_CHOSEN_MEMORY) + 1)
-        if front.memory:
-            limit = FEEDBACK_TAPS + 1
-            require(front.memory <= limit, f"memory must be at most {limit}, not {front.memory}")
-            self._memories = range(front.memory, front.memory + 1)
-
-    @property
-    def model(self) -> Model | None:
-        return self._loop.model
+        self._bits = self._format.constellation.bits.shape[1]
+        longest = min(int(math.log2(_MAX_CHOSEN_BRANCHES)) // self._bits, _MAX_CHOSEN_MEMORY)
+        self._memories = range(front.memory or 1, (front.memory or longest) + 1)
+        require(
+            self._memories[-1] <= FEEDBACK_TAPS + 1,
+            f"a radio receiver's memory is at most {FEEDBACK_TAPS + 1}, not {front.memory}",
+        )
+        self._easy_run = 0
 
     def push(self, samples: Array) -> Iterator[Report]:
         return map(self._receive, self._finder.push(samples))
@@ -73,54 +75,72 @@ class RadioReceiver:
         yield from self._loop.flush()
 
     def _receive(self, burst: Burst) -> Report:
-        outcome, last = self._decode(burst)
-        report = self._loop.learn(replace(outcome, retried=outcome.retried or last.is_refitted))
-        tail = self._format.preamble[-self._format.tail_symbols :]
-        tail_errors = np.count_nonzero(last.track.symbols[-len(tail) :] != tail)
+        frequency, equalizer = self._fit.run(burst)
+        outcome, source = self._decode(
+            remove_offset(burst.parts, frequency), equalizer, burst.offset
+        )
+        report = self._loop.learn(self._lesson(outcome))
         report.status.update(
-            carrier_offset=last.frequency,
-            clock_offset_ppm=1e6 * last.clock_offset,
-            level_db=float(10 * np.log10(burst.power)),
-            locked=bool(outcome.frame or tail_errors <= len(tail) // 4),
+            snr_db=source.filtered.snr_db,
+            carrier_offset=frequency + source.frequency,
+            clock_offset_ppm=1e6 * source.filtered.clock_offset,
+            level_db=10 * math.log10(burst.power),
+            locked=outcome.frame is not None or self._ends_well(source.symbols),
         )
         return report
 
-    def _decode(self, burst: Burst) -> tuple[Outcome, _Pass]:
-        frequency, equalizer = self._fit.run(burst)
-        parts = remove_offset(burst.parts, frequency)
-        passes = []
-        for agility in _AGILITIES:
-            tracked = track(parts, self._points, self._format.preamble, equalizer, agility)
-            one = self._pass(burst, parts, frequency, tracked)
-            for decisions in (one.decisions, tracked.symbols):
-                if self._format.decode(decisions):
-                    return decode(self._format, one.attempt, decisions), one
-            passes.append(one)
-        best = min(passes, key=lambda one: one.noise)
-        return decode(self._format, best.attempt, best.decisions), best
+    def _decode(self, parts: Array, equalizer: Equalizer, offset: int) -> _Result:
+        """The usual pass. If it fails, one with faster loops, and one on the best decisions yet."""
+        preamble = self._format.preamble
+        best = self._try(self._pass(parts, equalizer, preamble, STEADY), offset)
+        if best.outcome.frame:
+            return best
+        agile = self._pass(parts, equalizer, preamble, AGILE)
+        is_better = agile.filtered.noise < _CLEARLY_BETTER * best.source.filtered.noise
+        if is_better or self._format.decode(agile.symbols):
+            best = self._try(agile, offset)
+        if best.outcome.frame or best.outcome.ser > _NEAR_MISS_BER * self._bits:
+            return best
+        decided = best.outcome.decisions[len(preamble) : self._format.max_symbols]
+        known = np.concatenate([preamble, decided])
+        refined = self._try(
+            self._pass(parts, equalizer, known, AGILE if is_better else STEADY), offset
+        )
+        return refined if refined.outcome.frame else best
 
-    def _pass(self, burst: Burst, parts: Array, frequency: float, tracked: Track) -> _Pass:
-        steady, residual = remove_phases(parts, tracked.phases)
-        current = self.model
-        filtered = prefilter(
-            steady,
-            self._points[tracked.symbols],
-            self._memories,
-            current and current.trellis.memory,
-        )
-        margin = missing(MARGIN, filtered.samples)
-        samples = np.concatenate([margin, filtered.samples, margin])
-        capture = Capture(samples, self._format.preamble, burst.offset)
-        model, is_refitted = fit_model(
-            current, self._format.constellation, filtered, capture, tracked.symbols
-        )
-        attempt = Attempt(capture, model, current is None, "soft", len(filtered.taps))
+    def _pass(self, parts: Array, equalizer: Equalizer, known: Array, agility: Agility) -> _Pass:
+        symbols, phases = track(parts, self._points, known, equalizer, agility)
+        steady, frequency = remove_phases(parts, phases)
+        model = self._loop.model
+        memory = model.trellis.memory if model else None
         return _Pass(
-            attempt,
-            is_refitted,
-            detect(attempt),
-            tracked,
-            filtered.noise,
-            frequency + residual,
-            filtered.clock_offset,
+            symbols, prefilter(steady, self._points[symbols], self._memories, memory), frequency
         )
+
+    def _try(self, source: _Pass, offset: int) -> _Result:
+        margin = missing(MARGIN, source.filtered.samples)
+        samples = np.concatenate([margin, source.filtered.samples, margin])
+        capture, current = Capture(samples, self._format.preamble, offset), self._loop.model
+        model, is_new_channel = fit_model(
+            current, self._format.constellation, source.filtered, capture, source.symbols
+        )
+        attempt = Attempt(capture, model, current is None, "soft", len(source.filtered.taps))
+        outcome = decode(self._format, attempt, detect(attempt))
+        # In fast fading the tracker, whose echoes adapt too, may be the only one to get through.
+        if not outcome.frame and self._format.decode(source.symbols):
+            outcome = replace(decode(self._format, attempt, source.symbols), labels=None)
+        # `retried` makes the trainer weigh this attempt's model against its own.
+        return _Result(replace(outcome, retried=outcome.retried or is_new_channel), source)
+
+    def _lesson(self, outcome: Outcome) -> Outcome:
+        parity_bytes = self._format.codeword_bytes - self._format.data_bytes
+        is_easy = outcome.frame and outcome.frame.corrected_bytes <= _EASY_SHARE * parity_bytes
+        self._easy_run = self._easy_run + 1 if is_easy else 0
+        if self._easy_run > _EASY_FRAMES_A_LESSON and self._easy_run % _EASY_FRAMES_A_LESSON:
+            return replace(outcome, labels=None)
+        return outcome
+
+    def _ends_well(self, symbols: Array) -> bool:
+        """Whether the loops still held at the frame's known tail."""
+        tail = self._format.preamble[-self._format.tail_symbols :]
+        return bool(np.count_nonzero(symbols[-len(tail) :] != tail) <= len(tail) // 6)

@@ -38,7 +38,7 @@ class PreambleSearch:
         self._turns = np.exp(-2j * np.pi * np.outer(_BINS, np.arange(len(known) + 2 * SPAN)))
         self._piece_turns = self._turns[:, : pieces.size : _PIECE].astype(np.complex64)
         self._patterns = (self._turns[:, : pieces.size] * self._pieces.ravel()).conj()
-        # Noise passes the first about once in 10^12 symbols. The second is for where a frame is due.
+        # Noise passes the first once in 10^12 symbols. The second is for where a frame is due.
         self._anywhere, self._when_due = 1 - np.exp(-np.array([53, 31]) / (len(known) - SPAN))
         self._last_start, self._last_share = -(2**62), 0.0
         self._scores, self._bins = (

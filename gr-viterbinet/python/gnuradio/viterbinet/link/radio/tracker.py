@@ -27,24 +27,22 @@ class Agility(NamedTuple):
     taps: float
 
 
-class Track(NamedTuple):
-    symbols: Array  # uint8.
-    phases: Array  # The carrier's phase as each symbol alone shows it: radians, unwrapped.
-    noise: float  # The mean power of the decisions' errors.
+STEADY, AGILE = Agility(0.03, 0.004), Agility(0.08, 0.012)
 
 
 def track(
     parts: Array, points: Array, known: Array, equalizer: Equalizer, agility: Agility
-) -> Track:
-    """Decide a burst whose carrier offset is nearly gone. It opens with the `known` symbols."""
+) -> tuple[Array, Array]:
+    """Decide a burst whose carrier offset is nearly gone. It opens with the `known` symbols.
+
+    Returns the symbols, and the carrier's phase as each one alone shows it, in unwrapped radians.
+    """
     count = (parts.shape[1] - TAPS) // 2
     symbols, phases = np.empty(count, np.uint8), np.zeros(count)
     forward = np.array([equalizer.forward.real, equalizer.forward.imag], np.float32)
     feedback = equalizer.feedback.astype(np.complex64)
-    noise = _track(
-        parts, points, known, forward, feedback, equalizer.noise, *agility, symbols, phases
-    )
-    return Track(symbols, phases, noise)
+    _track(parts, points, known, forward, feedback, equalizer.noise, *agility, symbols, phases)
+    return symbols, phases
 
 
 @kernel
@@ -97,7 +95,7 @@ def _track(
     tap_step: float,
     symbols: Array,
     phases: Array,
-) -> float:
+) -> None:
     order, count = len(points), len(symbols)
     states = max(order, _MIN_STATES)
     stride = states // order
@@ -109,7 +107,7 @@ def _track(
     for age in range(FEEDBACK_TAPS):
         signal_power += _power(feedback[age])
     signal_power = symbol_power * (1 + signal_power)
-    turn, phase, frequency, total, history = 1 + 0j, 0.0, 0.0, 0.0, 0
+    turn, phase, frequency, history = 1 + 0j, 0.0, 0.0, 0
 
     for step in range(count):
         old, new = np.uint64(step & 1), np.uint64(~step & 1)
@@ -147,7 +145,6 @@ def _track(
             error *= np.sqrt(_ERROR_LIMIT * noise / power)
             power = _ERROR_LIMIT * noise
         noise += 0.02 * (power - noise) + 1e-9
-        total += power
         slip = (expected * error.conjugate()).imag / signal_power
         phases[then] = phase + slip
         add_window(forward, np.complex64(tap_step / 2 * error * turn.conjugate()), parts, 2 * then)
@@ -164,4 +161,3 @@ def _track(
         symbols[count - 1 - age] = _digit(history, age)
     for age in range(_LOOP_DELAY):
         phases[count - 1 - age] = phase
-    return total / count

@@ -37,7 +37,7 @@ class Waveform:
         """The root-raised cosine, with unit energy, at times in symbols from its peak."""
         quarter = self.rolloff * times
         flanks = sum(
-            np.sinc(quarter + side / 4) * np.cos(np.pi * (times - side / 4)) for side in (-1, 1)
+            np.sinc(quarter + side / 4) * np.cos(np.pi * (times + side / 4)) for side in (-1, 1)
         )
         values = (1 - self.rolloff) * np.sinc((1 - self.rolloff) * times) + self.rolloff * flanks
         return values * np.clip(self.reach - abs(times), 0, 1)
