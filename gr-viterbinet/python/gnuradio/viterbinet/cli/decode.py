@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "recording",
         metavar="RECORDING",
-        help="FM audio (WAV, FLAC, Ogg, .f32) or IQ (.cf32, .sigmf, stereo WAV, ...), or - for stdin",
+        help="FM audio (WAV, FLAC, Ogg, .f32), IQ (.cf32, .sigmf, WAV, ...) or - for stdin",
     )
     parser.add_argument("--baud", type=float, required=True, metavar="N", help="symbols a second")
     parser.add_argument("--framing", type=str.lower, choices=FRAMINGS, required=True)

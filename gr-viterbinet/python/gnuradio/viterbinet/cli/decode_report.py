@@ -65,8 +65,8 @@ class Report:
                 f"no lasting 2-FSK signal at {self.baud:g} baud was seen. Try another --baud "
                 f"({bauds}), and check that the receiver was in FM mode and on frequency"
             )
-        seen = f"a signal was seen for {logbook.failed_symbols / self.baud:.1f} s"
-        seen += f", at up to {snr_db:.0f} dB SNR"
+        seconds = min(logbook.failed_symbols / self.baud, self.samples / self.samp_rate)
+        seen = f"a signal was seen for {seconds:.1f} s, at up to {snr_db:.0f} dB SNR"
         if syncs and self.framing == "ccsds":
             advice = "Check --frame-size, --interleaving and --basis"
         elif syncs and snr_db > _CLEAR_DB:

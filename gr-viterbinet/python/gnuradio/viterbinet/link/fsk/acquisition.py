@@ -22,16 +22,15 @@ MEMORY = 5
 REACH = 3 * WINDOW  # Symbols that may be read on each side of a search's centre.
 
 _MIN_ADVANTAGE = 0.16  # Noise seldom passes 0.12. A signal with one error in 50 has about 0.2.
-_ROUNDS = ((3, 1), (2, 2), (2, 3), (1, 3))  # The guesses that go on, and their steps of learning.
+_ROUNDS = ((4, 1), (2, 2), (2, 3), (1, 3))  # The guesses that go on, and their steps of learning.
 # Each round has a bar, which settles where about one fruitless search in three gets over it.
 _FIRST_BARS = (-0.02, 0.02, 0.05, 0.08)
 _BAR_FALL, _BAR_RISE, _LOWEST_BAR = 0.003, 0.006, -0.1
-_PHASES = (0.0, 1 / 3, 2 / 3)
 _SURE_LINE = 9.0
-# A window pulls in a rate error of about 0.2%. Where the spectrum is unsure, periods take turns:
-# the nominal one, the spectrum's (None), and others further off.
-_PERIODS = [each for far in (4, -4, 8, -8, 12, -12) for each in (1.0, None, 1.0, 1 + far / 1000)]
-_ONE_TAP = np.array([0, 1.0, 0])
+# A window pulls in a rate error of about 0.2%. Where the spectrum is unsure, its period (None) and
+# others further off take turns beside the usual one.
+_PERIODS = [each for far in (4, -4, 8, -8, 12, -12) for each in (None, 1 + far / 1000)]
+_UNFILTERED = Channel(np.zeros(FEEDBACK_TAPS), np.array([0, 1.0, 0]), 0.0, 0.5)
 
 
 class Lock(NamedTuple):
@@ -86,32 +85,34 @@ class Acquirer:
                 return None
         best = max((self._learn(each, 3) for each in self._widened(trials[0])), key=Trial.advantage)
         if best.advantage() > _MIN_ADVANTAGE:
-            return Lock(best.detection.refit(), self._retimed(best), best.advantage())
+            return Lock(best.detection.refit(), best.clock, best.advantage())
         self._bars += _BAR_RISE
         return None
 
     def _guesses(self, centre: float) -> list[Trial]:
-        """Each kind of guess, at the phase that suits it best."""
-        period, kinds = self._period(centre), []
-        for phase in _PHASES if self._timed else (0.0,):
-            clock = Clock(centre + phase, period)
+        usual = self._lessons[0].clock.period if self._lessons else 1.0
+        others = [_UNFILTERED, *(_loosened(lesson.channel) for lesson in self._lessons)]
+        if not self._timed:
+            return self._at_best_phase([Clock(centre)], others)
+        suggested, strength = clock_line(self._tape, centre)
+        if strength > _SURE_LINE:
+            return self._at_best_phase(_phases(centre, suggested), others)
+        trials = self._at_best_phase(_phases(centre, usual), others)
+        return trials + self._at_best_phase(_phases(centre, next(self._periods) or suggested), [])
+
+    def _at_best_phase(self, clocks: list[Clock], others: list[Channel]) -> list[Trial]:
+        """A predicting channel and the `others`, each with the clock that suits it best."""
+        rows = []
+        for clock in clocks:
             samples, slopes = self._tape.read(clock.times)
             gaussian = Gaussian.of(samples)
             # Analogue filters and echoes put their energy early, so prediction opens the eye.
-            feedbacks = Gaussian.of(samples, FEEDBACK_TAPS).feedback, np.zeros(FEEDBACK_TAPS)
-            channels = [Channel(feedback, _ONE_TAP, 0.0, 0.5) for feedback in feedbacks]
-            channels += [lesson.channel for lesson in self._lessons]
-            detections = (channel.matched_to(samples).detect(samples) for channel in channels)
-            kinds.append([Trial(clock, each, gaussian, slopes) for each in detections])
-        return [max(kind, key=Trial.advantage) for kind in zip(*kinds, strict=True)]
-
-    def _period(self, centre: float) -> float:
-        if not self._timed:
-            return 1.0
-        (suggested, strength), turn = clock_line(self._tape, centre), next(self._periods)
-        if turn is None or strength > _SURE_LINE:
-            return suggested
-        return self._lessons[0].clock.period if self._lessons and turn == 1 else turn
+            predicting = _UNFILTERED._replace(feedback=Gaussian.of(samples, FEEDBACK_TAPS).feedback)
+            detections = (
+                each.matched_to(samples).detect(samples) for each in (predicting, *others)
+            )
+            rows.append([Trial(clock, each, gaussian, slopes) for each in detections])
+        return [max(column, key=Trial.advantage) for column in zip(*rows, strict=True)]
 
     def _widened(self, trial: Trial) -> Iterator[Trial]:
         """On the full trellis, with the taps at each place that they fit."""
@@ -123,9 +124,20 @@ class Acquirer:
     def _learn(self, trial: Trial, steps: int) -> Trial:
         """Expectation-maximisation, on the timing too."""
         for _ in range(steps):
-            trial = Trial.of(self._tape, trial.detection.refit(), self._retimed(trial))
+            clock = Clock(trial.clock.centre, trial.clock.period)
+            if self._timed:
+                clock = clock.corrected(trial.detection, trial.gaussian, trial.slopes)
+            samples, slopes = self._tape.read(clock.times)
+            # Fitted at the old timing, the taps would make up for the same error a second time.
+            channel = trial.detection._replace(samples=samples).refit()
+            trial = Trial(clock, channel.detect(samples), Gaussian.of(samples), slopes)
         return trial
 
-    def _retimed(self, trial: Trial) -> Clock:
-        clock = Clock(trial.clock.centre, trial.clock.period)
-        return clock.corrected(*trial[1:]) if self._timed else clock
+
+def _phases(centre: float, period: float) -> list[Clock]:
+    return [Clock(centre + third / 3, period) for third in range(3)]
+
+
+def _loosened(channel: Channel) -> Channel:
+    """With room for the errors that a phase not yet found will make."""
+    return channel._replace(noise=max(channel.noise, 0.25 * float(np.linalg.norm(channel.taps))))

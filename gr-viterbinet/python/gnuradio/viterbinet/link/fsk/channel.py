@@ -17,7 +17,7 @@ from ...base.jit import kernel
 from ...trellis.bcjr import posteriors
 from ...trellis.branch_law import ERROR_GRID, BranchLaw, all_costs
 from ...trellis.structure import Trellis
-from .fitting import QUIETEST, least_squares
+from .fitting import QUIETEST, amplify, least_squares
 from .series import HISTORY, Gaussian, local_mean, whiten
 
 _OUTLIER_SHARE, _OUTLIER_SCALE = 0.01, 3.0
@@ -26,7 +26,7 @@ _NOISE_COSTS = -np.log(
     + _OUTLIER_SHARE / (np.pi * _OUTLIER_SCALE * (1 + (ERROR_GRID / _OUTLIER_SCALE) ** 2))
 ).astype(np.float32)
 _OUTLIER_POWER = 14.0  # The squared error, in noise powers, at which both parts are as likely.
-_TRUST_SYMBOLS = 32
+_TRUST_SYMBOLS, _LEAST_TRUST = 32, 0.01
 _NO_EVIDENCE = np.empty((0, 0))
 
 
@@ -67,6 +67,12 @@ class Channel(NamedTuple):
         gain = math.sqrt(power / (self.taps @ self.taps + self.noise**2))
         return Channel(self.feedback, self.taps * gain, offset, max(self.noise * gain, QUIETEST))
 
+    def amplified(self, gain: float, level: float) -> "Channel":
+        """The channel of a signal that has grown by `gain` about the DC `level`."""
+        still = level * (1 - self.feedback.sum())
+        offset, evidence = still + gain * (self.offset - still), amplify(self.evidence, gain)
+        return Channel(self.feedback, gain * self.taps, offset, gain * self.noise, evidence)
+
     def refitted_to(self, samples: Array, symbols: Array) -> "Channel":
         """Learn from symbols that are known: one for each of `samples`."""
         trellis = _binary_trellis(len(self.taps))[0]
@@ -94,12 +100,25 @@ class Detection(NamedTuple):
 
     def advantage(self, gaussian: Gaussian) -> float:
         """Nats a symbol by which binary symbols explain the samples better than noise does."""
-        return gaussian.cost - self.cost
+        # Errors beyond the noise table cost too little, so a model that fits nothing could win.
+        return gaussian.cost - self.cost if self.trust.max() > _LEAST_TRUST else -1.0
 
     def drift(self, symbols: int) -> Array:
         """The baseline that takes away the errors' mean over `symbols`: DC drift and droop."""
         mean = self.channel.noise * local_mean(self.errors * self.weights, symbols)
         return self.baseline + mean / (local_mean(self.weights, symbols) + 0.05)
+
+    def gain(self) -> float:
+        """The signal's level over the model's, as far as that stands out from the noise."""
+        whitened = whiten(self.samples, self.channel.feedback) / self.channel.noise
+        predicted, total = whitened - self.errors, self.weights.sum() + 1e-30
+        weighted = self.weights * (predicted - self.weights @ predicted / total)
+        power = weighted @ predicted + 1e-30
+        change = weighted @ self.errors / power
+        variance = self.weights @ self.errors**2 / (total * power)
+        return float(
+            1 + np.clip(change * change**2 / (change**2 + 4 * variance + 1e-30), -0.4, 0.6)
+        )
 
     def refit(self, keep: float = 0.0) -> Channel:
         """The likeliest channel, given these decisions and a share `keep` of earlier evidence."""

@@ -35,6 +35,13 @@ def least_squares(
     return feedback, taps, means[_SAMPLE] - solution @ means[_PAST:], noise, moments
 
 
+def amplify(moments: Array, gain: float) -> Array:
+    """The moments that samples `gain` times as large would have given."""
+    scales = np.ones(len(moments))
+    scales[_SAMPLE:_SYMBOLS] = gain
+    return moments * scales * scales[:, None]
+
+
 @kernel
 def _moments(
     samples: Array, baseline: Array, branches: Array, points: Array, weights: Array, earlier: Array

@@ -67,13 +67,13 @@ class Logbook:
         if self.best_failure is None or lock.advantage > self.best_failure.advantage:
             self.best_failure = lock
 
-    def keep(self, tape: Tape, start: float, end: float) -> None:
-        """Save a stretch to come back to. The oldest give way when there are too many."""
+    def keep(self, tape: Tape, start: float, end: float, frames_known: int) -> None:
+        """Save a stretch to come back to once more frames are known. The oldest give way."""
         if self.closed:
             return
         kept = tape.excerpt(start - _MARGIN, end + _MARGIN)
         kept.samples = kept.samples.copy()
-        self.failures.append(Failure(kept, self.frames))
+        self.failures.append(Failure(kept, frames_known))
         self._kept_symbols += kept.end - kept.start
         while self._kept_symbols > _MAX_KEPT_SYMBOLS:
             self._drop_oldest()

@@ -26,7 +26,9 @@ def polish(tape: Tape, times: Array, lock: Lock) -> Iterator[tuple[Array, Detect
         for _ in range(_STEPS):
             times = times + _delays(detection, tape.read(times)[1])
             baseline = _far_interference(detection) + detection.drift(2 * DRIFT_SYMBOLS)
-            detection = detection.refit().detect(tape.read(times)[0], baseline)
+            samples = tape.read(times)[0]
+            channel = detection._replace(samples=samples, baseline=baseline).refit()
+            detection = channel.detect(samples, baseline)
         yield times[HISTORY:], detection
 
 

@@ -86,7 +86,7 @@ class Reader:
             sync_words = self._deframer.count_sync_words(llrs[gap])
             self._logbook.note_failure(STEP * len(signal), sync_words, lock)
         if in_doubt and not recovered:
-            self._logbook.keep(self._tape, times[self._done], times[gap][-1])
+            self._logbook.keep(self._tape, times[self._done], times[gap][-1], self._logbook.frames)
 
     def _pieces_within(self, start: int, end: int) -> list[Piece]:
         """Those whose centres lie between these symbols, or else the nearest."""

@@ -14,6 +14,7 @@ from .tape import Tape
 
 _MAX_SAMPLES_A_SYMBOL = 20_000
 _BATCH_SYMBOLS = 8192
+_PRELUDE_SYMBOLS = 1 << 17
 
 
 def _samples_a_symbol(samp_rate: float, baud: float, lowest: int) -> float:
@@ -45,21 +46,29 @@ class FskReceiver:
     def push(self, samples: Array) -> Iterator[Received]:
         return self._listen(self._discriminator.push(samples) if self._discriminator else samples)
 
-    def _listen(self, audio: Array) -> Iterator[Received]:
-        for start in range(0, len(audio), self._batch):
-            self._tape.append(self._filter.push(audio[start : start + self._batch]))
-            yield from self._reader.advance()
-            self._tape.forget(self._reader.horizon)
-
     def flush(self) -> Iterator[Received]:
         """End the stream, and go back to what failed with all that later frames taught."""
         if self._discriminator:
             yield from self._listen(self._discriminator.flush())
         self._tape.append(self._filter.flush())
-        yield from self._reader.advance(ended=True)
+        yield from self._read(ended=True)
         logbook = self.logbook
         logbook.closed = True
         while logbook.failures:
             failure = logbook.failures.pop()
             if logbook.frames > failure.frames_known:
                 yield from Reader(failure.tape, self._deframer, logbook).advance(ended=True)
+
+    def _listen(self, audio: Array) -> Iterator[Received]:
+        for start in range(0, len(audio), self._batch):
+            self._tape.append(self._filter.push(audio[start : start + self._batch]))
+            yield from self._read(ended=False)
+            unlearned = 0 if self.logbook.frames else _PRELUDE_SYMBOLS
+            self._tape.forget(self._reader.horizon - unlearned)
+
+    def _read(self, ended: bool) -> Iterator[Received]:
+        for received in self._reader.advance(ended):
+            if self.logbook.frames == 1:
+                # Before the first lesson, a burst may have gone by without even a lock.
+                self.logbook.keep(self._tape, received.time - _PRELUDE_SYMBOLS, received.time, 0)
+            yield received

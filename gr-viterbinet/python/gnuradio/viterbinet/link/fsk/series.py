@@ -57,14 +57,16 @@ def _explain(samples: Array, order: int) -> tuple[Array, Array, float]:
         centred[step] = samples[step] - mean
     feedback = _burg(centred, order)
     innovations = whiten(centred, feedback)
-    # Noise may change its level, or come in spikes, and is still no signal.
+    # Noise may change its level, fall silent or come in spikes, and is still no signal.
     powers, size = np.empty(len(innovations)), 1e-30
     for step, innovation in enumerate(innovations):
         powers[step] = innovation**2
         size += abs(innovation) / len(innovations)
     levels, changing = local_mean(powers, _LEVEL_SYMBOLS)[4::8], 0.0
-    for level in levels:
-        changing += np.log(2 * np.pi * np.e * abs(level) + 1e-60) / (2 * len(levels))
+    offsets = local_mean(innovations, _LEVEL_SYMBOLS)[4::8]
+    for place, level in enumerate(levels):
+        is_flat = level - offsets[place] ** 2 <= 1e-6 * level
+        changing += np.log(1e-60 if is_flat else 2 * np.pi * np.e * abs(level)) / (2 * len(levels))
     return feedback, innovations, min(changing, np.log(2 * np.e * size))
 
 

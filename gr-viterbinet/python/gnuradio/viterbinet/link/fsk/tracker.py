@@ -19,7 +19,10 @@ _MIDDLE = slice(STEP // 2, STEP // 2 + STEP)
 _MIN_ADVANTAGE = 0.05
 _PATIENCE = 4  # Steps that a lock outlives its signal, which carries it through a short fade.
 _KEEP = 0.8  # The share of its evidence that the model keeps at each step.
-_CHALLENGE_MARGIN, _STRONG = 0.15, 0.5
+_RIVAL_MARGIN = 0.15  # By which another model must be better to take over.
+_STRONG_ADVANTAGE = 0.5
+_STALE_TRUST = 0.7
+_AGREEMENT = 0.98
 
 
 class Piece(NamedTuple):
@@ -47,6 +50,7 @@ class Tracker:
         self._centre = float(np.ceil(tape.start)) + STEP  # Of the next window.
         self._lock: Lock | None = None
         self._misses = self._steps = 0
+        self._repaid = -np.inf  # The time by which going on has made up for all going back.
 
     @property
     def horizon(self) -> float:
@@ -72,10 +76,15 @@ class Tracker:
 
     def _open(self, lock: Lock) -> Iterator[Piece]:
         pieces, misses = [self._step(lock, 0)], 0
-        earliest = max(self.settled - STEP, lock.clock.centre - self._look_back, self._tape.start)
+        # Going back may not cost more than going on, however often the lock is lost.
+        now = lock.clock.centre
+        self._repaid = max(self._repaid, now - 2 * self._look_back)
+        reach = min(max(now - self._repaid, _PATIENCE * STEP), self._look_back)
+        earliest = max(self.settled - STEP, now - reach, self._tape.start)
         while misses < _PATIENCE and pieces[-1].times[0] > earliest:
             pieces.append(self._step(pieces[-1].lock, -STEP))
             misses = 0 if pieces[-1].lock.advantage > _MIN_ADVANTAGE else misses + 1
+        self._repaid = min(self._repaid + STEP * len(pieces), now)
         self._lock, self._misses, self._steps = pieces[0].lock, 0, 0
         self._centre = lock.clock.centre + STEP
         yield from reversed(pieces)
@@ -94,14 +103,25 @@ class Tracker:
         elif self._is_due_a_challenge(piece):
             # A lock can be half right, and would then stay so.
             rival = self._acquire(lock.clock.centre)
-            if rival and rival.advantage > max(lock.advantage, 0) + _CHALLENGE_MARGIN:
+            if rival and self._beats(rival, lock):
                 yield None
                 yield from self._open(rival)
 
     def _is_due_a_challenge(self, piece: Piece) -> bool:
         """Early in a burst, and from time to time after that, unless no symbol is in doubt."""
-        interval = 4 if self._steps < 24 and piece.lock.advantage < _STRONG else 16
+        interval = 4 if self._steps < 24 and piece.lock.advantage < _STRONG_ADVANTAGE else 16
         return self._steps % interval == 2 and np.abs(piece.llrs).min() < 3
+
+    def _beats(self, rival: Lock, lock: Lock) -> bool:
+        """A new lock splits the frame in progress, so it must decide otherwise, and better."""
+        if rival.advantage < max(lock.advantage, 0) + _RIVAL_MARGIN:
+            return False
+        ours, theirs = (
+            np.sign(Trial.of(self._tape, each.channel, each.clock).detection.llrs)
+            for each in (lock, rival)
+        )
+        middle = ours[HISTORY:-HISTORY]
+        return bool(np.abs(np.correlate(theirs, middle)).max() < _AGREEMENT * len(middle))
 
     def _step(self, lock: Lock, symbols: int) -> Piece:
         channel, clock = lock.channel, lock.clock.moved(symbols)
@@ -109,8 +129,14 @@ class Tracker:
         if self._tape.sps > 1:
             clock = clock.corrected(detection, gaussian, slopes)
         samples = self._tape.read(clock.times)[0]
-        detection = channel.detect(samples, detection.drift(DRIFT_SYMBOLS))
+        amplified = channel.amplified(detection.gain(), samples.mean())
+        detection = amplified.detect(samples, detection.drift(DRIFT_SYMBOLS))
         advantage = detection.advantage(gaussian)
+        if advantage < _MIN_ADVANTAGE or detection.trust.mean() < _STALE_TRUST:
+            # The signal may have ended, or only changed faster than the model follows.
+            fresh = detection.refit().detect(samples, detection.baseline)
+            if fresh.advantage(gaussian) > max(advantage, _MIN_ADVANTAGE) + _RIVAL_MARGIN:
+                detection, advantage = fresh, fresh.advantage(gaussian)
         if advantage > _MIN_ADVANTAGE:  # Neither noise nor a preamble's bare tone may teach.
             channel = detection.refit(_KEEP)
         times, lock = clock.times[HISTORY:], Lock(channel, clock, advantage)
