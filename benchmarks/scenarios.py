@@ -30,6 +30,18 @@ class MixtureNoise(AdditiveNoise):
         return -np.log(sum(weight * law.pdf(error) for weight, law in parts) + 1e-300)
 
 
+class CircularImpulses(Noise):
+    """Complex Gaussian noise, 26 dB stronger on one sample in 20."""
+
+    def draw(self, clean: Array, rng: np.random.Generator) -> Array:
+        scales = rng.choice([1, 20], len(clean), p=[0.95, 0.05])
+        return clean + scales * GaussianNoise().draw(np.zeros_like(clean), rng)
+
+    def costs(self, samples: Array, clean: Array) -> Array:
+        power = abs(samples - clean) ** 2
+        return -np.logaddexp(np.log(0.95) - power, np.log(0.05 / 400) - power / 400)
+
+
 class SpeckleNoise(Noise):
     """A spread that grows with the signal's size."""
 
@@ -91,21 +103,22 @@ SCENARIOS = {
     "awgn": Scenario("bpsk", _GAMMAS, 8),
     "poisson": Scenario("ook", _GAMMAS, 28, PoissonNoise()),
     "alpha-stable": Scenario("bpsk", _HARSH, 22, StableNoise()),
-    "saturating": Scenario("bpsk", _MILD, 13, bend=np.tanh),
-    "qpsk": Scenario("qpsk", _COMPLEX, 8),
+    "saturating": Scenario("bpsk", _MILD, 12.3, bend=np.tanh),
+    "qpsk": Scenario("qpsk", _COMPLEX, 7.3),
     "laplace": Scenario("bpsk", _MILD, 9, MixtureNoise((1, stats.laplace()))),
-    "uniform": Scenario("bpsk", _MILD, 2, MixtureNoise((1, stats.uniform(-1.7, 3.4)))),
-    "exponential": Scenario("bpsk", _MILD, 0, MixtureNoise((1, stats.expon()))),
+    "uniform": Scenario("bpsk", _MILD, 5, MixtureNoise((1, stats.uniform(-1.7, 3.4)))),
+    "exponential": Scenario("bpsk", _MILD, 4, MixtureNoise((1, stats.expon()))),
     "interferer": Scenario(
-        "bpsk", _MILD, 8, MixtureNoise((0.5, stats.norm(-2.5)), (0.5, stats.norm(2.5)))
+        "bpsk", _MILD, 13, MixtureNoise((0.5, stats.norm(-2.5)), (0.5, stats.norm(2.5)))
     ),
     "impulses": Scenario("bpsk", _MILD, 8, _IMPULSES),
-    "speckle": Scenario("bpsk", _MILD, 7, SpeckleNoise()),
-    "3-bit": Scenario("bpsk", _MILD, 9, QuantisedNoise()),
+    "speckle": Scenario("bpsk", _MILD, 4, SpeckleNoise()),
+    "3-bit": Scenario("bpsk", _MILD, 8, QuantisedNoise()),
     "clipped": Scenario("bpsk", _MILD, 12, bend=lambda level: level.clip(-0.9, 0.9)),
-    "square-law": Scenario("ook", _MILD, 11, bend=np.square),
+    "square-law": Scenario("ook", _MILD, 9.5, bend=np.square),
     "qpsk-compressed": Scenario(
         "qpsk", _COMPLEX, 14, bend=lambda z: z / np.hypot(1, abs(z)) * np.exp(0.3j * abs(z) ** 2)
     ),
-    "qpsk-impulses": Scenario("qpsk", _COMPLEX, 11, _IMPULSES),
+    "qpsk-impulses": Scenario("qpsk", _COMPLEX, 10, CircularImpulses()),
+    "qpsk-axis-impulses": Scenario("qpsk", _COMPLEX, 10, _IMPULSES),
 }

@@ -42,7 +42,7 @@ _PUBLIC = {
     "ViterbiNetError": "base.errors",
 }
 
-__all__ = sorted(_PUBLIC)
+__all__ = list(_PUBLIC)
 
 
 def __getattr__(name: str) -> Any:

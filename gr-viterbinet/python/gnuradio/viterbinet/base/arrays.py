@@ -1,11 +1,11 @@
 """The array type, and the two sample types that streams carry."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-Array = NDArray[Any]
+Array: TypeAlias = NDArray[Any]
 
 SAMPLE_TYPES: dict[str, type] = {"float": np.float32, "complex": np.complex64}
 

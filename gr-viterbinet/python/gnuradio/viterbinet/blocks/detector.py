@@ -4,8 +4,9 @@ import numpy as np
 
 from ..base.arrays import SAMPLE_TYPES, Array
 from ..base.errors import require
-from ..likelihoods.detection import Detection, tabulate
+from ..likelihoods.detection import Detection
 from ..likelihoods.model import ModelLike, as_model
+from ..likelihoods.table import tabulate
 from .stream import Outputs, StreamBlock
 
 

@@ -2,10 +2,8 @@
 
 from collections import deque
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
-from gnuradio import gr
 
 from ..base.arrays import SAMPLE_TYPES, Array
 from ..base.errors import ViterbiNetError, one_of, require
@@ -20,7 +18,9 @@ from .stream import Outputs, StreamBlock
 _OUTPUT_TYPES = {**SAMPLE_TYPES, "byte": np.uint8}
 
 
-class frame_encoder(gr.hier_block2):
+def frame_encoder(
+    frame_format: FrameFormat | None = None, sample_type: str | None = None, source: str = "pdus"
+) -> GuardedBlock | StreamBlock:
     """Payloads in; out, each frame's constellation points.
 
     Args:
@@ -31,47 +31,21 @@ class frame_encoder(gr.hier_block2):
             several frames is joined again by the receiver. "stream" takes a stream of bytes, fills
             each frame, marks the final one as the last, and makes its source wait.
     """
-
-    def __init__(
-        self,
-        frame_format: FrameFormat | None = None,
-        sample_type: str | None = None,
-        source: str = "pdus",
-    ) -> None:
-        frame_format = as_format(frame_format)
-        constellation = frame_format.constellation
-        usual = "complex" if constellation.is_complex else "float"
-        sample_type = one_of("sample_type", sample_type or usual, _OUTPUT_TYPES)
-        require(
-            sample_type != "float" or not constellation.is_complex,
-            f"{constellation.name} needs complex samples",
-        )
-        values = np.arange(constellation.order) if sample_type == "byte" else constellation.points
-        values = values.astype(_OUTPUT_TYPES[sample_type])
-        inputs = int(one_of("source", source, ("pdus", "stream")) == "stream")
-        gr.hier_block2.__init__(
-            self,
-            "frame_encoder",
-            gr.io_signature(inputs, inputs, inputs),
-            gr.io_signature(1, 1, values.itemsize),
-        )
-        self._encoder: Any
-        if inputs:
-            if not isinstance(frame_format, CodedFormat):
-                raise ViterbiNetError("a stream needs LinkFormat or BareFormat frames")
-            self._encoder = _StreamEncoder(frame_format, values)
-            self.connect(self, self._encoder)
-        else:
-            self._encoder = _PduEncoder(frame_format, values)
-            self.message_port_register_hier_in("pdus")
-            self.msg_connect(self, "pdus", self._encoder, "pdus")
-        self.connect(self._encoder, self)
-
-    @property
-    def error(self) -> Exception | None:
-        """What ended this block early, if anything did."""
-        error: Exception | None = self._encoder.error
-        return error
+    frame_format = as_format(frame_format)
+    constellation = frame_format.constellation
+    usual = "complex" if constellation.is_complex else "float"
+    sample_type = one_of("sample_type", sample_type or usual, _OUTPUT_TYPES)
+    require(
+        sample_type != "float" or not constellation.is_complex,
+        f"{constellation.name} needs complex samples",
+    )
+    values = np.arange(constellation.order) if sample_type == "byte" else constellation.points
+    values = values.astype(_OUTPUT_TYPES[sample_type])
+    if one_of("source", source, ("pdus", "stream")) == "pdus":
+        return _PduEncoder(frame_format, values)
+    if not isinstance(frame_format, CodedFormat):
+        raise ViterbiNetError("a stream needs LinkFormat or BareFormat frames")
+    return _StreamEncoder(frame_format, values)
 
 
 class _StreamEncoder(StreamBlock):

@@ -9,8 +9,9 @@ import pmt
 from ..base.arrays import SAMPLE_TYPES, Array
 from ..base.errors import ViterbiNetError, one_of, require
 from ..framing.format import FrameFormat
-from ..likelihoods.detection import costs_of, tabulate
 from ..likelihoods.model import Model, ModelLike, as_model, model_from_bytes
+from ..likelihoods.protocol import costs_of
+from ..likelihoods.table import tabulate
 from ..link.capture import Capture
 from ..link.front import Front, as_format
 from ..link.receiver import FEEDBACK
@@ -122,6 +123,7 @@ class likelihood(StreamBlock):
         if self._tabulated is not model:
             self._tabulated, self._table = model, tabulate(model.likelihood, model.sample_type)
         size = _COSTS_AT_A_TIME // self._trellis.branches
+        size = min(size, self._table.samples_at_a_time) if self._table else size
         for start in range(0, len(samples), size):
             piece = samples[start : start + size]
             yield self._table.look_up(piece) if self._table else costs_of(model.likelihood, piece)
@@ -132,8 +134,8 @@ class likelihood(StreamBlock):
             while self._awaiting:
                 require(
                     time.monotonic() < deadline,
-                    f"no model came back in {_LESSON_SECONDS} s: in lockstep, connect frame_decoder's "
-                    "frames to meta_trainer, and its model to this block",
+                    f"no model came back in {_LESSON_SECONDS} s: in lockstep, connect "
+                    "frame_decoder's frames to meta_trainer, and its model to this block",
                 )
                 yield None
             if attempt := front.attempt(capture, self._model):

@@ -16,7 +16,7 @@ from ..base.arrays import Array
 from .guard import WORK_DONE, GuardedBlock, Handlers, Pmt
 
 # A `work` call costs as much as detecting 20,000 symbols, so calls must be able to be large.
-_BUFFER_BYTES = 1 << 20
+_BUFFER_ITEMS, _BUFFER_BYTES = 1 << 18, 1 << 23
 _WAIT_SECONDS = 2e-4
 
 # Output items, or None to wait for a message before going on.
@@ -37,7 +37,7 @@ class StreamBlock(gr.hier_block2):
         message_outputs: The names of the output message ports.
         tag_rate: Output items for each input item, which places the tags that pass through. None
             lets no tag through.
-        buffer_bytes: The size of the buffers before and after the block.
+        buffer_bytes: The most for each of the buffers before and after the block.
     """
 
     def __init__(
@@ -107,7 +107,7 @@ class StreamBlock(gr.hier_block2):
 
 
 def _buffer_items(item: np.dtype, buffer_bytes: int) -> int:
-    return max(buffer_bytes // item.itemsize, 4096 if item.itemsize <= 1024 else 256)
+    return min(buffer_bytes // item.itemsize, _BUFFER_ITEMS)
 
 
 class _Core(GuardedBlock):

@@ -53,7 +53,7 @@ class GaussianNoise(AdditiveNoise):
 
 
 class StableNoise(AdditiveNoise):
-    """Alpha-stable, with scale 1 and location 0 in SciPy's S1 form. The defaults are the paper's."""
+    """Alpha-stable, with scale 1 and location 0 (SciPy's S1). The defaults are the paper's."""
 
     _DRAW_BATCH = 4096
 

@@ -1,6 +1,7 @@
 """Reading a tap table as people and spreadsheets save it."""
 
 import codecs
+import csv
 import re
 
 import numpy as np
@@ -26,7 +27,7 @@ def read_taps(path: PathLike) -> Array:
         return _parse(_decode(data))
     except OSError as error:
         raise ViterbiNetError(f"cannot read the tap table {path}: {error.strerror}") from error
-    except ViterbiNetError as error:
+    except (ViterbiNetError, csv.Error) as error:
         raise ViterbiNetError(f"{path} is not a tap table: {error}") from error
 
 
@@ -47,9 +48,7 @@ def _parse(text: str) -> Array:
     rows: list[list[complex]] = []
     first_column = 0
     for number, line in lines:
-        cells = [
-            cell.strip(' "\xa0') for cell in line.strip(" \xa0").rstrip(",;\t").split(separator)
-        ]
+        cells = _cells(line, separator)
         values = [_number(cell) for cell in cells[first_column:]]
         if not rows and _is_heading(cells, values):
             first_column = int(len(cells) > 1 and cells[0].lower() in _INDEX_HEADINGS)
@@ -65,6 +64,14 @@ def _parse(text: str) -> Array:
     return np.array(rows)
 
 
+def _cells(line: str, separator: str | None) -> list[str]:
+    line = line.replace("\xa0", " ").strip(" ").rstrip(",;\t")
+    if separator is None:
+        return line.replace('"', "").split()
+    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    return [cell.strip() for cell in cells]
+
+
 def _is_heading(cells: list[str], values: list[complex | None]) -> bool:
     """Words, or the column numbers that pandas writes after an empty corner."""
     numbered = cells == ["", *map(str, range(len(cells) - 1))]
@@ -72,15 +79,18 @@ def _is_heading(cells: list[str], values: list[complex | None]) -> bool:
 
 
 def _separator(number: int, line: str) -> str | None:
+    """What splits the cells, judged by the last line. None is spaces."""
     for separator in ";\t|":
         if separator in line:
             return separator
-    if "," not in line or re.fullmatch(r"\s*([^\s,.]+,[^\s,.]+\s*|[^\s,.]+\s+){2,}", line + " "):
-        return None  # Spaces, perhaps between numbers with decimal commas.
+    if '","' in line:
+        return ","
+    # Spaces may stand between numbers with decimal commas, as in "1 0,5".
+    if "," not in line or (len(line.split()) > 1 and not re.search(r"\s,|,\s|\.", line)):
+        return None
     require(
-        not re.fullmatch(r"\s*[-+]?0,\d{2,}\s*", line)
-        and not re.search(r'"[^",]*\d,\d[^",]*"', line),
-        f"the commas on line {number} may be decimal ones: separate the taps with semicolons",
+        not re.fullmatch(r"\s*[-+]?0,\d{2,}\s*", line),
+        f"the comma on line {number} may be a decimal one: if so, end each line with a semicolon",
     )
     return ","
 

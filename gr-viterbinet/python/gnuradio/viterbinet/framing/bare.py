@@ -2,7 +2,6 @@
 
 from ..base.arrays import Array
 from ..base.constellation import ConstellationLike
-from ..base.errors import require
 from .coded import CodedFormat
 from .format import Frame
 
@@ -21,21 +20,17 @@ class BareFormat(CodedFormat):
         data_bytes: int = 223,
     ) -> None:
         super().__init__(constellation, codeword_bytes, data_bytes, overhead=0)
+        # With no CRC, 24 parity bytes are kept for checking: a false frame is then below 1e-8.
+        self._max_erasures = self._code.parity_bytes - 24
 
     def encode(self, payload: bytes) -> Array:
-        require(
-            len(payload) <= self.payload_bytes,
-            f"a frame holds {self.payload_bytes} bytes, not {len(payload)}",
-        )
-        return self._symbols_of(self._code.encode(payload.ljust(self.data_bytes, b"\0")))
+        return self._symbols_of(self._code.encode(self._fill(payload)))
 
-    def decode(self, symbols: Array, doubt: Array | None = None) -> Frame | None:
-        # With no CRC, 24 parity bytes are kept for checking: a false frame is then below 1e-8.
-        for codeword, corrected in self._codewords(symbols, doubt, self._code.parity_bytes - 24):
-            # A run of one byte is a codeword, and is also what silence is detected as.
-            if len(set(codeword)) > 1:
-                return Frame(codeword[: self.data_bytes], self._symbols_of(codeword), corrected)
-        return None
+    def _frame_of(self, codeword: bytes, corrected_bytes: int) -> Frame | None:
+        # A run of one byte is a codeword, and is also what silence is detected as.
+        if len(set(codeword)) == 1:
+            return None
+        return Frame(codeword[: self.data_bytes], self._symbols_of(codeword), corrected_bytes)
 
     def uncorrected_payload(self, symbols: Array) -> bytes:
         """The data bytes as detected: the best that a failed frame offers."""

@@ -1,18 +1,24 @@
 """What the formats with one fixed-size Reed-Solomon codeword a frame have in common."""
 
-from collections.abc import Iterator
+from abc import abstractmethod
+from collections.abc import Iterable
 
 import numpy as np
 
 from ..base.arrays import Array
 from ..base.constellation import Constellation, ConstellationLike
-from ..base.errors import whole_number
-from .format import FrameFormat
+from ..base.errors import require, whole_number
+from .format import Frame, FrameFormat
 from .reed_solomon import ReedSolomon
+
+_GUESSES = 200
+_WORTH_GUESSING = 0.15  # A byte's doubt.
+_WITHIN_REACH = 1.3  # Expected byte errors, over the number that the code corrects.
 
 
 class CodedFormat(FrameFormat):
     payload_bytes: int  # The most that one frame carries.
+    _max_erasures: int  # As many as the format's check can afford. Below zero, no guess is safe.
 
     def __init__(
         self, constellation: ConstellationLike, codeword_bytes: int, data_bytes: int, overhead: int
@@ -27,9 +33,46 @@ class CodedFormat(FrameFormat):
         self.preamble = np.empty(0, np.uint8)
         self.max_symbols = -(-8 * self.codeword_bytes // self.constellation.bits.shape[1])
 
+    def __repr__(self) -> str:
+        return f"{self.constellation.name} RS({self.codeword_bytes},{self.data_bytes})"
+
+    def decode(self, symbols: Array, doubt: Array | None = None) -> Frame | None:
+        if len(symbols) < self.max_symbols - self.tail_symbols:
+            return None
+        word = self._word_of(symbols)
+        byte_doubt = None if doubt is None else self._bit_doubt(doubt).max(axis=1)
+        codewords = self._code.candidates(word, byte_doubt, max(self._max_erasures, 0))
+        return self._first_frame(word, codewords)
+
+    def guess(self, symbols: Array, doubt: Array, runners_up: Array) -> Frame | None:
+        """Chase decoding: try the second choice in random sets of the doubtful bytes."""
+        bit_doubt = self._bit_doubt(doubt)
+        byte_doubt = bit_doubt.max(axis=1)
+        if self._max_erasures < 0 or byte_doubt.sum() > _WITHIN_REACH * self._code.parity_bytes / 2:
+            return None
+        word = self._word_of(symbols)
+        first, second = (np.frombuffer(one, np.uint8) for one in (word, self._word_of(runners_up)))
+        # The bits of one error event are about equally doubtful, and are wrong together.
+        flips = (first ^ second) & np.packbits(bit_doubt > 0.6 * byte_doubt[:, None])
+        chances = byte_doubt * (byte_doubt > _WORTH_GUESSING)
+        chosen = np.random.default_rng(0).random((_GUESSES, len(word))) < chances
+        guesses = dict.fromkeys(guess.tobytes() for guess in first ^ flips * chosen)
+        return self._first_frame(word, filter(None, map(self._code.decode, guesses)))
+
+    @abstractmethod
+    def _frame_of(self, codeword: bytes, corrected_bytes: int) -> Frame | None:
+        """The frame in a codeword, if it passes the format's check."""
+
     def _whiten(self, word: bytes) -> bytes:
         """Map a codeword to the bytes on the air, or back."""
         return word
+
+    def _fill(self, payload: bytes) -> bytes:
+        require(
+            len(payload) <= self.payload_bytes,
+            f"a frame holds {self.payload_bytes} bytes, not {len(payload)}",
+        )
+        return bytes(payload).ljust(self.payload_bytes, b"\0")
 
     def _symbols_of(self, codeword: bytes) -> Array:
         bits = np.unpackbits(np.frombuffer(self._whiten(codeword), np.uint8))
@@ -40,16 +83,14 @@ class CodedFormat(FrameFormat):
         bits = self.constellation.bits_of(symbols[len(self.preamble) : self.max_symbols])
         return self._whiten(np.packbits(bits[: 8 * self.codeword_bytes]).tobytes())
 
-    def _codewords(
-        self, symbols: Array, doubt: Array | None, max_erasures: int
-    ) -> Iterator[tuple[bytes, int]]:
-        """Candidate codewords, each with the number of bytes that it corrects."""
-        if len(symbols) < self.max_symbols - self.tail_symbols:
-            return
-        word, byte_doubt = self._word_of(symbols), None
-        if doubt is not None:
-            bit_doubt = doubt[len(self.preamble) :].repeat(self.constellation.bits.shape[1])
-            byte_doubt = bit_doubt[: 8 * len(word)].reshape(-1, 8).max(axis=1)
-        for codeword in self._code.candidates(word, byte_doubt, max_erasures):
+    def _bit_doubt(self, doubt: Array) -> Array:
+        """Shape (codeword_bytes, 8)."""
+        bit_doubt = doubt[len(self.preamble) :].repeat(self.constellation.bits.shape[1])
+        return bit_doubt[: 8 * self.codeword_bytes].reshape(-1, 8)
+
+    def _first_frame(self, word: bytes, codewords: Iterable[bytes]) -> Frame | None:
+        for codeword in codewords:
             changed = np.frombuffer(word, np.uint8) != np.frombuffer(codeword, np.uint8)
-            yield codeword, int(np.count_nonzero(changed))
+            if frame := self._frame_of(codeword, int(np.count_nonzero(changed))):
+                return frame
+        return None

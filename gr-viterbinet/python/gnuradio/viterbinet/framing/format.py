@@ -40,3 +40,7 @@ class FrameFormat(ABC):
             symbols: Detected symbol indices. They may stop short of the frame or run past it.
             doubt: The probability that each symbol is wrong, where the detector knows it.
         """
+
+    def guess(self, symbols: Array, doubt: Array, runners_up: Array) -> Frame | None:
+        """A last, slower try after `decode` has failed, with each symbol's second choice too."""
+        return None

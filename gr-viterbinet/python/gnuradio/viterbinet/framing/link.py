@@ -6,7 +6,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.constellation import Constellation, ConstellationLike
-from ..base.errors import require, whole_number
+from ..base.errors import whole_number
 from .coded import CodedFormat
 from .format import Frame
 from .scrambler import scramble, shift_register_bits
@@ -45,6 +45,7 @@ class LinkFormat(CodedFormat):
         length = whole_number("preamble_symbols", preamble_symbols, 64, 1024)
         self.preamble = _preamble(self.constellation, length)
         self.max_symbols += length + self.tail_symbols
+        self._max_erasures = self._code.parity_bytes * 3 // 4
 
     def encode(
         self,
@@ -56,35 +57,27 @@ class LinkFormat(CodedFormat):
         last: bool = False,
     ) -> Array:
         """The frame's symbol indices. The keywords are `Frame`'s fields."""
-        require(
-            len(payload) <= self.payload_bytes,
-            f"a frame holds {self.payload_bytes} bytes, not {len(payload)}",
-        )
+        filled = self._fill(payload)
         flags = _VERSION << 4 | _LAST * last | _UNFINISHED * unfinished | _CONTINUES * continues
         header = bytes([flags, *(sequence % SEQUENCE_COUNT).to_bytes(3, "big"), len(payload)])
-        data = header + payload.ljust(self.payload_bytes, b"\0")
+        data = header + filled
         return self._symbols_of(self._code.encode(data + _crc(data)))
 
-    def decode(self, symbols: Array, doubt: Array | None = None) -> Frame | None:
-        max_erasures = self._code.parity_bytes * 3 // 4
-        for codeword, corrected in self._codewords(symbols, doubt, max_erasures):
-            data = codeword[: self.data_bytes - _CRC_BYTES]
-            flags, length = data[0], data[4]
-            if (
-                codeword[len(data) : self.data_bytes] == _crc(data)
-                and flags >> 4 == _VERSION
-                and length <= self.payload_bytes
-            ):
-                return Frame(
-                    payload=data[_HEADER_BYTES : _HEADER_BYTES + length],
-                    symbols=self._symbols_of(codeword),
-                    corrected_bytes=corrected,
-                    sequence=int.from_bytes(data[1:4], "big"),
-                    continues=bool(flags & _CONTINUES),
-                    unfinished=bool(flags & _UNFINISHED),
-                    last=bool(flags & _LAST),
-                )
-        return None
+    def _frame_of(self, codeword: bytes, corrected_bytes: int) -> Frame | None:
+        data = codeword[: self.data_bytes - _CRC_BYTES]
+        flags, length = data[0], data[4]
+        intact = codeword[len(data) : self.data_bytes] == _crc(data)
+        if not intact or flags >> 4 != _VERSION or length > self.payload_bytes:
+            return None
+        return Frame(
+            payload=data[_HEADER_BYTES : _HEADER_BYTES + length],
+            symbols=self._symbols_of(codeword),
+            corrected_bytes=corrected_bytes,
+            sequence=int.from_bytes(data[1:4], "big"),
+            continues=bool(flags & _CONTINUES),
+            unfinished=bool(flags & _UNFINISHED),
+            last=bool(flags & _LAST),
+        )
 
     def _whiten(self, word: bytes) -> bytes:
         return scramble(word, _SCRAMBLER_LAGS)

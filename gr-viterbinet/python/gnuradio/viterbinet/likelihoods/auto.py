@@ -103,6 +103,8 @@ def _classifier_if_better(rival: Likelihood, pilots: Pilots) -> Likelihood:
 
 
 def _label_costs(likelihood: Likelihood, pilots: Pilots) -> Array:
-    """-log P(branch | sample) for each pilot."""
-    evidence = np.logaddexp.reduce(-likelihood.costs(pilots.samples), axis=1)
-    return likelihood.pilot_costs(pilots) + evidence
+    """-log P(branch | sample) for each pilot, at the costs' best scale: Viterbi is blind to it."""
+    costs, rows = likelihood.costs(pilots.samples), np.arange(len(pilots.samples))
+    scaled = (scale * costs for scale in (0.5, 0.7, 1, 1.4))
+    each = (one[rows, pilots.branches] + np.logaddexp.reduce(-one, axis=1) for one in scaled)
+    return min(each, key=np.sum)

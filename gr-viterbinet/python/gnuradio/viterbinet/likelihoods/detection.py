@@ -9,30 +9,11 @@ from ..trellis.search import Search
 from ..trellis.structure import MAX_FULL_BRANCHES
 from ..trellis.viterbi import viterbi
 from .parametric import Parametric
-from .protocol import Likelihood
-from .table import MAX_TABLE_BRANCHES, CostTable
+from .protocol import Likelihood, costs_of
+from .table import CostTable
 
 _DEFAULT_SURVIVORS = 64
 _COSTS_AT_A_TIME = 1 << 16  # They stay in the processor's cache, and memory stays flat.
-
-
-def costs_of(likelihood: Likelihood, samples: Array) -> Array:
-    """Costs as the searches take them, from any likelihood: float32, and zero for NaN."""
-    if isinstance(likelihood, Parametric):
-        return likelihood.costs(samples)
-    heard = np.isfinite(samples)
-    costs = np.zeros((len(samples), likelihood.trellis.branches), np.float32)
-    if heard.any():
-        costs[heard] = likelihood.costs(samples[heard])
-    return costs
-
-
-def tabulate(likelihood: Likelihood, sample_type: str) -> CostTable | None:
-    """A table, where one can stand for this likelihood."""
-    if sample_type == "complex" or likelihood.trellis.branches > MAX_TABLE_BRANCHES:
-        return None
-    span = likelihood.span()
-    return None if span is None else CostTable(likelihood, *span)
 
 
 class Detection:
@@ -71,7 +52,8 @@ class Detection:
     def push(self, samples: Array) -> Array:
         if isinstance(self._search, ReducedSearch):
             return self._search.push(samples)
-        size = _COSTS_AT_A_TIME // (1 if self._table else self._likelihood.trellis.branches)
+        size = _COSTS_AT_A_TIME // self._likelihood.trellis.branches
+        size = self._table.samples_at_a_time if self._table else size
         pieces = (samples[start : start + size] for start in range(0, len(samples), size))
         symbols = [self._search.push(self._inputs(piece)) for piece in pieces]
         return np.concatenate([np.empty(0, np.uint8), *symbols])

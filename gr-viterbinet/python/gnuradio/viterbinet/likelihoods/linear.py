@@ -7,9 +7,10 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import require
+from ..base.jit import kernel
 from ..trellis.structure import Trellis
 from . import robust
-from .parametric import PRIOR_SAMPLES, Parametric, linear_design, sum_by_branch
+from .parametric import PRIOR_SAMPLES, Parametric, design_powers, linear_design, variation
 from .protocol import Pilots, stored
 
 
@@ -22,7 +23,8 @@ class Linear(Parametric):
         self.trellis = trellis
         self.coefficients = coefficients  # The offset, then the taps: shape (1 + memory,).
         self.means = linear_design(trellis) @ coefficients
-        self.spread = max(spread, robust.SPREAD_FLOOR * self.means.std(), 1e-30)
+        signal = (variation(self.means) / trellis.branches) ** 0.5
+        self.spread = max(spread, robust.SPREAD_FLOOR * signal, 1e-30)
         self.spreads = np.full(trellis.branches, self.spread)
 
     @classmethod
@@ -35,14 +37,13 @@ class Linear(Parametric):
 
     def _learn(self, pilots: Pilots, prior_samples: int) -> Self:
         design = linear_design(self.trellis)
-        errors = pilots.samples - self.means[pilots.branches]
-        weighted = pilots.weights * errors
-        counts = sum_by_branch(self.trellis, pilots.branches, pilots.weights)
-        sums = sum_by_branch(self.trellis, pilots.branches, weighted)
-        ridge = prior_samples * np.mean(abs(design) ** 2, axis=0)
+        counts, sums, squares = _accumulate(self.means, *pilots)
+        ridge = prior_samples * design_powers(self.trellis)
         step = robust.solve(design, sums / (counts + 1e-300), counts, ridge)
-        errors -= (design @ step)[pilots.branches]
-        squares = np.vdot(pilots.weights * errors, errors).real / robust.axes(errors)
+        moves = design @ step
+        squares = max(squares + np.vdot(moves, counts * moves - 2 * sums).real, 0) / robust.axes(
+            sums
+        )
         freedom = max(counts.sum() + prior_samples - len(step), 1)
         spread = np.sqrt((squares + prior_samples * self.spread**2) / freedom)
         return type(self)(self.trellis, self.coefficients + step, spread)
@@ -60,3 +61,17 @@ class Linear(Parametric):
         spread = float(stored(arrays, "spread"))
         require(spread > 0, "the spread must be positive")
         return cls(trellis, stored(arrays, "coefficients", 1 + trellis.memory, real=False), spread)
+
+
+@kernel
+def _accumulate(
+    means: Array, samples: Array, branches: Array, weights: Array
+) -> tuple[Array, Array, float]:
+    """Each branch's weight and weighted sum of errors, and the weighted sum of all squares."""
+    counts, sums, squares = np.zeros(len(means)), np.zeros_like(means), 0.0
+    for index, branch in enumerate(branches):
+        error = samples[index] - means[branch]
+        counts[branch] += weights[index]
+        sums[branch] += weights[index] * error
+        squares += weights[index] * (error.real**2 + error.imag**2)
+    return counts, sums, squares

@@ -13,10 +13,11 @@ from ..base.files import PathLike, write_whole
 from ..trellis.structure import Trellis
 from . import archive
 from .alignment import MAX_DELAY
-from .detection import Detection, costs_of, tabulate
+from .detection import Detection
 from .kinds import class_of
 from .parametric import Parametric
-from .protocol import Likelihood
+from .protocol import Likelihood, costs_of
+from .table import tabulate
 
 _FORMAT, _VERSION = "viterbinet-model", 1
 

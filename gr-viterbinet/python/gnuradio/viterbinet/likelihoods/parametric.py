@@ -1,12 +1,13 @@
 """Likelihoods that give each branch a mean and a spread, and share one noise shape."""
 
+import math
 from abc import abstractmethod
 from functools import cached_property, lru_cache
 from typing import Self
 
 import numpy as np
 
-from ..base.arrays import Array, as_samples
+from ..base.arrays import Array
 from ..trellis.branch_law import BranchLaw, all_costs, chosen_costs
 from ..trellis.structure import Trellis
 from .protocol import Likelihood, Pilots
@@ -18,6 +19,8 @@ PRIOR_SAMPLES = 128
 
 class Parametric(Likelihood):
     """The means and spreads are all that the fast paths and the reduced-state search need."""
+
+    _takes_any_sample = True
 
     means: Array  # Shape (branches,), real or complex like the samples.
     spreads: Array  # Shape (branches,): the noise's scale on one axis.
@@ -34,13 +37,10 @@ class Parametric(Likelihood):
     def law(self) -> BranchLaw:
         noise_costs, dimensions = self._noise_costs(), axes(self.means)
         gaussian_constant = 0 if len(noise_costs) else np.log(2 * np.pi) / 2
-        return BranchLaw(
-            as_samples(self.means.real),
-            as_samples(self.means.imag if dimensions == 2 else []),
-            as_samples(1 / self.spreads),
-            as_samples(dimensions * (np.log(self.spreads) + gaussian_constant)),
-            noise_costs,
-        )
+        offsets = dimensions * (np.log(self.spreads) + gaussian_constant)
+        parts = np.array([self.means.real, self.means.imag, 1 / self.spreads, offsets], np.float32)
+        imag_means = parts[1] if dimensions == 2 else parts[1, :0]
+        return BranchLaw(parts[0], imag_means, parts[2], parts[3], noise_costs)
 
     def costs(self, samples: Array) -> Array:
         return all_costs(self.law, samples)
@@ -52,15 +52,16 @@ class Parametric(Likelihood):
         """Each pilot's distance from its mean, in spreads: shape (N,)."""
         return (pilots.samples - self.means[pilots.branches]) / self.spreads[pilots.branches]
 
-    def span(self) -> tuple[float, float]:
-        low, high = (self.means - 2 * self.spreads).min(), (self.means + 2 * self.spreads).max()
-        return (low + high) / 2, (high - low) / 2
+    def span(self) -> tuple[complex, float]:
+        centre = self.means.mean()
+        distances = np.maximum(abs((self.means - centre).real), abs((self.means - centre).imag))
+        return centre, (distances + 2 * self.spreads).max()
 
     @property
     def snr_db(self) -> float:
         """The variance of the means over the noise's squared scale, summed over the axes."""
-        noise = axes(self.means) * np.mean(self.spreads**2)
-        return float(10 * np.log10(self.means.var() / noise + 1e-10))
+        noise = axes(self.means) * (self.spreads @ self.spreads)
+        return 10 * math.log10(variation(self.means) / noise + 1e-10)
 
 
 @lru_cache(maxsize=32)
@@ -68,6 +69,18 @@ def linear_design(trellis: Trellis) -> Array:
     """Shape (branches, 1 + memory): a one for the offset, then each branch's centred points."""
     centred = trellis.branch_points - trellis.constellation.points.mean()
     return np.column_stack([np.ones(trellis.branches), centred])
+
+
+@lru_cache(maxsize=32)
+def design_powers(trellis: Trellis) -> Array:
+    """The mean square of each column of `linear_design`: what one sample tells of it."""
+    return np.mean(abs(linear_design(trellis)) ** 2, axis=0)
+
+
+def variation(values: Array) -> float:
+    """The sum of squares about the mean."""
+    centred = values - values.sum() / len(values)
+    return float(np.vdot(centred, centred).real)
 
 
 def sum_by_branch(trellis: Trellis, branches: Array, values: Array) -> Array:

@@ -43,6 +43,7 @@ class Likelihood(ABC):
     kind: ClassVar[str]  # The name in model files and status messages. By default, the class's.
     trellis: Trellis
 
+    _takes_any_sample: ClassVar[bool] = False  # Whether `costs` already does what `costs_of` adds.
     _classes: ClassVar[dict[str, type["Likelihood"]]] = {}
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -76,9 +77,23 @@ class Likelihood(ABC):
     def load(cls, trellis: Trellis, arrays: Mapping[str, Array]) -> Self:
         """The inverse of `save`."""
 
-    def span(self) -> tuple[float, float] | None:
-        """The centre and half-width of real samples, if costs are smooth enough to tabulate."""
+    def span(self) -> tuple[complex, float] | None:
+        """The samples' centre and half-width on an axis, if costs are smooth enough to tabulate."""
         return None
+
+
+def costs_of(likelihood: Likelihood, samples: Array) -> Array:
+    """Costs as the searches take them, from any likelihood: float32, and zero for NaN."""
+    if likelihood._takes_any_sample:
+        return likelihood.costs(samples)
+    heard = np.isfinite(samples)
+    costs = np.zeros((len(samples), likelihood.trellis.branches), np.float32)
+    if heard.any():
+        found = likelihood.costs(samples[heard])
+        wanted = (np.count_nonzero(heard), likelihood.trellis.branches)
+        require(found.shape == wanted, f"{likelihood.kind} gave costs {found.shape}, not {wanted}")
+        costs[heard] = found
+    return costs
 
 
 def stored(arrays: Mapping[str, Array], name: str, *shape: int | None, real: bool = True) -> Array:

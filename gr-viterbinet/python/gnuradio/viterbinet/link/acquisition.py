@@ -6,6 +6,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.constellation import Constellation
+from ..base.jit import kernel
 from ..likelihoods import robust
 from ..likelihoods.alignment import estimate_alignment
 from ..likelihoods.density.model import Density
@@ -37,10 +38,8 @@ def line_up(capture: Capture, model: Model) -> Model:
     if not len(capture.preamble):
         return replace(model, delay=MARGIN)
     delays, branches = _delays(model), model.trellis.windows(capture.preamble)
-    places = delays[:, None] + model.trellis.memory - 1 + np.arange(len(branches))
-    samples = capture.samples[places]
-    heard = np.isfinite(samples).all(axis=0)
-    samples, branches = samples[:, heard].ravel(), np.tile(branches[heard], len(delays))
+    first = model.trellis.memory - 1
+    samples, branches = _shifted(capture.samples, branches, delays[0] + first, len(delays))
     if not len(samples):
         return replace(model, delay=MARGIN)
     costs = model.likelihood.pilot_costs(Pilots(samples, branches, np.ones(len(samples))))
@@ -114,3 +113,21 @@ def mean_cost(capture: Capture, model: Model, symbols: Array) -> float:
 def _delays(model: Model) -> Array:
     """The strongest tap may be any of the model's, or just outside them."""
     return np.arange(max(MARGIN - model.trellis.memory - 1, 0), MARGIN + 2)
+
+
+@kernel
+def _shifted(samples: Array, branches: Array, first: int, shifts: int) -> tuple[Array, Array]:
+    """Samples and labels for each shift in turn, less the labels that some shift cannot hear."""
+    kept, count = np.empty(len(branches), np.int64), 0
+    for label in range(len(branches)):
+        heard = True
+        for shift in range(shifts):
+            heard &= np.isfinite(samples[first + label + shift])
+        kept[count] = label
+        count += heard
+    picked, labels = np.empty(shifts * count, samples.dtype), np.empty(shifts * count, np.int64)
+    for shift in range(shifts):
+        for index in range(count):
+            picked[shift * count + index] = samples[first + kept[index] + shift]
+            labels[shift * count + index] = branches[kept[index]]
+    return picked, labels

@@ -27,7 +27,7 @@ class Capture:
         return Pilots.of(trellis, self.samples, symbols, delay)
 
     def heard_by(self, model: Model) -> Array:
-        """The samples that the frame's symbols touch, given the model's delay within the capture."""
+        """The samples that the frame's symbols touch, at the model's delay in the capture."""
         length = len(self.samples) - 2 * MARGIN + model.trellis.memory - 1
         return self.samples[model.delay : model.delay + length]
 

@@ -1,7 +1,7 @@
 """Decoding a capture, and retrying one that fails.
 
 A retry learns from the frame's own soft decisions and its preamble, detects it again, and erases
-the least reliable bytes. The format's check has the last word.
+or second-guesses the least reliable bytes. The format's check has the last word.
 """
 
 from collections.abc import Iterator
@@ -55,6 +55,10 @@ def _retry(frame_format: FrameFormat, first: Attempt) -> Outcome:
                 return replace(_success(frame_format, attempt, soft.symbols, frame), retried=True)
             tried.append((attempt, soft))
     attempt, soft = min(tried, key=_misfit)
+    if soft.doubt is not None and (runners_up := soft.runners_up()) is not None:
+        frame = frame_format.guess(soft.symbols, soft.doubt, runners_up)
+        if frame:
+            return replace(_success(frame_format, attempt, soft.symbols, frame), retried=True)
     labels = soft.symbols[: frame_format.max_symbols - frame_format.tail_symbols]
     return Outcome(attempt, soft.symbols, None, soft.ser, labels, retried=True)
 

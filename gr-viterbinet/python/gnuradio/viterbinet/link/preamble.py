@@ -13,7 +13,7 @@ _OWN_PAST = 3  # Samples that may predict the next one before the preamble gets 
 
 @kernel
 def clip_outliers(values: Array) -> Array:
-    """Clip to one interquartile range beyond the quartiles of the three nearest blocks."""
+    """Clip just beyond the quartiles of the three nearest blocks, so impulses count little."""
     blocks = len(values) // BLOCK
     clipped = np.empty(blocks * BLOCK)
     lows, highs = np.empty(blocks), np.empty(blocks)
@@ -29,7 +29,7 @@ def clip_outliers(values: Array) -> Array:
                 below = np.int32(below + (finite[index] < value))
             low = max(low, value) if below <= BLOCK // 4 else low
             high = max(high, value) if below < 3 * BLOCK // 4 else high
-        lows[block], highs[block] = 2.0 * low - high, 2.0 * high - low
+        lows[block], highs[block] = low - (high - low) / 8, high + (high - low) / 8
         clipped[block * BLOCK : (block + 1) * BLOCK] = finite
     for block in range(blocks):
         before, after = max(block - 1, 0), min(block + 1, blocks - 1)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.arrays import Array
-from ..likelihoods.detection import Detection, costs_of
+from ..likelihoods.detection import Detection
 from ..likelihoods.model import Model
-from ..likelihoods.protocol import Pilots
+from ..likelihoods.protocol import Pilots, costs_of
 from ..trellis.bcjr import posteriors, symbol_probabilities
 from .capture import Capture
 
@@ -17,16 +17,22 @@ _MIN_WEIGHT = 0.02
 
 class SoftDecisions(NamedTuple):
     symbols: Array
+    probabilities: Array | None  # Shape (N, order). None where the trellis is too large for BCJR.
     doubt: Array | None  # The probability that each symbol is wrong.
     ser: float  # What the model expects, or what the preamble shows if that is worse.
     mean_cost: float  # Minus the capture's log-likelihood, in nats a sample.
     pilots: Pilots  # The preamble's own branches, then every likely branch with its probability.
 
+    def runners_up(self) -> Array | None:
+        if self.probabilities is None:
+            return None
+        return np.argsort(self.probabilities, axis=1)[:, -2].astype(np.uint8)
+
 
 def decide_softly(capture: Capture, model: Model) -> SoftDecisions:
     trellis, samples = model.trellis, capture.heard_by(model)
     known = capture.pilots(trellis, capture.preamble, model.delay)
-    doubt = None
+    probabilities = doubt = None
     if trellis.branches <= _MAX_SOFT_BRANCHES:
         branches, cost = posteriors(trellis, costs_of(model.likelihood, samples))
         probabilities = symbol_probabilities(trellis, branches)
@@ -46,4 +52,4 @@ def decide_softly(capture: Capture, model: Model) -> SoftDecisions:
     # A few of the preamble's symbols may be wrong by chance, whatever the error rate.
     ser = max((mistakes - 4) / max(len(capture.preamble), 1), 0 if doubt is None else doubt.mean())
     pilots = Pilots(*(np.concatenate(both) for both in zip(known, guessed, strict=True)))
-    return SoftDecisions(symbols, doubt, float(ser), cost, pilots)
+    return SoftDecisions(symbols, probabilities, doubt, float(ser), cost, pilots)

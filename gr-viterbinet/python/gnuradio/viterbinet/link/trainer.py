@@ -1,6 +1,5 @@
 """Learning from each frame's outcome: the paper's Algorithm 2, and the softer default."""
 
-from collections import deque
 from dataclasses import replace
 
 import numpy as np
@@ -10,14 +9,13 @@ from ..base.errors import number
 from ..likelihoods.kinds import LikelihoodChoice, fitter
 from ..likelihoods.linear import Linear
 from ..likelihoods.model import Model
-from ..likelihoods.protocol import Pilots
-from .acquisition import find_trellis, line_up, mean_cost
+from .acquisition import line_up, mean_cost
 from .capture import MARGIN, Attempt, Capture, Outcome
+from .refitting import History, Schedule, is_steady
 
 _THRESHOLDS = {"soft": 0.08, "paper": 0.02, "off": 0.02}
-_HISTORY_SYMBOLS = 8000
-_SAME_CHANNEL_NATS = 0.05  # A sample. An older frame that fits worse than this is left out.
-_TIE_NATS = 0.01
+_SIMPLIFY_FRAMES = 16
+_TIE_NATS = 0.01  # A sample.
 _MIN_PILOTS = 32
 
 
@@ -40,14 +38,14 @@ class Trainer:
         learning_rate: float = 0.002,
     ) -> None:
         self.model = self._initial = model
-        self._fit = fitter(likelihood)
+        self._fit, self._is_auto = fitter(likelihood), likelihood == "auto"
         self._threshold = None if threshold is None else number("threshold", threshold, 0, 1)
         self._learning_rate = number("learning_rate", learning_rate, 1e-9, 1)
         self._verified: Model | None = None  # Kept while `model` rests on unverified frames.
-        self._unverified_run = 0
+        self._unverified_run = self._since_simplified = 0
         self._is_sketch = False
-        self._history: deque[tuple[Capture, Array]] = deque()
-        self._schedule = _Schedule()
+        self._history = History()
+        self._schedule = Schedule()
 
     @property
     def stored_model(self) -> Model | None:
@@ -75,15 +73,15 @@ class Trainer:
         capture = attempt.capture
         if self.model is None:
             if labels is not None:
-                self.model = self._fit_afresh(attempt, attempt.model, labels)
+                self.model = self._history.fit(self._fit, attempt, attempt.model, labels)
         elif attempt.tracking == "paper":
             labels = capture.preamble if labels is None else labels
-            self.model = self._update(capture, line_up(capture, self.model), labels) or self.model
+            self.model = self._update(capture, _lined_up(attempt, self.model), labels) or self.model
 
     def _learn_verified(self, outcome: Outcome, labels: Array) -> None:
         attempt, capture = outcome.attempt, outcome.attempt.capture
         # Oldest first: a newer model has to be better, or what it learned is undone.
-        known = [line_up(capture, model) for model in (self._verified, self.model) if model]
+        known = [_lined_up(attempt, model) for model in (self._verified, self.model) if model]
         starts = [*known, attempt.model] if outcome.retried or not known else known
         updated = [self._update(capture, start, labels) or start for start in starts]
         choice = 0
@@ -96,7 +94,11 @@ class Trainer:
         self.model = updated[choice]
         if self._schedule.is_due():
             self._choose_again(attempt, self.model, labels)
-        self._remember(capture, labels)
+        elif self._is_auto and not isinstance(self.model.likelihood, Linear):
+            self._since_simplified = (self._since_simplified + 1) % _SIMPLIFY_FRAMES
+            if not self._since_simplified:
+                self._simplify(capture, self.model, labels)
+        self._history.add(capture, labels)
 
     def _learn_unverified(self, attempt: Attempt, decisions: Array) -> None:
         """The retry has already adapted the model to this frame. Take that, on trial."""
@@ -121,52 +123,25 @@ class Trainer:
         return replace(model, likelihood=model.likelihood.update(pilots, self._learning_rate))
 
     def _choose_again(self, attempt: Attempt, current: Model, labels: Array) -> None:
-        fresh = self._fit_afresh(attempt, current, labels)
+        # A sketch must give way to the kind that was asked for, however the channel moves.
+        may_wait = self._is_auto or not self._is_sketch
+        if may_wait and not is_steady(attempt.capture, current, labels):
+            self._schedule.postpone()
+            return
+        fresh = self._history.fit(self._fit, attempt, current, labels)
         costs = [mean_cost(attempt.capture, model, labels) for model in (fresh, current)]
         if self._is_sketch or costs[0] < costs[1] + _TIE_NATS:
             self.model, self._is_sketch = fresh, False
         self._schedule.restart(cheap=isinstance(fresh.likelihood, Linear))
 
-    def _fit_afresh(self, attempt: Attempt, current: Model, labels: Array) -> Model:
-        """Fit to this frame, and to the recent ones that came through the same channel."""
-        capture, found = attempt.capture, None
-        if len(capture.preamble):
-            found = find_trellis(capture, current.trellis.constellation, attempt.memory, labels)
-        trellis, delay = found or (current.trellis, current.delay)
-        limit = mean_cost(capture, current, labels) + _SAME_CHANNEL_NATS
-        parts = []
-        for older, symbols in self._history:
-            model = line_up(older, current)
-            if mean_cost(older, model, symbols) < limit:
-                parts.append(older.pilots(trellis, symbols, model.delay + delay - current.delay))
-        parts.append(capture.pilots(trellis, labels, delay))
-        pilots = Pilots(*(np.concatenate(same) for same in zip(*parts, strict=True)))
-        return Model(self._fit(trellis, pilots), current.sample_type, delay)
-
-    def _remember(self, capture: Capture, labels: Array) -> None:
-        self._history.append((capture, labels))
-        if len(self._history) * len(labels) > _HISTORY_SYMBOLS:
-            self._history.popleft()
+    def _simplify(self, capture: Capture, current: Model, labels: Array) -> None:
+        """Go back to the linear model, which is the fastest, once it is as good."""
+        pilots = capture.pilots(current.trellis, labels, current.delay)
+        linear = replace(current, likelihood=Linear.fit(current.trellis, pilots))
+        if mean_cost(capture, linear, labels) < mean_cost(capture, current, labels):
+            self.model, self._is_sketch = linear, False
 
 
-class _Schedule:
-    """When to fit afresh: often at first, and rarely enough later that it costs little."""
-
-    def __init__(self) -> None:
-        self._wait = self._interval = 3  # In verified frames.
-        self._wait_after_change = 0
-
-    def is_due(self) -> bool:
-        self._wait -= 1
-        return self._wait < 0
-
-    def restart(self, cheap: bool) -> None:
-        self._wait = self._interval
-        self._interval = min(4 * self._interval, 128 if cheap else 2048)
-        if cheap:
-            self._wait_after_change = 0
-
-    def hurry(self) -> None:
-        """The channel has changed. If it keeps changing, costly fits are spaced out all the same."""
-        self._wait = min(self._wait, self._wait_after_change)
-        self._wait_after_change = min(2 * self._wait_after_change + 1, 64)
+def _lined_up(attempt: Attempt, model: Model) -> Model:
+    already = model.likelihood is attempt.model.likelihood
+    return attempt.model if already else line_up(attempt.capture, model)

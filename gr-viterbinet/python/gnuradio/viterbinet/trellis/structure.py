@@ -1,13 +1,14 @@
 """The shape of a trellis, and how its branches are numbered."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from ..base.arrays import Array
 from ..base.constellation import Constellation, ConstellationLike
 from ..base.errors import require, whole_number
+from ..base.jit import kernel
 
 MAX_BRANCHES = 65536
 MAX_FULL_BRANCHES = 4096  # For anything that forms every branch's cost at every sample.
@@ -37,15 +38,15 @@ class Trellis:
             f"and {user} takes at most {branches}",
         )
 
-    @property
+    @cached_property
     def order(self) -> int:
         return self.constellation.order
 
-    @property
+    @cached_property
     def states(self) -> int:
         return self.order ** (self.memory - 1)
 
-    @property
+    @cached_property
     def branches(self) -> int:
         return self.order**self.memory
 
@@ -61,12 +62,16 @@ class Trellis:
 
     def windows(self, symbols: Array) -> Array:
         """The branch taken at each symbol from the `memory`-th on: shape (N - memory + 1,)."""
-        count = max(len(symbols) - self.memory + 1, 0)
-        windows = np.zeros(count, np.int64)
-        for age in range(self.memory):
-            start = self.memory - 1 - age
-            windows = windows * self.order + symbols[start : start + count]
-        return windows
+        return _windows(np.array(symbols, np.uint8), self.order, self.memory)
+
+
+@kernel
+def _windows(symbols: Array, order: int, memory: int) -> Array:
+    windows = np.zeros(max(len(symbols) - memory + 1, 0), np.int64)
+    for start in range(memory - 1, -1, -1):
+        for index in range(len(windows)):
+            windows[index] = windows[index] * order + symbols[start + index]
+    return windows
 
 
 @lru_cache(maxsize=32)

@@ -14,7 +14,7 @@ _FLOOR_WEIGHT, _FLOOR_SCALE = 1e-4, 4.0
 
 
 class Channel(NamedTuple):
-    """The means and spreads. All but `coefficients` and `log_variances` are free of gain and phase."""
+    """The means and spreads. Only `coefficients` and `log_variances` depend on the gain."""
 
     coefficients: Tensor  # Shape (1 + memory,): the offset, then the taps.
     points: Tensor  # Shape (order,): the constellation as the transmitter really sends it.

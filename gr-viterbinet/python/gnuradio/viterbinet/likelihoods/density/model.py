@@ -15,6 +15,7 @@ from . import formulas, tracking
 from .formulas import BEND_TERMS, Channel, Noise
 
 _MAX_COMPONENTS = 16
+_SETTLED_SPREADS = 0.06  # EM stops once a round moves the branches less than this.
 _SKETCH_DEGREES = (30.0, 5.0, 2.0, 0.8)
 
 
@@ -54,7 +55,7 @@ class Density(Parametric):
         best, least = None, np.inf
         for degrees in _SKETCH_DEGREES:  # Heavier tails, for as long as they help.
             noise = Noise(*np.array([[0.0], [0.0], [0.0], [np.log(degrees)]]))
-            sketch = cls(trellis, channel, noise)._learn(pilots, rounds=3, prior_samples=0)
+            sketch = cls(trellis, channel, noise)._learn(pilots, rounds=4, prior_samples=0)
             cost = sketch.pilot_costs(pilots).sum()
             if best is not None and not cost < least:
                 break
@@ -63,14 +64,17 @@ class Density(Parametric):
         return best
 
     def update(self, pilots: Pilots, learning_rate: float) -> Self:
-        return self._learn(pilots, rounds=2, prior_samples=PRIOR_SAMPLES)
+        return self._learn(pilots, rounds=5, prior_samples=PRIOR_SAMPLES)
 
     def _learn(self, pilots: Pilots, rounds: int, prior_samples: int) -> Self:
         model = self
         for _ in range(rounds):
             sums = model.branch_sums(pilots)
             channel = tracking.step(self.trellis, model.channel, model.levels, sums, prior_samples)
-            model = type(self)(self.trellis, channel, self.noise)
+            before, model = model, type(self)(self.trellis, channel, self.noise)
+            moves = abs(model.means - before.means) + abs(model.spreads - before.spreads)
+            if (moves / model.spreads).mean() < _SETTLED_SPREADS:
+                break
         return model
 
     def branch_sums(self, pilots: Pilots) -> tracking.BranchSums:

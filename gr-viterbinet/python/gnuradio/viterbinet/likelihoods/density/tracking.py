@@ -10,7 +10,7 @@ from ...base.jit import kernel
 from ...trellis.branch_law import ERROR_GRID, noise_cell
 from ...trellis.structure import Trellis
 from .. import robust
-from ..parametric import linear_design
+from ..parametric import design_powers, linear_design
 from ..protocol import Pilots
 from . import formulas
 from .formulas import Channel, Noise
@@ -70,7 +70,7 @@ def step(
 ) -> Channel:
     """Move the offset, the taps and the variances. The distortion and the noise shape stay."""
     design, total = linear_design(trellis), sums.counts.sum() + 1e-9
-    ridge = prior_samples * sums.precisions.sum() / total * np.mean(abs(design) ** 2, axis=0)
+    ridge = prior_samples * sums.precisions.sum() / total * design_powers(trellis)
     coefficients = channel.coefficients + robust.solve(design, sums.errors, sums.precisions, ridge)
 
     ends = np.exp(channel.log_variances)[:, None] * [1 - levels, levels]
