@@ -118,7 +118,7 @@ class Study:
         return Figure(Labels(title, SNR, CODED_BER), parts)
 
     def threshold(self) -> Figure:
-        thresholds = (0.002, 0.005, 0.01, 0.02, 0.04, 0.06, 0.08)
+        thresholds: tuple[float, ...] = (0.002, 0.005, 0.01, 0.02, 0.04, 0.06, 0.08)
         thresholds, parts = thresholds[::2] if self.quick else thresholds, []
         for snr in (8, 12):
             online = self._fading("viterbinet-online", "gaussian", snr)

@@ -4,25 +4,24 @@ import hashlib
 import json
 import threading
 import time
-from collections.abc import Iterable, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Iterable
+from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-import joblib
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from .. import __version__
-from ..base.errors import ViterbiNetError
 from ..base.files import write_whole
 from .fading import FadingPoint
 from .scores import Score
 from .static import StaticPoint
+from .workers import run_locally, run_on_cluster
 
 Point = StaticPoint | FadingPoint
 
-_CONNECT_SECONDS = 10
 _ONE_AT_A_TIME = threading.Lock()  # Thread limits hold for a whole process.
 
 
@@ -48,18 +47,15 @@ def run_points(
     pending = [point for point in paths if point not in results]
     if not pending:
         return results
-    with _backend(scheduler):
-        parallel = joblib.Parallel(
-            workers or -1, return_as="generator_unordered", batch_size=1, pre_dispatch="all"
-        )
-        finished = parallel(joblib.delayed(_run)(*numbered) for numbered in enumerate(pending))
-        progress = tqdm(total=len(paths), initial=len(results), unit="point", disable=None)
-        with closing(finished), progress:
-            for index, result in finished:
-                with write_whole(paths[pending[index]]) as stream:
-                    stream.write(json.dumps(result._asdict()).encode())
-                results[pending[index]] = result
-                progress.update()
+    tasks = [partial(_run, *numbered) for numbered in enumerate(pending)]
+    finished = run_on_cluster(tasks, scheduler) if scheduler else run_locally(tasks, workers)
+    progress = tqdm(total=len(paths), initial=len(results), unit="point", disable=None)
+    with closing(finished), progress:
+        for index, result in finished:
+            with write_whole(paths[pending[index]]) as stream:
+                stream.write(json.dumps(result._asdict()).encode())
+            results[pending[index]] = result
+            progress.update()
     return results
 
 
@@ -81,25 +77,3 @@ def _load(path: Path) -> Result | None:
         return Result([Score(*row) for row in saved["scores"]], saved["cpu_seconds"])
     except (FileNotFoundError, ValueError, TypeError, KeyError):
         return None  # Missing or damaged: it is run again.
-
-
-@contextmanager
-def _backend(scheduler: str | None) -> Iterator[None]:
-    if scheduler is None:
-        yield
-        return
-    try:
-        from distributed import Client
-    except ImportError:
-        raise ViterbiNetError("a scheduler needs Dask: pip install 'dask[distributed]'") from None
-    try:
-        client = Client(scheduler, timeout=_CONNECT_SECONDS)
-    except (OSError, ValueError) as error:
-        raise ViterbiNetError(f"no Dask scheduler answers at {scheduler}: {error}") from error
-    with client:
-        try:
-            client.wait_for_workers(1, timeout=6 * _CONNECT_SECONDS)
-        except TimeoutError:
-            raise ViterbiNetError(f"the Dask scheduler at {scheduler} has no workers") from None
-        with joblib.parallel_config("dask"):
-            yield
