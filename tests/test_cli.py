@@ -189,6 +189,13 @@ def test_rates_whose_ratio_is_no_integer():
     assert Path("b.bin").read_bytes() == Path("c.bin").read_bytes() == data
 
 
+def test_the_baud_alone_sets_a_new_recordings_rate():
+    make_file(10)
+    assert run("tx sent.bin -o a.wav --baud 12000") == 0
+    with wave.open("a.wav") as sound:
+        assert (sound.getframerate(), sound.getnchannels()) == (48000, 2)
+
+
 def test_detect_does_not_import_torch():
     symbols = np.random.default_rng(5).integers(2, size=2000)
     samples = (2 * symbols - 1 + noise(2000, 0.2)).astype(np.float32)

@@ -1,5 +1,6 @@
 """When things go wrong, the command says why in one line, ends, and damages nothing."""
 
+import io
 import os
 import resource
 import shlex
@@ -147,6 +148,16 @@ def test_an_error_inside_a_block_ends_the_command(files, capfd, monkeypatch):
     monkeypatch.setattr(viterbinet.LinkFormat, "decode", lambda *_, **__: 1 / 0)
     assert main(["rx", "a.f32", "-o", "out", "--sps", "1"]) == 1
     assert "ZeroDivisionError" in one_line(capfd)
+
+
+@pytest.mark.parametrize("is_closed", [False, True])
+def test_a_stdout_that_cannot_show_the_path_is_no_error(monkeypatch, is_closed):
+    monkeypatch.setattr(
+        sys, "stdout", None if is_closed else io.TextIOWrapper(io.BytesIO(), "ascii")
+    )
+    assert main(shlex.split("train a.f32 a.u8 -o modèle.npz --likelihood linear --memory 2")) == 0
+    assert viterbinet.load_model("modèle.npz").trellis.memory == 2
+    sys.stdout.close()
 
 
 def test_a_recording_cut_inside_a_sample_still_gives_its_frames():

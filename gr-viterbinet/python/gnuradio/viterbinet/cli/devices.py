@@ -12,6 +12,8 @@ from .flowgraph import quiet_logs
 from .link_options import Rates
 
 _STALL_SECONDS = 5.0
+# A pause in the receiver then delays frames, where it would have made the radio overflow.
+_BUFFER_SAMPLES = 1 << 22
 
 
 class Radio:
@@ -48,6 +50,8 @@ class Radio:
                 reason = f"no such radio is plugged in, or SoapySDR has no {driver!r} module"
             raise ViterbiNetError(f"cannot open {device}: {reason}") from error
         self._tap = blocks.copy(gr.sizeof_gr_complex)
+        if not transmit:
+            self._tap.set_min_output_buffer(0, _BUFFER_SAMPLES)
         self._stall = _Stall()
 
     def connect(self, top: gr.top_block, block: Any) -> None:

@@ -5,8 +5,9 @@ import math
 from dataclasses import dataclass
 
 from ..base.constellation import NAMES
-from ..base.errors import ViterbiNetError, require
+from ..base.errors import require
 from .files.encoding import add_format_argument
+from .files.recording import Recording
 
 _DEFAULT_SPS = 4.0
 _DEVICE_SAMP_RATE = 1e6  # One that the common cheap radios all have.
@@ -28,7 +29,7 @@ def add_link_arguments(parser: argparse.ArgumentParser) -> None:
         "--constellation",
         default="bpsk",
         metavar="NAME",
-        help=f"bpsk (the default) or qpsk; at --sps 1, any of {', '.join(NAMES)}",
+        help=f"one of {', '.join(NAMES)} (default: bpsk; ook needs --sps 1)",
     )
     rates = parser.add_argument_group("rates (any two give the third)")
     rates.add_argument(
@@ -68,8 +69,8 @@ def check_radio_or_recording(
     require(arguments.freq is not None, "--device needs --freq: there is no default frequency")
 
 
-def rates_of(arguments: argparse.Namespace, recorded_rate: float | None = None) -> Rates:
-    """What the flags leave open comes from the recording, and then from the defaults."""
+def rates_of(arguments: argparse.Namespace, recording: Recording | None = None) -> Rates:
+    """What the flags leave open comes from the recording being read, then from the defaults."""
     sps, samp_rate, baud = arguments.sps, arguments.samp_rate, arguments.baud
     if sps and baud:
         require(
@@ -77,9 +78,13 @@ def rates_of(arguments: argparse.Namespace, recorded_rate: float | None = None) 
             "--samp-rate is not --sps times --baud: give two of the three",
         )
         samp_rate = sps * baud
-    samp_rate = samp_rate or (recorded_rate if arguments.device is None else _DEVICE_SAMP_RATE)
-    if baud and not samp_rate:
-        raise ViterbiNetError("--baud needs the sample rate, which is unknown: give --samp-rate")
+    if recording is not None:
+        samp_rate = samp_rate or recording.samp_rate
+        require(samp_rate or not baud, f"{recording.name} states no sample rate: give --samp-rate")
+    elif arguments.device is not None:
+        samp_rate = samp_rate or _DEVICE_SAMP_RATE
+    elif baud:
+        samp_rate = samp_rate or _DEFAULT_SPS * baud
     sps = sps or (samp_rate / baud if baud else _DEFAULT_SPS)
     require(
         sps >= 2 or (sps == 1 and arguments.device is None),

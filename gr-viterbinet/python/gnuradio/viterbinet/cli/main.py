@@ -5,6 +5,7 @@ status. Only the chosen one is imported, so each starts as quickly as it can.
 """
 
 import argparse
+import io
 import os
 import signal
 import sys
@@ -41,6 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
     words = list(sys.argv[1:] if argv is None else argv)
     command = words[0] if words and words[0] in COMMANDS else None
+    _prepare_stdout()
     # `kill` and `timeout` get the same clean end as Ctrl-C.
     on_terminate = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
@@ -97,6 +99,14 @@ def _cause(error: Exception) -> str:
 
 def _one_line(text: str) -> str:
     return " ".join(text.splitlines())
+
+
+def _prepare_stdout() -> None:
+    """A path that the locale cannot spell must not fail a `print`, nor must a closed stdout."""
+    if sys.stdout is None:
+        sys.stdout = open(os.devnull, "w")  # noqa: SIM115
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 def _settle_stdout() -> None:

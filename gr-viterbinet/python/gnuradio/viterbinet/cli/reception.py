@@ -18,6 +18,11 @@ from .files.reassembly import Reassembly
 from .flowgraph import run_flowgraph
 
 _SEQUENCE, _LAST = pmt.intern("sequence"), pmt.intern("last")
+_READINGS = {
+    "snr_db": "SNR {:.0f} dB",
+    "level_db": "level {:.0f} dBFS",
+    "carrier_offset": "carrier {:+.1%}",
+}
 
 
 class Reception:
@@ -87,15 +92,16 @@ class Reception:
         self._found, self._status = self._found + 1, status
 
     def _note(self) -> str:
-        snr_db = pmt.to_python(self._status).get("snr_db") if self._found else None
-        snr = "" if snr_db is None else f", SNR {snr_db:.0f} dB"
-        return f"{self._decoded} of {frames(max(self._found, self._decoded))} decoded{snr}"
+        status = pmt.to_python(self._status) if self._found else {}
+        readings = [form.format(status[key]) for key, form in _READINGS.items() if key in status]
+        count = f"{self._decoded} of {frames(max(self._found, self._decoded))} decoded"
+        return ", ".join([count, *readings])
 
     def _nothing(self, heard: str) -> str:
         if self._found:
             return (
-                f"{self._note()} {heard}: the signal is too weak or distorted, "
-                "or its echoes need a larger --memory"
+                f"a signal was found {heard}, but it is too weak, too distorted or in another "
+                f"frame format: {self._note()}"
             )
         return (
             f"no frame found {heard}: check --constellation, "

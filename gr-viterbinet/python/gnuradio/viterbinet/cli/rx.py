@@ -4,10 +4,13 @@ import argparse
 import sys
 from typing import Any
 
-from gnuradio import blocks, gr
+import numpy as np
+from gnuradio import blocks, channels, gr
 
 from ..base.arrays import SAMPLE_TYPES
 from ..base.errors import require
+from ..blocks.radio_receiver import radio_receiver
+from ..blocks.radio_transmitter import radio_transmitter
 from ..blocks.receiver import receiver
 from ..framing.link import LinkFormat
 from .devices import Radio
@@ -20,6 +23,7 @@ from .reception import Reception
 
 # A radio's stream never ends. If the last frame is lost, this much quiet ends the wait for it.
 _QUIET_SECONDS, _QUIET_FRAMES = 10.0, 20
+_REHEARSAL_MAX_SPS = 32
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -47,13 +51,17 @@ def run(arguments: argparse.Namespace) -> int:
 def _from_recording(arguments: argparse.Namespace, frame_format: LinkFormat) -> int:
     recording = open_recording(arguments.samples, arguments.format)
     check_output(arguments.output, recording.files)
-    rates, constellation = rates_of(arguments, recording.samp_rate), frame_format.constellation
+    rates, constellation = rates_of(arguments, recording), frame_format.constellation
     if recording.sample_type == "float":
         real = f"{recording.name} holds real samples"
         require(rates.sps == 1, f"{real}, not IQ: give --sps 1 if there is one for each symbol")
         require(not constellation.is_complex, f"{real}, but {constellation.name} is complex")
     source = ChunkSource(recording.chunks(), SAMPLE_TYPES[recording.sample_type])
-    block = _receiver(frame_format, rates.sps, recording.sample_type, arguments.memory)
+    block: Any
+    if rates.sps == 1:
+        block = receiver(frame_format, sample_type=recording.sample_type, memory=arguments.memory)
+    else:
+        block = radio_receiver(frame_format, rates.sps, memory=arguments.memory)
     top = gr.top_block()
     top.connect(source, block)
     heard = f"in {recording.name} as {constellation.name} at {rates.describe()}"
@@ -66,7 +74,7 @@ def _from_recording(arguments: argparse.Namespace, frame_format: LinkFormat) -> 
 def _from_radio(arguments: argparse.Namespace, frame_format: LinkFormat) -> int:
     check_output(arguments.output, ())
     radio = Radio(arguments.device, False, arguments.freq, rates_of(arguments), arguments.gain)
-    block = _receiver(frame_format, radio.rates.sps, "complex", arguments.memory)
+    block = radio_receiver(frame_format, radio.rates.sps, memory=arguments.memory, feedback="live")
     _rehearse(frame_format, radio.rates.sps, arguments.memory)
     top = gr.top_block()
     radio.connect(top, block)
@@ -78,23 +86,20 @@ def _from_radio(arguments: argparse.Namespace, frame_format: LinkFormat) -> int:
     return reception.run(radio, heard, radio.count, until=lambda: reception.is_over(patience))
 
 
-def _receiver(frame_format: LinkFormat, sps: float, sample_type: str, memory: int | None) -> Any:
-    if sps == 1:
-        return receiver(frame_format, sample_type=sample_type, memory=memory)
-    from ..blocks.radio_receiver import radio_receiver
-
-    return radio_receiver(frame_format, sps=sps, memory=memory)
-
-
 def _rehearse(frame_format: LinkFormat, sps: float, memory: int | None) -> None:
-    """Receive a few frames of our own first. A radio would overflow while code is compiled."""
-    from ..blocks.radio_transmitter import radio_transmitter
+    """Receive simulated frames first: a radio would overflow while code is loaded and compiled.
 
-    chain = [
-        blocks.vector_source_b([0] * 4 * frame_format.payload_bytes),
-        radio_transmitter(frame_format, sps=sps, source="stream"),
-        _receiver(frame_format, sps, "complex", memory),
-    ]
+    They have an echo and noise, and the fifth of the six fades, so that every path is taken.
+    """
+    sps = min(sps, _REHEARSAL_MAX_SPS)
+    payload = np.random.default_rng(0).bytes(6 * frame_format.payload_bytes)
+    transmitter = radio_transmitter(frame_format, sps, source="stream")
+    gains = blocks.vector_source_c([1] * 9 + [0] + [1] * 3)  # One for each half of a frame.
+    held = blocks.repeat(gr.sizeof_gr_complex, round(sps * frame_format.max_symbols / 2))
+    fade = blocks.multiply_cc()
+    channel = channels.channel_model(0.1 * sps**0.5, taps=[1, *[0] * round(sps), 0.7])
+    block = radio_receiver(frame_format, sps, memory=memory)
     top = gr.top_block()
-    top.connect(*chain)
-    run_flowgraph(top, chain[1:])
+    top.connect(blocks.vector_source_b(list(payload)), transmitter, fade, channel, block)
+    top.connect(gains, held, (fade, 1))
+    run_flowgraph(top, [transmitter, block])

@@ -11,6 +11,7 @@ from gnuradio import gr
 from ..base.arrays import SAMPLE_TYPES, Array
 from ..base.errors import require
 from ..blocks.frame_encoder import frame_encoder
+from ..blocks.radio_transmitter import radio_transmitter
 from ..blocks.stream import Outputs, StreamBlock
 from ..framing.link import SEQUENCE_COUNT, LinkFormat
 from .devices import Radio
@@ -99,8 +100,6 @@ def _to_radio(
 def _modulator(frame_format: LinkFormat, sps: float, sample_type: str) -> Any:
     if sps == 1:
         return frame_encoder(frame_format, sample_type, source="stream")
-    from ..blocks.radio_transmitter import radio_transmitter
-
     return radio_transmitter(frame_format, sps=sps, source="stream")
 
 

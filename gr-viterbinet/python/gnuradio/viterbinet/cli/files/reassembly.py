@@ -12,7 +12,7 @@ from collections import Counter
 from contextlib import ExitStack, suppress
 from itertools import count
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, Literal
 
 from .frame_file import FrameFile, frames
 from .streams import STANDARD, failing_to, open_output, output_name
@@ -132,8 +132,8 @@ class Reassembly(ExitStack):
         self.files.append(FrameFile(name, stream, self._frame_bytes))
         return self.files[-1]
 
-    def _open(self, path: str, mode: str) -> BinaryIO:
-        return self.enter_context(open(path, mode))  # type: ignore[arg-type]
+    def _open(self, path: str, mode: Literal["w+b", "x+b"]) -> BinaryIO:
+        return self.enter_context(open(path, mode))
 
     def _pass_on(self, end: int) -> None:
         """Send the frames below `end` down the pipe, if the output is one."""

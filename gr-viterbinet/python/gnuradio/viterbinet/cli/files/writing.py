@@ -77,7 +77,7 @@ def _send(stream: BinaryIO, data: bytes) -> None:
 
 @contextmanager
 def _npy(stream: BinaryIO, item_type: type) -> Iterator[Write]:
-    item = np.dtype(item_type)
+    item: np.dtype = np.dtype(item_type)
 
     def write_header(count: int) -> None:  # It is padded to the same size for any count.
         header = {"descr": item.str, "fortran_order": False, "shape": (count,)}
