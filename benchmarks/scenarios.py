@@ -52,6 +52,18 @@ class SpeckleNoise(Noise):
         return -stats.norm.logpdf(samples, clean, np.hypot(0.5, 0.25 * clean))
 
 
+class CompressedNoise(Noise):
+    """Gaussian noise, then a receiver that compresses signal and noise together."""
+
+    _LIMIT = 3.0
+
+    def draw(self, clean: Array, rng: np.random.Generator) -> Array:
+        return np.tanh(rng.normal(clean) / self._LIMIT)
+
+    def costs(self, samples: Array, clean: Array) -> Array:
+        return (self._LIMIT * np.arctanh(samples.astype(float)) - clean) ** 2 / 2
+
+
 class QuantisedNoise(Noise):
     """Gaussian noise, then a 3-bit converter that clips."""
 
@@ -114,6 +126,7 @@ SCENARIOS = {
     "impulses": Scenario("bpsk", _MILD, 8, _IMPULSES),
     "speckle": Scenario("bpsk", _MILD, 4, SpeckleNoise()),
     "3-bit": Scenario("bpsk", _MILD, 8, QuantisedNoise()),
+    "receiver-compression": Scenario("bpsk", _MILD, 7, CompressedNoise()),
     "clipped": Scenario("bpsk", _MILD, 12, bend=lambda level: level.clip(-0.9, 0.9)),
     "square-law": Scenario("ook", _MILD, 9.5, bend=np.square),
     "qpsk-compressed": Scenario(

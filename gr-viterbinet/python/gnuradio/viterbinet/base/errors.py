@@ -21,7 +21,7 @@ def one_of(name: str, value: str, choices: Collection[str]) -> str:
     return value
 
 
-def whole_number(name: str, value: int, lowest: int, highest: int) -> int:
+def whole_number(name: str, value: float, lowest: int, highest: int) -> int:
     whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
     require(
         whole and lowest <= value <= highest,

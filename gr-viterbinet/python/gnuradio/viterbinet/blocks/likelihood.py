@@ -92,7 +92,8 @@ class likelihood(StreamBlock):
         )
 
     def _begin(self) -> None:
-        self._model, self._awaiting, self._tabulated = self._stored, False, None
+        self._model, self._awaiting = self._stored, False
+        self._tabulated: Model | None = None
         if self._front:
             self._finder = self._front.finder()
         elif self._stored and self._stored.delay:

@@ -45,7 +45,7 @@ class meta_trainer(GuardedBlock):
     def _reset(self) -> None:
         self._trainer = Trainer(None, *self._settings)
         self._background = BackgroundTrainer(self._trainer)
-        self._frames, self._last_offset = 0, None
+        self._frames = self._last_offset = 0
 
     def _learn(self, message: Pmt) -> None:
         try:
@@ -54,7 +54,7 @@ class meta_trainer(GuardedBlock):
             self.warn(f"ignored a message that frame_decoder did not send: {problem}")
             return
         offset = outcome.attempt.capture.offset
-        if self._last_offset is not None and offset < self._last_offset:  # A new run.
+        if self._frames and offset < self._last_offset:  # A new run.
             self._reset()
         try:
             if feedback == "live":

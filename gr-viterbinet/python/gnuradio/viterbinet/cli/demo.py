@@ -44,7 +44,7 @@ def _plot(results: dict[str, Errors], snr_db: float, path: Path) -> None:
         label = f"{name}: {errors.delivered} frames"
         axes.plot(errors.wrong_bytes, line, color=colour, linewidth=width, label=label)
     axes.axhspan(0, _CORRECTABLE_BYTES, color="C2", alpha=0.12, label="Reed-Solomon corrects these")
-    axes.set(xlabel="Frame", ylabel="Wrong bytes of 255, before decoding", ylim=(0, None))
+    axes.set(xlabel="Frame", ylabel="Wrong bytes of 255", ylim=(0, None))
     axes.set_title(f"The paper's block fading at {snr_db:g} dB, simulated")
     axes.margins(x=0)
     figure.legend(loc="outside lower center", ncols=2, frameon=False)

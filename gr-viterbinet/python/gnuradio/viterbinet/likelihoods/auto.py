@@ -11,8 +11,10 @@ from .density.model import Density
 from .linear import Linear
 from .parametric import Parametric, sum_by_branch
 from .protocol import Likelihood, Pilots
+from .warped import Warped
 
 _WORTHWHILE_NATS = 0.004  # A sample. A smaller misfit costs under 3% in SER.
+_MAX_JUDGED_COSTS = 1 << 20
 _CLASSIFIER_NATS = 0.05
 _CLASSIFIER_PILOTS_A_BRANCH = 50
 
@@ -25,9 +27,10 @@ def choose(trellis: Trellis, pilots: Pilots) -> Likelihood:
     density = Density.fit(trellis, pilots)
     dithered = pilots._replace(samples=robust.dither(pilots.samples))
     saving = linear.pilot_costs(dithered).sum() - density.pilot_costs(dithered).sum()
-    best = density if saving > trellis.memory + formulas.BEND_TERMS else linear
+    parametric = density if saving > trellis.memory + formulas.BEND_TERMS else linear
+    best = _warped_if_better(parametric, pilots)
     enough = len(pilots.samples) >= _CLASSIFIER_PILOTS_A_BRANCH * trellis.branches
-    if enough and trellis.branches <= MAX_CLASSES and _branches_differ(best, dithered):
+    if enough and trellis.branches <= MAX_CLASSES and _branches_differ(parametric, dithered):
         return _classifier_if_better(best, pilots)
     return best
 
@@ -89,6 +92,14 @@ def _branches_differ(model: Parametric, pilots: Pilots) -> bool:
     return _matters(chi_square, 7 * (len(seen) - 1), len(errors), _CLASSIFIER_NATS)
 
 
+def _warped_if_better(rival: Parametric, pilots: Pilots) -> Likelihood:
+    if np.iscomplexobj(pilots.samples) or rival.trellis.branches > MAX_CLASSES:
+        return rival
+    warped = Warped.fit(rival.trellis, pilots)
+    saving = _label_costs(rival, pilots) - _label_costs(warped, pilots)
+    return warped if saving.sum() > 2 + _WORTHWHILE_NATS * len(saving) else rival
+
+
 def _classifier_if_better(rival: Likelihood, pilots: Pilots) -> Likelihood:
     """Judge both by how well they tell the branches apart, on pilots that the classifier lacks."""
     is_held = np.arange(len(pilots.samples)) % 4 == 0
@@ -104,6 +115,7 @@ def _classifier_if_better(rival: Likelihood, pilots: Pilots) -> Likelihood:
 
 def _label_costs(likelihood: Likelihood, pilots: Pilots) -> Array:
     """-log P(branch | sample) for each pilot, at the costs' best scale: Viterbi is blind to it."""
+    pilots = pilots.select(slice(_MAX_JUDGED_COSTS // likelihood.trellis.branches))
     costs, rows = likelihood.costs(pilots.samples), np.arange(len(pilots.samples))
     scaled = (scale * costs for scale in (0.5, 0.7, 1, 1.4))
     each = (one[rows, pilots.branches] + np.logaddexp.reduce(-one, axis=1) for one in scaled)

@@ -30,7 +30,7 @@ def first_attempt(
 ) -> Attempt | None:
     """With the current model if there is one. None if too little of the preamble was heard."""
     start = line_up(capture, model) if model else sketch(capture, constellation, memory)
-    return start and Attempt(capture, start, model is None, tracking, memory)
+    return Attempt(capture, start, model is None, tracking, memory) if start else None
 
 
 def line_up(capture: Capture, model: Model) -> Model:
@@ -101,7 +101,7 @@ def find_trellis(
     found = estimate_alignment(
         constellation, capture.samples, symbols, memory, None, MAX_CHOSEN_BRANCHES, lags
     )
-    return found and (Trellis(constellation, found[0]), found[1])
+    return (Trellis(constellation, found[0]), found[1]) if found else None
 
 
 def mean_cost(capture: Capture, model: Model, symbols: Array) -> float:

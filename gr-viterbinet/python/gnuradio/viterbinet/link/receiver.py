@@ -55,7 +55,9 @@ class Receiver:
     def decode(self, capture: Capture) -> Outcome | None:
         """Try a capture, and learn nothing from it yet."""
         attempt = self._front.attempt(capture, self.model)
-        return attempt and decode(self._front.format, attempt, detect(attempt, self._traceback))
+        if attempt is None:
+            return None
+        return decode(self._front.format, attempt, detect(attempt, self._traceback))
 
     def learn(self, outcome: Outcome) -> Report:
         self._frames += 1
