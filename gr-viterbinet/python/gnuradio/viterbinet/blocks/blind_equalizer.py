@@ -10,8 +10,9 @@ from .stream import Outputs, StreamBlock
 class blind_equalizer(StreamBlock):
     """Binary soft symbols in, better ones out, one for one, with no pilots and no settings.
 
-    The output keeps the input's polarity, level, places and tags. Where no signal is found, the
-    input passes as it is. About 3,000 symbols are held back until more come or the stream ends.
+    The output keeps the input's polarity, level, places and tags. Where there is no signal, or a
+    clean one, the input passes as it is. About 3,000 symbols are held back until more come or the
+    stream ends.
     """
 
     def __init__(self) -> None:

@@ -105,8 +105,11 @@ class Detection(NamedTuple):
 
     def drift(self, symbols: int) -> Array:
         """The baseline that takes away the errors' mean over `symbols`: DC drift and droop."""
-        mean = self.channel.noise * local_mean(self.errors * self.weights, symbols)
-        return self.baseline + mean / (local_mean(self.weights, symbols) + 0.05)
+        mean = local_mean(self.errors * self.weights, symbols)
+        mean /= local_mean(self.weights, symbols) + 0.05
+        # Noise alone gives the mean a variance of 1 / symbols, which is not worth following.
+        share = max(1 - 1.5 * len(mean) / (symbols * (mean @ mean) + 1e-30), 0)
+        return self.baseline + share * self.channel.noise * mean
 
     def gain(self) -> float:
         """The signal's level over the model's, as far as that stands out from the noise."""

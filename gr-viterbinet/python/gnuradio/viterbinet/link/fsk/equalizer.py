@@ -12,12 +12,14 @@ _LOOK_BACK = 1024
 _BATCH = 8192
 _MIN_TRUST = 0.1
 _RESPONSE_SYMBOLS = 12
+_HARMLESS = 0.2  # Interference, as a share of the noise power.
 
 
 class BlindEqualizer:
     """Output n stands for input n, at its level and polarity, however the input is cut into calls.
 
-    Where no signal is found, the input passes as it is. About 3,000 symbols are held back.
+    Where there is no signal, or a clean one, the input passes as it is. About 3,000 symbols are
+    held back.
     """
 
     def __init__(self) -> None:
@@ -61,12 +63,22 @@ class BlindEqualizer:
         places, llrs = places[usable], piece.llrs[usable]
         if not llrs.any():
             return
-        level = np.abs(self._tape.samples[places]).mean() / np.abs(llrs).mean()
+        values = self._tape.samples[places]
+        if not _is_clean(piece.lock.channel):
+            values = sign * llrs * np.abs(values).mean() / np.abs(llrs).mean()
         # Bursts overlap at their ends. The lock with the smaller errors there has the say.
         quality = np.sqrt(piece.trust[usable]) / piece.lock.channel.noise**2
         better = quality > self._quality[places] / 2
-        self._output[places[better]] = sign * level * llrs[better]
+        self._output[places[better]] = values[better]
         self._quality[places[better]] = quality[better]
+
+
+def _is_clean(channel: Channel) -> bool:
+    """Whether the model's own errors would cost more than the interference that it takes away."""
+    powers = channel.taps**2
+    flaws = powers.sum() - powers.max() + channel.offset**2
+    flaws += channel.feedback @ channel.feedback * (powers.max() + channel.noise**2)
+    return bool(flaws < _HARMLESS * channel.noise**2)
 
 
 def _main_tap(channel: Channel) -> tuple[int, float]:

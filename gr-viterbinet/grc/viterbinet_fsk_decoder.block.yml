@@ -1,0 +1,115 @@
+id: viterbinet_fsk_decoder
+label: ViterbiNet FSK Decoder
+category: '[ViterbiNet]'
+flags: [python]
+
+parameters:
+-   id: sample_type
+    label: Input Type
+    dtype: enum
+    default: float
+    options: [float, complex]
+    option_labels: [FM audio, IQ]
+    hide: part
+-   id: samp_rate
+    label: Sample Rate
+    dtype: real
+    default: samp_rate
+-   id: baud
+    label: Baud
+    dtype: real
+    default: '9600'
+-   id: framing
+    label: Framing
+    dtype: enum
+    default: ax25
+    options: [ax25, ax100, ccsds, object]
+    option_labels: [AX.25 G3RUH, AX100 ASM+Golay, CCSDS Reed-Solomon, Frame Format Object]
+-   id: frame_size
+    label: Frame Size (bytes)
+    dtype: int
+    default: '223'
+    hide: ${ 'none' if framing == 'ccsds' else 'all' }
+-   id: interleaving
+    label: Interleaving
+    dtype: int
+    default: '1'
+    hide: ${ 'none' if framing == 'ccsds' else 'all' }
+-   id: basis
+    label: Basis
+    dtype: enum
+    default: dual
+    options: [dual, conventional]
+    option_labels: [Dual, Conventional]
+    hide: ${ 'none' if framing == 'ccsds' else 'all' }
+-   id: frame_format
+    label: Frame Format
+    dtype: raw
+    default: None
+    hide: ${ 'none' if framing == 'object' else 'all' }
+
+inputs:
+-   label: samples
+    domain: stream
+    dtype: ${ sample_type }
+
+outputs:
+-   domain: message
+    id: pdus
+    optional: true
+-   domain: message
+    id: status
+    optional: true
+
+asserts:
+- ${ baud >= 1 }
+- ${ (2 if sample_type == 'complex' else 1) * baud <= samp_rate <= 20000 * baud }
+- ${ framing != 'ccsds' or 1 <= interleaving <= 8 }
+- ${ framing != 'ccsds' or frame_size in range(interleaving, 224 * interleaving, interleaving or 1) }
+- ${ framing != 'object' or isinstance(frame_format, viterbinet.FrameFormat) }
+
+templates:
+    imports: from gnuradio import viterbinet
+    make: |-
+        viterbinet.fsk_decoder(
+        % if framing == 'ax25':
+            viterbinet.Ax25Format(),
+        % elif framing == 'ax100':
+            viterbinet.Ax100Format(),
+        % elif framing == 'ccsds':
+            viterbinet.CcsdsFormat(${frame_size}, ${interleaving}, "${basis}"),
+        % else:
+            ${frame_format},
+        % endif
+            samp_rate=${samp_rate},
+            baud=${baud},
+            sample_type="${sample_type}",
+        )
+
+documentation: >-
+    Decodes a satellite's 2-FSK, even through a voice radio's audio filters or an echo. It finds the
+    clock, the channel and the polarity itself.
+
+
+    samples: an FM receiver's audio at any level, or IQ. In IQ, the signal must be the strongest
+    within 20 kHz of the centre.
+
+
+    pdus: each verified frame, with offset (its first sample) and corrected_bytes in its metadata.
+    When the stream ends, failed frames are tried again, so the last ones may be out of order.
+
+
+    status: a dictionary for each verified frame, with frame, offset, decoded, corrected_bytes,
+    ser, snr_db, baud (as measured) and inverted.
+
+
+    Baud: the nominal rate. The true one may differ by 1%, or by 3% in a strong signal.
+
+
+    Frame Size, Interleaving, Basis: a CCSDS frame's data bytes with parity left out, the number of
+    codewords that share them equally, and the Reed-Solomon basis.
+
+
+    Frame Format: an instance of your own viterbinet.FrameFormat.
+
+file_format: 1

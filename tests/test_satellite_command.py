@@ -1,0 +1,174 @@
+"""`viterbinet decode` and the two satellite examples, as users meet them."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import fsk_signals as signals
+import numpy as np
+import pytest
+import soundfile
+from gnuradio.viterbinet import Ax100Format, CcsdsFormat
+from gnuradio.viterbinet.cli.main import main
+
+ROOT = Path(__file__).resolve().parent.parent
+RNG = np.random.default_rng(0)
+PAYLOADS = [b"\xc0 and \xdb", RNG.bytes(100), RNG.bytes(50)]
+LINES = [payload.hex() for payload in PAYLOADS]
+BURST = signals.transmission(Ax100Format(), PAYLOADS)
+AUDIO = signals.fm_audio([BURST], 48000, 9600, RNG, gap=600)
+NOISE = (0.13 * RNG.normal(size=len(AUDIO))).astype(np.float32)
+IQ = signals.iq([BURST], 5, RNG, gap=600) / 2
+FLAGS = ["--baud", "9600", "--framing", "ax100-asm"]
+
+
+@pytest.fixture
+def decode(capfd):
+    def run(*words):
+        status = main(["decode", *FLAGS, *map(str, words)])
+        out, err = capfd.readouterr()
+        assert err.count("\n") == 1, err
+        return status, out.splitlines(), err
+
+    return run
+
+
+@pytest.fixture
+def wav(tmp_path):
+    soundfile.write(tmp_path / "pass.wav", AUDIO, 48000)
+    return tmp_path / "pass.wav"
+
+
+@pytest.mark.parametrize(
+    ("name", "subtype", "samples"),
+    [
+        ("Zoé's pass.WAV", "PCM_U8", AUDIO),
+        ("a.wav", "PCM_24", AUDIO / 1000 + 0.5),
+        ("a.wav", "FLOAT", AUDIO * 30_000),
+        ("a.wav", "PCM_16", (20 * AUDIO).clip(-1, 1)),
+        ("a.flac", "PCM_16", np.c_[AUDIO, AUDIO]),
+        ("a.ogg", "VORBIS", AUDIO),
+        ("a.wav", "PCM_16", np.c_[AUDIO, -AUDIO]),
+        ("a.wav", "PCM_16", np.c_[0 * AUDIO, AUDIO]),
+        ("a.wav", "PCM_16", np.c_[NOISE, AUDIO / 20]),
+        ("a.wav", "PCM_16", np.c_[IQ.real, IQ.imag]),
+    ],
+)
+def test_audio_as_people_save_it(decode, tmp_path, name, subtype, samples):
+    soundfile.write(tmp_path / name, samples, 48000, subtype)
+    assert decode(tmp_path / name)[:2] == (0, LINES)
+
+
+def test_raw_iq_needs_its_rate(decode, tmp_path):
+    IQ.tofile(tmp_path / "pass.cf32")
+    assert "--samp-rate" in decode(tmp_path / "pass.cf32")[2]
+    assert decode(tmp_path / "pass.cf32", "--samp-rate", 48e3)[:2] == (0, LINES)
+
+
+@pytest.mark.parametrize("subtype", ["PCM_16", "PCM_24"])
+@pytest.mark.parametrize("stated", [0, 1000, 0x7FFFFFFF, 0xFFFFFFFF])
+def test_wrong_header_length(decode, wav, subtype, stated):
+    soundfile.write(wav, AUDIO, 48000, subtype)
+    data = bytearray(wav.read_bytes()[:-1001])
+    place = data.index(b"data") + 4
+    data[place : place + 4] = data[4:8] = stated.to_bytes(4, "little")
+    wav.write_bytes(data)
+    _, lines, summary = decode(wav)
+    assert lines == LINES
+    assert "header is wrong" in summary
+
+
+@pytest.mark.parametrize("name", ["a.flac", "a.ogg"])
+def test_compressed_file_that_is_cut_off(decode, tmp_path, name):
+    soundfile.write(tmp_path / name, np.r_[AUDIO, NOISE], 48000)
+    os.truncate(tmp_path / name, (tmp_path / name).stat().st_size * 3 // 4)
+    assert decode(tmp_path / name)[:2] == (0, LINES)
+
+
+def test_damaged_headers_never_end_in_a_traceback(decode, wav):
+    rng, whole = np.random.default_rng(1), np.frombuffer(wav.read_bytes()[:1500], np.uint8)
+    for _ in range(60):
+        data = whole[: rng.choice([rng.integers(60), 1500])].copy()
+        data[:44][rng.random(len(data[:44])) < 0.04] = rng.integers(256)
+        wav.write_bytes(data)
+        assert decode(wav)[:2] == (1, [])
+
+
+def test_kiss(decode, wav):
+    decode(wav, "--kiss", wav.with_suffix(".kiss"))
+    written = wav.with_suffix(".kiss").read_bytes()
+    assert written.startswith(b"\xc0\x00\xdb\xdc and \xdb\xdd\xc0\xc0\x00")
+    assert written.count(b"\xc0") == 6
+
+
+def test_ccsds_flags_and_the_advice_without_them(decode, wav):
+    payload, rng = bytes(range(200)), np.random.default_rng(2)
+    burst = signals.transmission(CcsdsFormat(200, 2, "conventional"), [payload])
+    soundfile.write(wav, signals.fm_audio([burst], 48000, 9600, rng, gap=400), 48000)
+    flags = ["--frame-size", "200", "--interleaving", "2", "--basis", "conventional"]
+    assert decode(wav, "--framing", "ccsds", *flags)[1] == [payload.hex()]
+    assert "Check --frame-size" in decode(wav, "--framing", "ccsds")[2]
+
+
+@pytest.mark.parametrize(
+    ("samples", "flags", "cause"),
+    [
+        (0 * AUDIO, [], "it is silent"),
+        (NOISE, [], "no lasting 2-FSK signal"),
+        (AUDIO, ["--baud", "1200"], "Try another --baud"),
+        (AUDIO, ["--framing", "ax25-g3ruh"], "Try another --framing"),
+        (AUDIO, ["--baud", "96000"], "needs a sample rate"),
+        (AUDIO, ["--baud", "0"], "baud rate must be"),
+        (AUDIO, ["--iq"], "one real signal"),
+        (AUDIO, ["--basis", "dual"], "are for --framing ccsds"),
+        (AUDIO, ["--kiss", "/dev/full"], "No space left"),
+        (AUDIO[:0], [], "holds no samples"),
+    ],
+)
+def test_says_why_there_are_no_frames(decode, wav, samples, flags, cause):
+    soundfile.write(wav, samples, 48000)
+    status, lines, message = decode(wav, *flags)
+    assert (status, lines) == (1, [])
+    assert cause in message
+
+
+def test_kiss_never_overwrites_the_recording(decode, wav):
+    before = wav.read_bytes()
+    wav.with_name("link").symlink_to(wav)
+    assert "overwrite the input" in decode(wav, "--kiss", wav.with_name("link"))[2]
+    assert wav.read_bytes() == before
+
+
+@pytest.mark.parametrize("ending", ["interrupted", "closed the pipe"])
+def test_a_live_pipe_keeps_its_frames_when_cut_short(tmp_path, ending):
+    command = [sys.executable, "-m", "gnuradio.viterbinet", "decode", "-", *FLAGS]
+    command += ["--format", "f32", "--samp-rate", "48000", "--kiss", tmp_path / "kiss"]
+    pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
+    with subprocess.Popen(command, **pipes) as process:
+        process.stdin.write(np.r_[AUDIO, NOISE].tobytes())
+        process.stdin.flush()
+        assert [process.stdout.readline().decode().strip() for _ in LINES] == LINES
+        if ending == "interrupted":
+            process.send_signal(signal.SIGINT)
+        else:
+            process.stdout.close()
+            process.stdin.write(AUDIO.tobytes())
+            process.stdin.close()
+        (message,) = process.stderr.read().decode().splitlines()
+    assert process.returncode > 0
+    assert ending in message
+    assert (tmp_path / "kiss").read_bytes().count(b"\xc0") >= 6
+
+
+def test_examples_deliver_their_frames(tmp_path):
+    def python(*words):
+        environment = os.environ | {"GRC_BLOCKS_PATH": str(ROOT / "gr-viterbinet/grc")}
+        return subprocess.check_output([sys.executable, *words], cwd=tmp_path, env=environment)
+
+    examples = [ROOT / f"examples/{name}.grc" for name in ("blind_equalizer", "fsk_decoder")]
+    python(shutil.which("grcc"), "-o", tmp_path, *examples)
+    assert b"with the equalizer: 20\nFrames without: 0" in python("blind_equalizer.py")
+    assert b"Frames decoded: 20" in python("fsk_decoder.py")
