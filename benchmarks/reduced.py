@@ -17,6 +17,7 @@ CHANNELS = [
     ("bpsk", decaying_taps(0.15, 12), 6.5),
     ("bpsk", decaying_taps(0.15, 12)[::-1], 6.5),
     ("16qam", np.array([1, 0.6j, -0.4]), 15),
+    ("16qam", np.array([-0.4, 0.6j, 1]), 15),
     ("16qam", np.array([1, 0.6j, -0.4, 0.3]), 15),
 ]
 
@@ -25,7 +26,7 @@ def cell(model: viterbinet.Model, samples: Array, symbols: Array, survivors: int
     model.detect(samples[:100], survivors=survivors)  # Loads the compiled code.
     start = time.process_time()
     ser = np.mean(model.detect(samples, survivors=survivors) != symbols)
-    return f"{ser:.1e} at {len(samples) / (time.process_time() - start) / 1e6:.2f}"
+    return f"{ser:.2e} at {len(samples) / (time.process_time() - start) / 1e6:.2f}"
 
 
 def main() -> None:

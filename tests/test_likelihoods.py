@@ -58,6 +58,19 @@ def test_density_learns_a_saturating_amplifier():
     assert linear > 1.3 * ideal
 
 
+def test_auto_undoes_a_receivers_compression(tmp_path):
+    samples, symbols = labelled(100_000, snr_db=7)
+    ideal = viterbi(trellis := Trellis.of("bpsk", 4)).run(
+        IsiChannel(TAPS, 7).true_costs(samples, trellis)
+    )
+    train(np.tanh(samples[:3000] / 2), symbols[:3000]).save(tmp_path / "model.npz")
+    model = viterbinet.load_model(tmp_path / "model.npz")
+    assert model.likelihood.kind == "warped"
+    assert ser(model.detect(np.tanh(samples / 2))[3000:], symbols[3000:]) < 1.15 * ser(
+        ideal, symbols
+    )
+
+
 def test_auto_takes_the_classifier_where_each_branch_has_its_own_noise():
     rng = np.random.default_rng(0)
     symbols = rng.integers(2, size=8000)

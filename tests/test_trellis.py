@@ -121,7 +121,12 @@ def test_the_reduced_search_with_every_state_is_viterbi():
 
 @pytest.mark.parametrize(
     ("constellation", "taps", "snr_db"),
-    [("bpsk", decaying_taps(0.15, 12), 6), ("16qam", [1, 0.5j, -0.4, 0.3], 17)],
+    [
+        ("bpsk", decaying_taps(0.15, 12), 7),
+        ("bpsk", decaying_taps(0.15, 12)[::-1], 7),
+        ("16qam", [1, 0.5j, -0.4, 0.3], 17),
+        ("16qam", [0.1, -0.4, 0.5j, 1], 17),
+    ],
 )
 def test_long_channels_run_in_the_reduced_search(constellation, taps, snr_db):
     samples, symbols = labelled(8000, taps, snr_db, constellation=constellation)

@@ -38,10 +38,13 @@ def _decode(data: bytes) -> str:
 
 
 def _parse(text: str) -> Array:
+    # A # starts a comment, unless it is a spreadsheet's error such as #DIV/0!.
     lines = [
         (number, line)
         for number, whole in enumerate(text.replace("\N{MINUS SIGN}", "-").splitlines(), 1)
-        if (line := re.sub(r"^\s*#.*|\s#\s.*", "", whole)).strip(' \t,;"\x1a\xa0')
+        if (line := re.sub(r"^\s*#(?![A-Z/0]+[!?]|N/A).*|\s#\s.*", "", whole)).strip(
+            ' \t,;"\x1a\xa0'
+        )
     ]
     require(lines, "it holds no numbers")
     separator = _separator(*lines[-1])
@@ -52,6 +55,8 @@ def _parse(text: str) -> Array:
         values = [_number(cell) for cell in cells[first_column:]]
         if not rows and _is_heading(cells, values):
             first_column = int(len(cells) > 1 and cells[0].lower() in _INDEX_HEADINGS)
+            ages = [int(found[1]) for cell in cells if (found := re.search(r"(\d+)$", cell))]
+            require(ages == sorted(ages), f"the columns on line {number} are out of order")
             continue
         for cell, value in zip(cells[first_column:], values, strict=True):
             require(value is not None, f"line {number} has {cell[:20]!r}, which is not a number")
@@ -96,6 +101,8 @@ def _separator(number: int, line: str) -> str | None:
 
 
 def _number(cell: str) -> complex | None:
+    if re.fullmatch(r"\([^ij]*\)", cell):  # To a spreadsheet this is negative, to Python positive.
+        return None
     try:
         value = complex(re.sub(r"(?<=[\d.])i\b", "j", cell.replace(",", ".").replace(" ", "")))
     except ValueError:

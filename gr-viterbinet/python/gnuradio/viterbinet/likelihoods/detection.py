@@ -8,6 +8,8 @@ from ..trellis.reduced import ReducedSearch
 from ..trellis.search import Search
 from ..trellis.structure import MAX_FULL_BRANCHES
 from ..trellis.viterbi import viterbi
+from .linear import Linear
+from .minimum_phase import MinimumPhaseFilter
 from .parametric import Parametric
 from .protocol import Likelihood, costs_of
 from .table import CostTable
@@ -37,12 +39,17 @@ class Detection:
     ) -> None:
         trellis = likelihood.trellis
         self._likelihood, self._table = likelihood, table
+        self._prefilter: MinimumPhaseFilter | None = None
         self._search: Search
         if survivors is None and trellis.branches <= MAX_FULL_BRANCHES:
             self._search = viterbi(trellis, delay, traceback, table.costs if table else None)
         elif isinstance(likelihood, Parametric):
             require(traceback, "the reduced-state search always traces back")
             survivors = _DEFAULT_SURVIVORS if survivors is None else survivors
+            if isinstance(likelihood, Linear) and survivors < trellis.states:
+                prefilter = MinimumPhaseFilter(likelihood)
+                if prefilter.helps:
+                    self._prefilter, likelihood = prefilter, prefilter.channel
             self._search = ReducedSearch(trellis, likelihood.law, survivors, delay)
         else:
             raise ViterbiNetError(
@@ -51,7 +58,7 @@ class Detection:
 
     def push(self, samples: Array) -> Array:
         if isinstance(self._search, ReducedSearch):
-            return self._search.push(samples)
+            return self._search.push(self._prefilter.push(samples) if self._prefilter else samples)
         size = _COSTS_AT_A_TIME // self._likelihood.trellis.branches
         size = self._table.samples_at_a_time if self._table else size
         pieces = (samples[start : start + size] for start in range(0, len(samples), size))
@@ -59,6 +66,8 @@ class Detection:
         return np.concatenate([np.empty(0, np.uint8), *symbols])
 
     def flush(self) -> Array:
+        if self._prefilter:
+            return self._search.run(self._prefilter.flush())
         return self._search.flush()
 
     def run(self, samples: Array) -> Array:

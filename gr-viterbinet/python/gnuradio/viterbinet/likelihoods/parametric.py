@@ -46,7 +46,7 @@ class Parametric(Likelihood):
         return all_costs(self.law, samples)
 
     def pilot_costs(self, pilots: Pilots) -> Array:
-        return chosen_costs(self.law, pilots.samples, pilots.branches)
+        return chosen_costs(self.law, pilots.samples, pilots.branches).astype(np.float64)
 
     def errors(self, pilots: Pilots) -> Array:
         """Each pilot's distance from its mean, in spreads: shape (N,)."""

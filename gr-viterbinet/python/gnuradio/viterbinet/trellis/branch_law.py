@@ -34,41 +34,24 @@ def noise_cell(error: float) -> int:
 
 
 @kernel
-def _error(law: BranchLaw, sample: complex, branch: int) -> float:
-    real = (sample.real - law.real_means[branch]) * law.inverse_spreads[branch]
-    if not len(law.imag_means):
-        return real
-    imag = (sample.imag - law.imag_means[branch]) * law.inverse_spreads[branch]
-    return real * real + imag * imag
-
-
-@kernel
-def _gaussian_cost(square: float) -> float:
-    cost, ceiling = np.float32(0.5) * square, np.float32(_MAX_GAUSSIAN_COST)
-    return cost if cost < ceiling else ceiling
-
-
-@kernel
-def branch_cost(law: BranchLaw, sample: complex, branch: int) -> float:
-    """One branch's cost for a finite sample."""
-    error = _error(law, sample, branch)
-    if len(law.noise_costs):
-        return law.noise_costs[noise_cell(error)] + law.offsets[branch]
-    return _gaussian_cost(error if len(law.imag_means) else error * error) + law.offsets[branch]
-
-
-@kernel
 def chosen_costs(law: BranchLaw, samples: Array, branches: Array) -> Array:
     """The cost of one branch for each finite sample: shape (N,)."""
-    costs = np.empty(len(samples))
-    for step, sample in enumerate(samples):
-        costs[step] = branch_cost(law, sample, branches[step])
+    real_means, imag_means, inverse_spreads, all_offsets, noise_costs = law
+    costs, offsets = np.empty((2, len(branches)), np.float32)
+    is_complex = len(imag_means) > 0
+    for index, branch in enumerate(branches):
+        error = (samples[index].real - real_means[branch]) * inverse_spreads[branch]
+        if is_complex:
+            imag = (samples[index].imag - imag_means[branch]) * inverse_spreads[branch]
+            error = error * error + imag * imag
+        costs[index], offsets[index] = error, all_offsets[branch]
+    _errors_to_costs(costs, is_complex, noise_costs, offsets)
     return costs
 
 
 @kernel
 def all_costs(law: BranchLaw, samples: Array) -> Array:
-    """`branch_cost` for every sample and branch: shape (N, branches).
+    """Every branch's cost for every sample: shape (N, branches).
 
     A tile of samples is laid out flat, so that each pass is one long loop that vectorises.
     """
@@ -78,14 +61,10 @@ def all_costs(law: BranchLaw, samples: Array) -> Array:
     offsets = np.empty(rows * branches, np.float32)
     for index in range(len(offsets)):
         offsets[index] = law.offsets[index % branches]
-    cells = np.empty(rows * branches, np.uint32)
     for start in range(0, len(samples), rows):
         tile = costs[start : start + rows].reshape(-1)
         _write_errors(law, samples[start : start + rows], tile)
-        if len(law.noise_costs):
-            _look_up(tile, cells, law.noise_costs, offsets)
-        else:
-            _gaussian(tile, len(law.imag_means) > 0, offsets)
+        _errors_to_costs(tile, len(law.imag_means) > 0, law.noise_costs, offsets)
     for step, sample in enumerate(samples):
         if not np.isfinite(sample):
             costs[step] = 0
@@ -107,19 +86,23 @@ def _write_errors(law: BranchLaw, samples: Array, errors: Array) -> None:
                 error = sum_of_squares(error, imag)
             store(errors, row + branch, error)
         for branch in range(whole, branches):
-            errors[row + branch] = _error(law, sample, branch)
+            one = (sample.real - real_means[branch]) * inverse_spreads[branch]
+            if len(imag_means):
+                one = one**2 + ((sample.imag - imag_means[branch]) * inverse_spreads[branch]) ** 2
+            errors[row + branch] = one
 
 
 @kernel
-def _look_up(errors: Array, cells: Array, noise_costs: Array, offsets: Array) -> None:
-    for index in range(len(errors)):
-        cells[index] = noise_cell(errors[index])
-    for index in range(len(errors)):
-        errors[index] = noise_costs[cells[index]] + offsets[index]
-
-
-@kernel
-def _gaussian(errors: Array, squared: bool, offsets: Array) -> None:
-    for index in range(len(errors)):
-        square = errors[index] if squared else errors[index] * errors[index]
-        errors[index] = _gaussian_cost(square) + offsets[index]
+def _errors_to_costs(errors: Array, squared: bool, noise_costs: Array, offsets: Array) -> None:
+    """In place."""
+    if len(noise_costs):
+        cells = np.empty(len(errors), np.uint32)
+        for index in range(len(errors)):
+            cells[index] = noise_cell(errors[index])
+        for index in range(len(errors)):
+            errors[index] = noise_costs[cells[index]] + offsets[index]
+    else:
+        half, ceiling = np.float32(0.5), np.float32(_MAX_GAUSSIAN_COST)
+        for index in range(len(errors)):
+            cost = half * (errors[index] if squared else errors[index] * errors[index])
+            errors[index] = (cost if cost < ceiling else ceiling) + offsets[index]

@@ -5,11 +5,13 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import whole_number
 from ..base.jit import kernel
-from .branch_law import BranchLaw, branch_cost
+from .branch_law import BranchLaw, chosen_costs
 from .search import Search, decision_depth
 from .structure import Trellis
 
 MAX_SURVIVORS = 4096
+
+_BEAM_NATS = 40  # A path this far behind the best is dropped even if there is room for it.
 
 
 class ReducedSearch(Search):
@@ -60,17 +62,30 @@ def _extend(
 ) -> int:
     """Extend the first `alive` paths through the samples, and return how many are then alive."""
     state_count, survivors = len(states), links.shape[1]
-    order = len(law.offsets) // state_count
+    order, alive_most = len(law.offsets) // state_count, max(alive, survivors)
     place_of = np.full(state_count, -1, np.int32)
     new_states, new_links = np.empty(state_count, np.int32), np.empty(state_count, np.int32)
     new_metrics = np.empty(state_count, np.float32)
+    branches, repeated = (
+        np.empty(alive_most * order, np.int64),
+        np.empty(alive_most * order, samples.dtype),
+    )
     for step, sample in enumerate(samples):
-        count, heard = 0, np.isfinite(sample)
         for parent in range(alive):
             for symbol in range(order):
-                branch = symbol * state_count + states[parent]
-                metric = metrics[parent] + (branch_cost(law, sample, branch) if heard else 0.0)
-                state = np.uint32(branch) // np.uint32(order)
+                branches[parent * order + symbol] = symbol * state_count + states[parent]
+                repeated[parent * order + symbol] = sample
+        costs = chosen_costs(law, repeated, branches[: alive * order])
+        if not np.isfinite(sample):
+            costs[:] = 0
+        count, least = 0, np.float32(np.inf)
+        for parent in range(alive):
+            for symbol in range(order):
+                branch = branches[parent * order + symbol]
+                metric = metrics[parent] + costs[parent * order + symbol]
+                if metric > least + _BEAM_NATS:
+                    continue
+                least, state = min(least, metric), np.uint32(branch) // np.uint32(order)
                 place = place_of[state]
                 if place < 0:
                     place = place_of[state] = count
@@ -80,18 +95,31 @@ def _extend(
                 new_states[place], new_metrics[place] = state, metric
                 new_links[place] = parent * 256 + symbol
         found = new_metrics[:count]
-        least = found.min()
-        worst = np.partition(found, survivors - 1)[survivors - 1] if count > survivors else np.inf
-        ties = survivors - (found < worst).sum()
+        worst = _cut_off(found, least, survivors)
         alive = 0
         for place in range(count):
             place_of[new_states[place]] = -1
-            if found[place] < worst or (found[place] == worst and ties > 0):
-                ties -= found[place] == worst
+            if found[place] <= worst and alive < survivors:
                 states[alive], metrics[alive] = new_states[place], found[place] - least
                 links[step, alive] = new_links[place]
                 alive += 1
     return alive
+
+
+@kernel
+def _cut_off(metrics: Array, least: float, survivors: int) -> float:
+    """The highest metric to keep, by bisection: counting vectorises, and sorting does not."""
+    low, high = least, least + np.float32(_BEAM_NATS)
+    limit = high
+    for _ in range(24):
+        count = np.int32(0)
+        for index in range(len(metrics)):
+            count = np.int32(count + (metrics[index] <= limit))
+        if count == survivors or (count < survivors and limit == high):
+            return limit
+        low, high = (limit, high) if count < survivors else (low, limit)
+        limit = np.float32(0.5) * (low + high)
+    return low
 
 
 @kernel

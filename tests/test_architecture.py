@@ -1,0 +1,76 @@
+import ast
+import inspect
+import subprocess
+import sys
+from importlib.util import resolve_name
+
+from conftest import ROOT
+from gnuradio import viterbinet
+
+PACKAGE = ROOT / "gr-viterbinet/python/gnuradio/viterbinet"
+LAYERS = {
+    "base": 0,
+    "trellis": 1,
+    "likelihoods": 2,
+    "framing": 2,
+    "channels": 2,
+    "link": 3,
+    "blocks": 4,
+    "study": 4,
+    "cli": 5,
+}
+
+
+def imports():
+    """Each (folder, absolute name) that the package's folders import."""
+    for path in PACKAGE.glob("*/**/*.py"):
+        folders = path.relative_to(PACKAGE).parent.parts
+        package = ".".join(("gnuradio.viterbinet", *folders))
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                yield from ((folders[0], alias.name) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                module = resolve_name("." * node.level + (node.module or ""), package)
+                yield from ((folders[0], f"{module}.{alias.name}") for alias in node.names)
+
+
+def test_imports_point_one_way():
+    ours = [(folder, name.split(".")[2]) for folder, name in imports() if ".viterbinet." in name]
+    assert ("blocks", "link") in ours
+    for folder, target in ours:
+        if target != folder and not (folder == "cli" and target not in LAYERS):
+            assert LAYERS.get(target, 9) < LAYERS[folder] or target == "__version__", (
+                folder,
+                target,
+            )
+
+
+def test_only_blocks_and_commands_need_gnu_radio():
+    users = {
+        folder
+        for folder, name in imports()
+        if name.split(".")[0] in ("gnuradio", "pmt") and ".viterbinet." not in name
+    }
+    assert users == {"blocks", "cli"}
+
+
+def test_loading_every_public_name_imports_nothing_slow():
+    code = (
+        "import sys; from gnuradio import viterbinet as v; [getattr(v, n) for n in v.__all__];"
+        "print(*{'torch', 'sklearn'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
+
+
+def test_the_public_names_and_their_parameters_stay():
+    """A release may add a name, or a parameter at the end. It may change nothing."""
+    found = []
+    for name in viterbinet.__all__:
+        value = getattr(viterbinet, name)
+        if value is not viterbinet.ViterbiNetError:
+            parameters = inspect.signature(value).parameters.values()
+            name += str(
+                inspect.Signature([one.replace(annotation=one.empty) for one in parameters])
+            )
+        found.append(name)
+    assert found == (ROOT / "tests/fixtures/public-names.txt").read_text().splitlines()

@@ -1,0 +1,41 @@
+import contextlib
+import inspect
+import io
+import re
+
+import pytest
+from conftest import ROOT
+from gnuradio import viterbinet
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def test_the_python_page_runs_and_prints_what_it_says(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    examples = re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.S)
+    assert len(examples) == 4
+    for code in examples:
+        with contextlib.redirect_stdout(io.StringIO()) as printed:
+            exec(code, names)
+        assert printed.getvalue().splitlines() == re.findall(r"^# (.*)", code, re.M)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.M)
+            slugs = [re.sub(r"[^\w -]", "", one.lower()).replace(" ", "-") for one in headings]
+            assert anchor in slugs, f"{target}#{anchor}"
+
+
+def test_every_public_name_and_block_parameter_is_in_the_manual():
+    manual = "".join(page.read_text() for page in PAGES)
+    for name in viterbinet.__all__:
+        assert re.search(rf"[`.]{name}\b", manual), name
+        if name.islower():
+            for parameter in inspect.signature(getattr(viterbinet, name)).parameters:
+                assert re.search(rf"\b{parameter}\b", manual), f"{name}({parameter})"
