@@ -129,16 +129,22 @@ class likelihood(StreamBlock):
             piece = samples[start : start + size]
             yield self._table.look_up(piece) if self._table else costs_of(model.likelihood, piece)
 
+    def _await_lesson(self) -> Outputs:
+        waited = 0.0  # Counted in pauses, so a suspended process does not run out of time.
+        while self._awaiting:
+            require(
+                waited < _LESSON_SECONDS,
+                f"no model came back in {_LESSON_SECONDS} s: in lockstep, connect "
+                "frame_decoder's frames to meta_trainer, and its model to this block",
+            )
+            yield None
+            if self._awaiting:
+                time.sleep(pause := min(2e-4 + waited / 20, 0.01))
+                waited += pause
+
     def _frame_costs(self, front: Front, captures: Iterable[Capture]) -> Outputs:
         for capture in captures:
-            deadline = time.monotonic() + _LESSON_SECONDS
-            while self._awaiting:
-                require(
-                    time.monotonic() < deadline,
-                    f"no model came back in {_LESSON_SECONDS} s: in lockstep, connect "
-                    "frame_decoder's frames to meta_trainer, and its model to this block",
-                )
-                yield None
+            yield from self._await_lesson()
             if attempt := front.attempt(capture, self._model):
                 costs = costs_of(attempt.model.likelihood, capture.heard_by(attempt.model))
                 self._tag_next(loop.FRAME_TAG, loop.frame_tag(attempt, len(costs), self._feedback))

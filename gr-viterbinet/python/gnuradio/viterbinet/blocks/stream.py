@@ -4,7 +4,6 @@ GNU Radio makes no last `work` call. So a `copy` stands in front of the Python b
 that the stream has ended once the copy is done and all that it wrote has been read.
 """
 
-import time
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -17,9 +16,8 @@ from .guard import WORK_DONE, GuardedBlock, Handlers, Pmt
 
 # A `work` call costs as much as detecting 20,000 symbols, so calls must be able to be large.
 _BUFFER_ITEMS, _BUFFER_BYTES = 1 << 18, 1 << 23
-_WAIT_SECONDS = 2e-4
 
-# Output items, or None to wait for a message before going on.
+# Output items, or None to let the scheduler deliver output and messages before going on.
 Outputs = Iterable[Array | None]
 
 
@@ -184,8 +182,6 @@ class _Core(GuardedBlock):
                     self._outputs = None
                     break
                 if output is None:
-                    if not written:
-                        time.sleep(_WAIT_SECONDS)
                     break
                 self._pending = output
                 self.items_yielded += len(output)

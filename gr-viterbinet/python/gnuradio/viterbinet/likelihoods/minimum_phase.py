@@ -20,7 +20,7 @@ class MinimumPhaseFilter:
         taps, memory = channel.coefficients[1:], channel.trellis.memory
         length, power = _LENGTH_IN_MEMORIES * memory, channel.trellis.constellation.points.var()
         noise = channel.spread**2 * (1 + np.iscomplexobj(taps))
-        # Row k: how each filter tap hears the symbol k samples back. The trellis takes the last rows.
+        # Row k: how each filter tap hears the symbol k back. The trellis takes the last rows.
         heard = np.array([np.convolve(unit, taps) for unit in np.eye(length)]).T
         early = heard[:length]
         gram = early.conj().T @ early + noise / power * np.eye(length)
