@@ -1,4 +1,5 @@
 """The radio front end: from oversampled IQ to the captures that the receive loop decodes.
 
-blanker -> matched_filter -> search -> training -> tracker -> carrier -> prefilter -> receiver
+`finder` runs the stream through blanker, mender, matched_filter and search. `receiver` takes each
+frame through training, tracker, carrier, prefilter and handover.
 """

@@ -6,10 +6,16 @@ from ...base.arrays import Array, missing
 from ...base.jit import kernel
 
 _BLOCK_SYMBOLS, _MIN_BLOCK = 16, 64
-# Over the geometric mean of the power. Gaussian noise passes it once in 800 samples.
-_THRESHOLD = 12.0
+# A wild sample's power is this many times the geometric mean nearby, which impulses hardly raise,
+# and this many times the recent mean, which a signal that is often zero does not lower.
+_OVER_NEARBY, _OVER_RECENT = 12.0, 6.5
 _MAX_POWER = 1e24  # More is no signal, and would overflow the sums that follow.
-_CENTRE_STEP = 1 / 8
+_STEP = 1 / 8  # Of the running means, at each block.
+
+
+def block_length(sps: float) -> int:
+    """The samples over which a level is measured."""
+    return max(round(_BLOCK_SYMBOLS * sps), _MIN_BLOCK)
 
 
 class Blanker:
@@ -21,9 +27,9 @@ class Blanker:
     """
 
     def __init__(self, sps: float, lead: int) -> None:
-        self._block, self._lead = max(round(_BLOCK_SYMBOLS * sps), _MIN_BLOCK), lead
+        self._block, self._lead = block_length(sps), lead
         self._held: Array = np.empty(0, np.complex64)
-        self._state = np.zeros(4, np.float32)  # The centre's two parts, and two blocks' levels.
+        self._state = np.zeros(5, np.float32)  # DC's two parts, two blocks' levels, mean power.
 
     def push(self, samples: Array) -> Array:
         """Shape (2, N): real and imaginary parts. Up to two blocks are held back."""
@@ -37,7 +43,7 @@ class Blanker:
         if lead:
             first = samples[: self._block][abs(samples[: self._block]) < np.sqrt(_MAX_POWER)]
             self._state[:2] = (np.median(first.real), np.median(first.imag)) if len(first) else 0
-            self._state[2:] = np.inf, 0
+            self._state[2:] = np.inf, 0, 0
             parts[:, :lead] = self._state[:2, None]
         _blank(samples.view(np.float32), self._block, self._state, parts[0, lead:], parts[1, lead:])
         return parts
@@ -48,38 +54,47 @@ class Blanker:
 
 
 @kernel
+def geometric_mean(powers: Array) -> float:
+    """Of float32 values, to within 6%: their bits are as good as their logarithms."""
+    bits, total = powers.view(np.int32), 0
+    for index in range(len(bits)):
+        total += bits[index]
+    return np.int32(total // len(bits)).view(np.float32)
+
+
+@kernel
 def _level(values: Array, real: float, imag: float, powers: Array) -> float:
-    """The geometric mean of the power: a float's bits are as good as its logarithm."""
     for index in range(len(powers)):
         along, across = values[2 * index] - real, values[2 * index + 1] - imag
         power = along * along + across * across
         powers[index] = power if power < np.float32(_MAX_POWER) else np.float32(_MAX_POWER)
-    bits, total = powers.view(np.int32), 0
-    for index in range(len(bits)):
-        total += bits[index]
-    bits[0] = total // len(bits)
-    return powers[0]
+    return geometric_mean(powers)
 
 
 @kernel
 def _blank(values: Array, block: int, state: Array, reals: Array, imags: Array) -> None:
     """The loudest of three blocks sets the limit, so the start of a burst is no impulse."""
     powers = np.empty(block, np.float32)
-    real, imag, before, level = state[0], state[1], state[2], state[3]
+    real, imag, before, level, recent = state[0], state[1], state[2], state[3], state[4]
     if before == np.inf:  # The stream's first block.
         before = level = _level(values, real, imag, powers)
     for start in range(0, len(reals), block):
         after = _level(values[2 * (start + block) :], real, imag, powers)
-        limit = np.float32(min(_THRESHOLD * max(before, level, after), _MAX_POWER))
+        nearby = _OVER_NEARBY * max(before, level, after)
+        recent = np.float32(min(recent, 100 * nearby))  # A loud burst has ended.
+        limit = np.float32(min(max(nearby, _OVER_RECENT * recent), _MAX_POWER))
         source, real_out, imag_out = values[2 * start :], reals[start:], imags[start:]
-        real_sum = imag_sum = np.float32(0)
+        real_sum = imag_sum = power_sum = np.float32(0)
         for index in range(block):
             along, across = source[2 * index], source[2 * index + 1]
-            is_tame = (along - real) * (along - real) + (across - imag) * (across - imag) <= limit
+            power = (along - real) * (along - real) + (across - imag) * (across - imag)
+            is_tame = power <= limit
+            power_sum += power if is_tame else np.float32(0)
             along, across = along if is_tame else real, across if is_tame else imag
             real_out[index], imag_out[index] = along, across
             real_sum, imag_sum = real_sum + along, imag_sum + across
-        real = np.float32(real + _CENTRE_STEP * (real_sum / block - real))
-        imag = np.float32(imag + _CENTRE_STEP * (imag_sum / block - imag))
+        real = np.float32(real + _STEP * (real_sum / block - real))
+        imag = np.float32(imag + _STEP * (imag_sum / block - imag))
+        recent = np.float32(recent + _STEP * (power_sum / block - recent))
         before, level = level, after
-    state[0], state[1], state[2], state[3] = real, imag, before, level
+    state[0], state[1], state[2], state[3], state[4] = real, imag, before, level, recent

@@ -8,8 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import Array
+from ...base.jit import kernel
 from .blanker import Blanker
 from .matched_filter import MatchedFilter
+from .mender import Mender
 from .search import CONTEXT, PreambleSearch, Sighting
 from .waveform import Waveform
 
@@ -19,6 +21,7 @@ TAPS, TAPS_BEFORE = 32, 8
 
 _LEAD_SYMBOLS = 4 * CONTEXT  # Silence put before the stream, so that a frame may open it.
 _FLUSH_SYMBOLS = 512
+_EDGE, _EDGE_LIMIT = 48, 16.0  # Samples, and the most power that one may have over the rest.
 _SAMPLES_AT_A_TIME = 1 << 16  # They stay in the processor's cache.
 
 
@@ -37,7 +40,7 @@ class BurstFinder:
     def __init__(self, waveform: Waveform) -> None:
         self._sps, self._symbols = waveform.sps, waveform.format.max_symbols
         self._blanker = Blanker(self._sps, round((_LEAD_SYMBOLS + waveform.reach) * self._sps))
-        self._filter = MatchedFilter(waveform)
+        self._mender, self._filter = Mender(self._sps), MatchedFilter(waveform)
         self._search = PreambleSearch(waveform.format)
         self._parts: Array = np.empty((2, 0), np.float32)
         self._first = 0  # The symbol at which `_parts` starts.
@@ -57,7 +60,8 @@ class BurstFinder:
                 yield burst
 
     def _bursts(self, blanked: Array) -> Iterator[Burst]:
-        self._parts = parts = np.concatenate([self._parts, self._filter.push(blanked)], axis=1)
+        filtered = self._filter.push(self._mender.push(blanked))
+        self._parts = parts = np.concatenate([self._parts, filtered], axis=1)
         self._waiting.extend(self._search.scan(parts, self._first))
         while self._waiting:
             start, frequency = self._waiting[0]
@@ -65,11 +69,32 @@ class BurstFinder:
             if begin + 2 * self._symbols + TAPS > parts.shape[1]:
                 break
             self._waiting.popleft()
-            cut = parts[:, begin : begin + 2 * self._symbols + TAPS]
-            cut = cut - cut.mean(axis=1, keepdims=True)
-            power = float(np.vdot(cut, cut)) / cut.shape[1] + 1e-36
-            cut *= np.float32(power**-0.5)
+            cut = parts[:, begin : begin + 2 * self._symbols + TAPS].copy()
+            power = _normalise(cut)
             yield Burst(cut, power, frequency, round((start - _LEAD_SYMBOLS) * self._sps))
         wanted = min([self._search.scored - CONTEXT, *(one.start for one in self._waiting)])
         spent = min(max(wanted - TAPS_BEFORE - self._first, 0), parts.shape[1] // 2)
         self._parts, self._first = parts[:, 2 * spent :], self._first + spent
+
+
+@kernel
+def _normalise(parts: Array) -> float:
+    """Remove the DC, scale to unit power and return that power. A loud neighbour is shut out."""
+    length, power = parts.shape[1], 1e-36
+    for axis in range(2):
+        values, inner, total, squares = parts[axis], parts[axis, _EDGE:-_EDGE], 0.0, 0.0
+        for index in range(len(inner)):
+            total += inner[index]
+        mean = np.float32(total / len(inner))
+        for index in range(length):
+            values[index] -= mean
+        for index in range(len(inner)):
+            squares += inner[index] * inner[index]
+        power += squares / len(inner)
+    for edge in range(-_EDGE, _EDGE):
+        if parts[0, edge] ** 2 + parts[1, edge] ** 2 > _EDGE_LIMIT * power:
+            parts[0, edge] = parts[1, edge] = 0
+    values, scale = parts.reshape(-1), np.float32(power**-0.5)
+    for index in range(len(values)):
+        values[index] *= scale
+    return power

@@ -17,7 +17,7 @@ from ..trainer import Trainer
 from .carrier import remove_offset, remove_phases
 from .finder import Burst, BurstFinder
 from .handover import fit_model
-from .prefilter import Filtered, prefilter
+from .prefilter import Filtered, Prefilter
 from .tracker import AGILE, STEADY, Agility, track
 from .training import FEEDBACK_TAPS, Equalizer, PreambleFit
 from .waveform import Waveform
@@ -60,11 +60,12 @@ class RadioReceiver:
         self._points = self._format.constellation.points.astype(np.complex64)
         self._bits = self._format.constellation.bits.shape[1]
         longest = min(int(math.log2(_MAX_CHOSEN_BRANCHES)) // self._bits, _MAX_CHOSEN_MEMORY)
-        self._memories = range(front.memory or 1, (front.memory or longest) + 1)
+        memories = range(front.memory or 1, (front.memory or longest) + 1)
         require(
-            self._memories[-1] <= FEEDBACK_TAPS + 1,
+            memories[-1] <= FEEDBACK_TAPS + 1,
             f"a radio receiver's memory is at most {FEEDBACK_TAPS + 1}, not {front.memory}",
         )
+        self._prefilter = Prefilter(self._points, memories)
         self._easy_run = 0
 
     def push(self, samples: Array) -> Iterator[Report]:
@@ -112,10 +113,8 @@ class RadioReceiver:
         symbols, phases = track(parts, self._points, known, equalizer, agility)
         steady, frequency = remove_phases(parts, phases)
         model = self._loop.model
-        memory = model.trellis.memory if model else None
-        return _Pass(
-            symbols, prefilter(steady, self._points[symbols], self._memories, memory), frequency
-        )
+        filtered = self._prefilter.run(steady, symbols, model.trellis.memory if model else None)
+        return _Pass(symbols, filtered, frequency)
 
     def _try(self, source: _Pass, offset: int) -> _Result:
         margin = missing(MARGIN, source.filtered.samples)

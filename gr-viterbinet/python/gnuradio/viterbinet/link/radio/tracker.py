@@ -12,6 +12,7 @@ from ...base.arrays import Array
 from ...base.jit import kernel
 from .finder import TAPS
 from .training import FEEDBACK_TAPS, Equalizer
+from .windows import add_window, filter_at
 
 _MIN_STATES = 4
 _LOOP_DELAY, _DECISION_DELAY = 2, 14  # Symbols. A survivor's history holds 16.
@@ -43,26 +44,6 @@ def track(
     feedback = equalizer.feedback.astype(np.complex64)
     _track(parts, points, known, forward, feedback, equalizer.noise, *agility, symbols, phases)
     return symbols, phases
-
-
-@kernel
-def filter_at(parts: Array, start: int, taps: Array) -> complex:
-    """`TAPS` samples from `start` on, times the taps. Both arrays hold real and imaginary rows."""
-    real = imag = np.float32(0)
-    for tap in range(TAPS):
-        index = np.uint64(start + tap)
-        real += taps[0, tap] * parts[0, index] - taps[1, tap] * parts[1, index]
-        imag += taps[0, tap] * parts[1, index] + taps[1, tap] * parts[0, index]
-    return complex(real, imag)
-
-
-@kernel
-def add_window(taps: Array, factor: complex, parts: Array, start: int) -> None:
-    """Add `factor` times the conjugates of the `TAPS` samples from `start` on."""
-    for tap in range(TAPS):
-        real, imag = parts[0, np.uint64(start + tap)], parts[1, np.uint64(start + tap)]
-        taps[0, tap] += factor.real * real + factor.imag * imag
-        taps[1, tap] += factor.imag * real - factor.real * imag
 
 
 @kernel
