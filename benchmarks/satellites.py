@@ -6,11 +6,13 @@ RECORDINGS holds WAV files and a frames.json that gives each one's baud, framing
 """
 
 import json
+import multiprocessing
 import subprocess
 import sys
 import tempfile
 import time
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +20,8 @@ import soundfile
 from gnuradio import gr, viterbinet
 from gnuradio.viterbinet.link.fsk.receiver import FskReceiver
 
+# In place of this folder, where this file would hide the `satellites` package.
+sys.path.remove(sys.path[0])
 sys.path.append(str(Path(__file__).resolve().parent.parent / "tests"))
 import fsk_signals as signals
 import satellite_peer as peer
@@ -37,33 +41,34 @@ def ours(audio, entry):
     return [each.frame.payload.hex() for each in (*receiver.push(audio), *receiver.flush())]
 
 
-def theirs(audio, entry, bandwidth, between=()):
+def theirs(audio, entry, bandwidth, equalize=False):
     flags = ["--clk_bw", bandwidth]
     if entry["framing"] == "ccsds":  # Astrocast is inverted, and 0.8% fast.
         flags += ["--input_gain", "-1", "--clk_limit", "0.05"]
+    between = [viterbinet.blind_equalizer()] if equalize else []
     frames = peer.decode(audio, RATE, entry["baud"], entry["framing"], flags, between)
-    return [frame.hex() for frame in frames]
+    return {frame.hex() for frame in frames} & set(entry["frames"])
 
 
 def compare(label, recordings, path, noise, equalize=False):
-    """Print the listed frames that each receiver gets, and those of ours that were never sent."""
+    """Print how many of the listed frames each receiver gets."""
     counts = Counter()
     for clean, entry in recordings:
         listed = set(entry["frames"])
-        sent = listed | set(ours(clean, entry))
-        for seed in range(SEEDS if noise else 1):
-            audio = path(clean, RATE / entry["baud"]) if path else clean
-            audio = signals.with_noise(audio, np.random.default_rng(seed), noise)
-            got = ours(audio, entry)
-            plain = [len(listed & set(theirs(audio, entry, each))) for each in BANDWIDTHS]
-            counts.update(listed=len(listed), ours=len(listed & set(got)))
-            counts.update(peer=plain[0], peer_tuned=max(plain))
-            if equalize:
-                counts["peer_tuned_and_equalized"] += max(
-                    len(listed & set(theirs(audio, entry, each, [viterbinet.blind_equalizer()])))
-                    for each in BANDWIDTHS
-                )
-            counts.update(never_sent=len(got) - len(sent & set(got)))
+        # The peer's flowgraphs never free their buffers, so they run in a passing process.
+        with multiprocessing.get_context("fork").Pool(1) as pool:
+            for seed in range(SEEDS if noise else 1):
+                audio = path(clean, RATE / entry["baud"]) if path else clean
+                audio = signals.with_noise(audio, np.random.default_rng(seed), noise)
+                got = ours(audio, entry)
+                plain = pool.map(partial(theirs, audio, entry), BANDWIDTHS)
+                tuned = max(plain, key=len)
+                counts.update(listed=len(listed), ours=len(listed & set(got)), peer=len(plain[0]))
+                counts.update(peer_tuned=len(tuned), peer_only=len(tuned - set(got)))
+                counts.update(never_sent=len(got) - len(entry["sent"] & set(got)))
+                if equalize:
+                    helped = pool.map(partial(theirs, audio, entry, equalize=True), BANDWIDTHS)
+                    counts.update(peer_tuned_and_equalized=max(map(len, helped)))
     print(f"{label:11}", *(f"{name} {count:2}" for name, count in counts.items()), flush=True)
 
 
@@ -74,7 +79,7 @@ def paths(recordings):
 
 
 def noise(recordings):
-    for share in (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 1.0, 1.2, 1.5):
+    for share in (0.2, 0.4, 0.5, 0.6, 0.7, 0.8, 1.0, 1.5):
         compare(f"noise {share}", recordings, None, share)
 
 
@@ -105,7 +110,7 @@ def speed(_):
     """A pass that is one third bursts, through the low-pass path, by the command itself."""
     rng, form = np.random.default_rng(0), FORMATS["ax100-asm"]
     with tempfile.TemporaryDirectory() as folder:
-        for minutes in (1, 5, 15):
+        for minutes in (1, 15):
             path, sent = Path(folder) / "pass.wav", 0
             with soundfile.SoundFile(path, "w", RATE, 1) as sound:
                 while sound.frames < 60 * minutes * RATE:
@@ -126,7 +131,7 @@ def speed(_):
             )
             if minutes == 1:
                 audio, start = soundfile.read(path)[0], time.process_time()
-                theirs(audio, {"baud": 9600, "framing": "ax100-asm"}, BANDWIDTHS[0])
+                theirs(audio, {"baud": 9600, "framing": "ax100-asm", "frames": []}, BANDWIDTHS[0])
                 print(f"   peer: {duration / (time.process_time() - start):.0f} times real time")
 
 
@@ -137,6 +142,8 @@ def main():
     folder = Path(sys.argv[1])
     listing = json.loads((folder / "frames.json").read_text())
     recordings = [(soundfile.read(folder / name)[0], entry) for name, entry in listing.items()]
+    for audio, entry in recordings:  # A clean recording may hold more than is listed.
+        entry["sent"] = {*entry["frames"], *ours(audio, entry)}
     parts = {part.__name__: part for part in (paths, noise, false, speed)}
     for name in sys.argv[2:] or parts:
         parts[name](recordings)

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 from tqdm import tqdm
 
+from ..base.arrays import Array
 from ..base.errors import ViterbiNetError, require
 from ..framing.ax25 import Ax25Format
 from ..framing.ax100 import Ax100Format
@@ -102,9 +103,13 @@ def _frames(
 ) -> Iterator[Received]:
     """The first view to give a frame is the right one: the others leave `receivers`."""
 
-    def from_first(listen: Callable[[View, FskReceiver], Iterator[Received]]) -> Iterator[Received]:
+    def heard(chunk: Array | None) -> Iterator[Received]:
         for view, receiver in list(receivers.items()):
-            for received in listen(view, receiver) if view in receivers else ():
+            if view not in receivers:
+                continue
+            for received in (
+                receiver.flush() if chunk is None else receiver.push(view.samples(chunk))
+            ):
                 receivers.clear()
                 receivers[view] = receiver
                 yield received
@@ -112,9 +117,9 @@ def _frames(
     with tqdm(total=source.count, unit="sample", unit_scale=True, leave=False, disable=None) as bar:
         for chunk in source.chunks():
             report.hear(chunk)
-            yield from from_first(lambda view, each, chunk=chunk: each.push(view.samples(chunk)))
+            yield from heard(chunk)
             bar.update(len(chunk))
-        yield from from_first(lambda _, each: each.flush())
+        yield from heard(None)
 
 
 @contextmanager

@@ -30,7 +30,7 @@ _SURE_LINE = 9.0
 # A window pulls in a rate error of about 0.2%. Where the spectrum is unsure, its period (None) and
 # others further off take turns beside the usual one.
 _PERIODS = [each for far in (4, -4, 8, -8, 12, -12) for each in (None, 1 + far / 1000)]
-_UNFILTERED = Channel(np.zeros(FEEDBACK_TAPS), np.array([0, 1.0, 0]), 0.0, 0.5)
+_ONE_TAP = np.array([0, 1.0, 0])
 
 
 class Lock(NamedTuple):
@@ -90,29 +90,37 @@ class Acquirer:
         return None
 
     def _guesses(self, centre: float) -> list[Trial]:
-        usual = self._lessons[0].clock.period if self._lessons else 1.0
-        others = [_UNFILTERED, *(_loosened(lesson.channel) for lesson in self._lessons)]
-        if not self._timed:
-            return self._at_best_phase([Clock(centre)], others)
-        suggested, strength = clock_line(self._tape, centre)
-        if strength > _SURE_LINE:
-            return self._at_best_phase(_phases(centre, suggested), others)
-        trials = self._at_best_phase(_phases(centre, usual), others)
-        return trials + self._at_best_phase(_phases(centre, next(self._periods) or suggested), [])
+        clocks, further = [Clock(centre)], []
+        if self._timed:
+            period, strength = clock_line(self._tape, centre)
+            if strength < _SURE_LINE:
+                further = [self._blind(_phases(centre, next(self._periods) or period))]
+                period = self._lessons[0].clock.period if self._lessons else 1.0
+            clocks = _phases(centre, period)
+        taught = [self._taught(clocks, lesson.channel) for lesson in self._lessons]
+        return [self._blind(clocks), self._blind(clocks, predict=False), *taught, *further]
 
-    def _at_best_phase(self, clocks: list[Clock], others: list[Channel]) -> list[Trial]:
-        """A predicting channel and the `others`, each with the clock that suits it best."""
-        rows = []
+    def _blind(self, clocks: list[Clock], predict: bool = True) -> Trial:
+        """A single tap, with the clock at which the samples look most binary.
+
+        Analogue filters and echoes put their energy early, so prediction opens their eye.
+        """
+        options = []
         for clock in clocks:
-            samples, slopes = self._tape.read(clock.times)
-            gaussian = Gaussian.of(samples)
-            # Analogue filters and echoes put their energy early, so prediction opens the eye.
-            predicting = _UNFILTERED._replace(feedback=Gaussian.of(samples, FEEDBACK_TAPS).feedback)
-            detections = (
-                each.matched_to(samples).detect(samples) for each in (predicting, *others)
+            samples = self._tape.read(clock.times)[0]
+            feedback, left, _ = Gaussian.of(samples, FEEDBACK_TAPS * predict)
+            options.append(
+                (np.abs(left).sum() ** 2 / (left @ left + 1e-60), clock, samples, feedback)
             )
-            rows.append([Trial(clock, each, gaussian, slopes) for each in detections])
-        return [max(column, key=Trial.advantage) for column in zip(*rows, strict=True)]
+        _, clock, samples, feedback = max(options, key=lambda option: option[0])
+        channel = Channel(feedback if predict else np.zeros(FEEDBACK_TAPS), _ONE_TAP, 0.0, 0.5)
+        return Trial.of(self._tape, channel.matched_to(samples), clock)
+
+    def _taught(self, clocks: list[Clock], channel: Channel) -> Trial:
+        """A known channel, with room for the errors that a phase not yet found will make."""
+        noise = max(channel.noise, 0.25 * float(np.linalg.norm(channel.taps)))
+        channel = channel._replace(noise=noise).matched_to(self._tape.read(clocks[0].times)[0])
+        return max((Trial.of(self._tape, channel, clock) for clock in clocks), key=Trial.advantage)
 
     def _widened(self, trial: Trial) -> Iterator[Trial]:
         """On the full trellis, with the taps at each place that they fit."""
@@ -136,8 +144,3 @@ class Acquirer:
 
 def _phases(centre: float, period: float) -> list[Clock]:
     return [Clock(centre + third / 3, period) for third in range(3)]
-
-
-def _loosened(channel: Channel) -> Channel:
-    """With room for the errors that a phase not yet found will make."""
-    return channel._replace(noise=max(channel.noise, 0.25 * float(np.linalg.norm(channel.taps))))

@@ -110,7 +110,7 @@ class Tracker:
     def _is_due_a_challenge(self, piece: Piece) -> bool:
         """Early in a burst, and from time to time after that, unless no symbol is in doubt."""
         interval = 4 if self._steps < 24 and piece.lock.advantage < _STRONG_ADVANTAGE else 16
-        return self._steps % interval == 2 and np.abs(piece.llrs).min() < 3
+        return self._steps % interval == 2 and not self._misses and np.abs(piece.llrs).min() < 3
 
     def _beats(self, rival: Lock, lock: Lock) -> bool:
         """A new lock splits the frame in progress, so it must decide otherwise, and better."""
@@ -132,7 +132,8 @@ class Tracker:
         amplified = channel.amplified(detection.gain(), samples.mean())
         detection = amplified.detect(samples, detection.drift(DRIFT_SYMBOLS))
         advantage = detection.advantage(gaussian)
-        if advantage < _MIN_ADVANTAGE or detection.trust.mean() < _STALE_TRUST:
+        stale = advantage < _MIN_ADVANTAGE or detection.trust.mean() < _STALE_TRUST
+        if stale and lock.advantage > _MIN_ADVANTAGE:
             # The signal may have ended, or only changed faster than the model follows.
             fresh = detection.refit().detect(samples, detection.baseline)
             if fresh.advantage(gaussian) > max(advantage, _MIN_ADVANTAGE) + _RIVAL_MARGIN:
