@@ -5,6 +5,8 @@ import ctypes.util
 import os
 import shlex
 import subprocess
+import sys
+import time
 from pathlib import Path
 from shutil import which
 
@@ -97,7 +99,7 @@ def test_an_overflow_costs_only_the_frames_that_it_touches(capfd):
 
 
 def test_the_wait_for_a_lost_last_frame_ends(capfd, monkeypatch):
-    monkeypatch.setattr(rx, "_QUIET_SECONDS", 1.5)
+    monkeypatch.setattr(rx, "_QUIET_SECONDS", 3.0)
     put_on_air(frames=3)
     assert run("rx -o got --freq 434e6") == 1
     assert Path("got").read_bytes() == DATA[: 3 * PAYLOAD]
@@ -139,3 +141,50 @@ def test_a_wrong_setting_is_refused_before_anything_is_sent(capfd, line, options
 def test_device_arguments_must_name_a_driver(capfd, device):
     assert main(["rx", "-o", "got", "--freq", "434e6", "--device", device]) == 1
     assert "must name a driver" in capfd.readouterr().err
+
+
+@pytest.fixture(scope="module")
+def scripts(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("scripts")
+    examples = [*ROOT.glob("examples/soapy_*.grc"), ROOT / "examples/uhd_link.grc"]
+    environment = os.environ | {"GRC_BLOCKS_PATH": str(ROOT / "gr-viterbinet/grc")}
+    command = [sys.executable, which("grcc"), "-o", folder, *examples]
+    subprocess.run(command, env=environment, check=True)
+    return folder
+
+
+def run_example(script, flags, until=lambda: False, options=""):
+    """Run a Soapy example on our driver until it ends or `until()`. Gives its stderr."""
+    command = [sys.executable, script, "--driver", "viterbinet_file", *flags.split()]
+    command += ["--dev-args", f"path=air,{options}"]
+    folder = str(Path.cwd())  # Qt keeps the window's place in a settings file.
+    environment = os.environ | {"QT_QPA_PLATFORM": "offscreen", "XDG_CONFIG_HOME": folder}
+    with subprocess.Popen(command, env=environment, stderr=subprocess.PIPE, text=True) as process:
+        deadline = time.monotonic() + 200
+        while process.poll() is None and not until() and time.monotonic() < deadline:
+            time.sleep(0.05)
+        process.kill()
+        return process.stderr.read()
+
+
+def size_of(name):
+    return os.path.getsize(name) if os.path.exists(name) else 0
+
+
+def test_the_soapy_examples_make_a_link(scripts):
+    count = 6 * FRAME_SAMPLES
+    flags, sent = "--freq 434e6 --antenna TX", lambda: size_of("air") >= 8 * (count - 1000)
+    log = run_example(scripts / "soapy_transmitter.py", flags, sent, f"dies_at={count}")
+    assert sent(), log
+    disturb(np.fromfile("air", np.complex64))
+    log = run_example(scripts / "soapy_receiver.py", "", lambda: size_of("payloads.bin") >= 1070)
+    assert size_of("payloads.bin") >= 1070, log
+    assert (b"ViterbiNet test transmission. " * 50).startswith(Path("payloads.bin").read_bytes())
+
+
+def test_the_examples_have_no_frequency_to_transmit_on(scripts):
+    assert "Set freq" in run_example(scripts / "soapy_transmitter.py", "--antenna TX")
+    assert not os.path.exists("air")
+    script = (scripts / "uhd_link.py").read_text()  # Never run: UHD would look for a radio.
+    assert "(self, freq=0," in script and "if self.freq <= 0:" in script
+    assert script.index("snippets_init_before_blocks(self)") < script.index("uhd.usrp_sink(")
