@@ -12,6 +12,7 @@ import pytest
 import soundfile
 from gnuradio import blocks, gr, viterbinet
 from gnuradio.viterbinet.link.fsk.equalizer import BlindEqualizer
+from gnuradio.viterbinet.link.fsk.logbook import Logbook
 from gnuradio.viterbinet.link.fsk.receiver import FskReceiver
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -101,6 +102,13 @@ def test_later_frames_rescue_earlier_ones():
     audio = signals.with_noise(signals.lowpass(audio, 5, 0.25), rng, 0.07)
     assert len(receive(audio[:30_000])) < 3
     assert sorted(receive(audio)) == sorted(short + long)
+
+
+def test_no_stretch_is_detected_more_often_than_the_false_frame_bound_assumes():
+    logbook, times = Logbook(), 1000 + 1.02 * np.arange(176)
+    admitted = [logbook.admit(times + look / 7, np.ones(176)).all() for look in range(20)]
+    assert admitted == [True] * 12 + [False] * 8
+    assert logbook.admit(times + 300, np.ones(176)).all()
 
 
 def test_frames_do_not_depend_on_chunking():

@@ -37,7 +37,8 @@ class Reader:
     def advance(self, ended: bool = False) -> Iterator[Received]:
         for piece in self._tracker.advance(ended):
             if piece is not None:
-                self._pieces.append(piece)
+                llrs = self._logbook.admit(piece.times, piece.llrs)
+                self._pieces.append(piece._replace(llrs=llrs))
             if piece is None or len(self._pieces) >= 1.25 * self._scanned + _SCAN_PIECES:
                 yield from self._scan(burst_over=piece is None)
 
@@ -77,9 +78,10 @@ class Reader:
         recovered = False
         if in_doubt:
             for better, detection in polish(self._tape, times[gap], lock):
-                for found in self._deframer.find(detection.llrs):
+                polished = self._logbook.admit(better, detection.llrs)
+                for found in self._deframer.find(polished):
                     recovered = True
-                    yield from self._accept(found, better, detection.llrs, lock)
+                    yield from self._accept(found, better, polished, lock)
                 if recovered:
                     break
         if not recovered:
