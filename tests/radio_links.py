@@ -23,7 +23,7 @@ def transmit(constellation="bpsk", frames=8, sps=4, **layout):
 
 def propagate(iq, *before, snr_db=18, sps=4, taps=ECHOES, offset=0.02, ppm=100, seed=0):
     channel = channels.channel_model(0, offset / sps, 1 + ppm / 1e6, taps)
-    heard = stream(np.pad(iq, (8, 0)), *before, channel, output="complex64")
+    heard = stream(np.pad(iq, (8, 0)).astype(np.complex64), *before, channel, output="complex64")
     return heard + noise(len(heard), heard.std() * np.sqrt(sps) * 10 ** (-snr_db / 20), seed)
 
 

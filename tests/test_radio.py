@@ -237,7 +237,7 @@ def test_no_frame_comes_from_nothing(kind):
 
 
 def test_a_learned_noise_shape_survives_a_new_gain_phase_and_channel(tmp_path):
-    frame_format, payloads, iq = transmit("bpsk", 3)
+    _, payloads, iq = transmit("bpsk", 3)
     first = viterbinet.radio_receiver(likelihood="density")
     assert receive(propagate(iq, channels.distortion_3_gen(-0.4), snr_db=25), first)[0] == payloads
     first.model.save(tmp_path / "link.npz")

@@ -1,0 +1,113 @@
+id: viterbinet_radio_receiver
+label: ViterbiNet Radio Receiver
+category: '[ViterbiNet]'
+flags: [python]
+
+parameters:
+-   id: frame_format
+    label: Frame Format
+    dtype: raw
+    default: None
+    hide: ${ 'part' if frame_format is None else 'none' }
+-   id: sps
+    label: Samples/Symbol
+    dtype: real
+    default: '4'
+-   id: rolloff
+    label: Excess Bandwidth
+    dtype: real
+    default: '0.35'
+    hide: part
+-   id: model
+    label: Model File
+    dtype: file_open
+    hide: ${ 'none' if model else 'part' }
+-   id: memory
+    label: Memory (symbols)
+    dtype: raw
+    default: None
+    hide: ${ 'part' if memory is None else 'none' }
+-   id: likelihood
+    label: Likelihood
+    dtype: enum
+    default: auto
+    options: [auto, linear, density, classifier, paper]
+    option_labels: [Automatic, Linear, Density, Classifier, The paper's recipe]
+    hide: part
+-   id: feedback
+    label: Feedback
+    dtype: enum
+    default: lockstep
+    options: [lockstep, live]
+    option_labels: [Lockstep, Live]
+
+inputs:
+-   label: iq
+    domain: stream
+    dtype: complex
+
+outputs:
+-   domain: message
+    id: pdus
+    optional: true
+-   domain: message
+    id: status
+    optional: true
+
+asserts:
+- ${ frame_format is None or isinstance(frame_format, viterbinet.LinkFormat) }
+- ${ 2 <= sps <= 10000 }
+- ${ 0.1 <= rolloff <= 1 }
+- ${ memory is None or 1 <= memory <= 8 }
+
+templates:
+    imports: from gnuradio import viterbinet
+    make: |-
+        viterbinet.radio_receiver(
+            frame_format=${frame_format},
+            sps=${sps},
+            rolloff=${rolloff},
+            model=${model} or None,
+            memory=${memory},
+            likelihood="${likelihood}",
+            feedback="${feedback}",
+        )
+
+documentation: >-
+    Turns a radio's IQ into payloads. Connect it straight to the source: it needs no AGC, filter
+    or loop in front. It finds the gain, DC offset, echoes, clock and carrier from each frame. The
+    carrier may be off by up to 2.5% of the symbol rate.
+
+
+    pdus: each payload as a PDU, with sequence, last and corrected_bytes in its metadata.
+
+
+    status: a dictionary for each frame, for a ViterbiNet Link Monitor. It has the ViterbiNet
+    Receiver's entries, and carrier_offset (over the symbol rate), clock_offset_ppm, level_db and
+    locked.
+
+
+    Frame Format: the ID of a ViterbiNet Frame Format variable, the same at both ends. It sets BPSK
+    or QPSK. None is the default frame: BPSK, with 214 payload bytes.
+
+
+    Samples/Symbol: the sample rate over the symbol rate. It need not be a whole number, nor the
+    same at both ends.
+
+
+    Excess Bandwidth: the roll-off of the root-raised-cosine pulse, the same at both ends.
+
+
+    Model File: a model from an earlier Radio Receiver. None is needed.
+
+
+    Memory: how many symbols each sample of the trellis depends on. None chooses for each frame.
+
+
+    Likelihood: what is learned, as in the ViterbiNet Receiver.
+
+
+    Feedback: in Lockstep each frame waits for the lesson of the one before, so a replay gives the
+    same result every time. Live never waits: use it with a radio.
+
+file_format: 1

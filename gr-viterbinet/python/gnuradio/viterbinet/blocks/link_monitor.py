@@ -1,0 +1,103 @@
+"""The block that shows a link's state in a Qt window."""
+
+import threading
+import time
+from copy import copy
+from typing import Any, NamedTuple
+
+import numpy as np
+import pmt
+
+from ..base.arrays import SAMPLE_TYPES, Array
+from ..base.errors import ViterbiNetError, number, require
+from ..likelihoods.model import Model, model_from_bytes
+from ..link.monitor.history import History, Slot, Status
+from .guard import GuardedBlock, Pmt
+from .messages import from_blob
+from .status_port import MONITOR_PORT
+
+_READERS = {
+    "decoded": pmt.to_bool,
+    "locked": pmt.to_bool,
+    "sequence": pmt.to_long,
+    "corrected_bytes": pmt.to_long,
+    "ser": pmt.to_double,
+    "snr_db": pmt.to_double,
+    "level_db": pmt.to_double,
+    "carrier_offset": pmt.to_double,
+    "clock_offset_ppm": pmt.to_double,
+}
+_KEYS = {name: pmt.intern(name) for name in (*_READERS, "model", "samples")}
+
+
+class Snapshot(NamedTuple):
+    delivered: int
+    lost: int
+    recent: list[Status]
+    slots: list[Slot]
+    model: Model | None
+    samples: Array | None
+
+
+class link_monitor(GuardedBlock):
+    """A receiver's `status` in on `link_status`; `widget` is the view, for a Qt layout.
+
+    It takes the status of `radio_receiver`, `receiver` or `meta_trainer`.
+
+    Args:
+        baud: The symbol rate, to show the carrier offset in hertz. With 0 it is a percentage.
+    """
+
+    def __init__(self, baud: float = 0) -> None:
+        from .link_monitor_view import LinkView
+
+        self._lock, self._history = threading.Lock(), History()
+        self._unread: Pmt | None = None  # The newest message with a model, until it is shown.
+        self._picture: tuple[Model | None, Array | None] = (None, None)
+        self._has_warned = False
+        self.widget: Any = LinkView(self._snapshot, self.fail, number("baud", baud, 0, 1e12))
+        super().__init__("link_monitor", None, None, {MONITOR_PORT: self._take})
+
+    def _take(self, message: Pmt) -> None:
+        try:
+            status = _status_of(message)
+        except (ValueError, RuntimeError, TypeError) as problem:
+            self._ignore(problem)
+            return
+        with self._lock:
+            self._history.add(status, time.monotonic())
+            if pmt.dict_has_key(message, _KEYS["model"]):
+                self._unread = message
+
+    def _snapshot(self) -> Snapshot:
+        with self._lock:
+            history, message, self._unread = self._history, self._unread, None
+            counts = history.delivered, history.failed + history.missed
+            recent, slots = list(history.recent), [copy(slot) for slot in history.slots]
+        try:
+            self._picture = self._picture if message is None else _picture_of(message)
+        except ValueError as problem:
+            self._ignore(problem)
+        return Snapshot(*counts, recent, slots, *self._picture)
+
+    def _ignore(self, problem: Exception) -> None:
+        if not self._has_warned:
+            self._has_warned = True
+            self.warn(f"ignoring messages that are no receiver's status: {problem}")
+
+
+def _status_of(message: Pmt) -> Status:
+    if not pmt.is_dict(message):
+        raise ViterbiNetError("one is not a dictionary")
+    values = {name: pmt.dict_ref(message, _KEYS[name], pmt.PMT_NIL) for name in _READERS}
+    status = {name: _READERS[name](one) for name, one in values.items() if not pmt.is_null(one)}
+    require("decoded" in status and 0 <= status.get("ser", -1) <= 1, "one lacks decoded or ser")
+    return status
+
+
+def _picture_of(message: Pmt) -> tuple[Model, Array]:
+    stored, heard = (
+        from_blob(pmt.dict_ref(message, _KEYS[name], pmt.PMT_NIL)) for name in ("model", "samples")
+    )
+    model = model_from_bytes(stored)
+    return model, np.frombuffer(heard, SAMPLE_TYPES[model.sample_type])

@@ -1,0 +1,144 @@
+"""The Qt side of `link_monitor`."""
+
+import time
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from PyQt5 import QtCore, QtGui, QtWidgets
+
+from ..base.errors import require
+from ..link.monitor.diagnosis import diagnose
+from ..link.monitor.drawing import draw_likelihood
+from ..link.monitor.history import SHOWN_SECONDS
+
+if TYPE_CHECKING:
+    from .link_monitor import Snapshot
+
+_TICK_MS = 250
+_DPI = 90
+_DRAWING_SHARE = 0.1  # Of the time. Drawing holds the interpreter, which the receiver needs too.
+_COLOURS = {"idle": "#616161", "good": "#2e7d32", "marginal": "#b26a00", "bad": "#c62828"}
+_READINGS = ("Delivered", "Lost", "Lock", "SNR", "Level", "Carrier offset", "Clock offset")
+_LOWEST_SER = 1e-4  # Fewer errors, or none, are drawn here.
+
+
+class _Canvas(QtWidgets.QLabel):
+    """Shows a figure. Matplotlib's own Qt canvas needs QtSvg, which GNU Radio does not bring."""
+
+    def __init__(self) -> None:
+        super().__init__(scaledContents=True)
+        self.figure = Figure()
+        self._agg = FigureCanvasAgg(self.figure)
+        self.setMinimumSize(720, 340)
+        self.setSizePolicy(QtWidgets.QSizePolicy.Ignored, QtWidgets.QSizePolicy.Ignored)
+
+    def redraw(self) -> None:
+        self.figure.set_dpi(_DPI * self.devicePixelRatioF())
+        self.figure.set_size_inches(self.width() / _DPI, self.height() / _DPI)
+        self._agg.draw()
+        pixels = np.asarray(self._agg.buffer_rgba())
+        height, width, _ = pixels.shape
+        image = QtGui.QImage(pixels.data, width, height, QtGui.QImage.Format_RGBA8888)
+        self.setPixmap(QtGui.QPixmap.fromImage(image.copy()))
+
+
+class LinkView(QtWidgets.QWidget):
+    """A verdict, a row of readings, the likelihood and the last minute's errors."""
+
+    def __init__(
+        self, snapshot: Callable[[], "Snapshot"], fail: Callable[[Exception], None], baud: float
+    ) -> None:
+        require(
+            QtWidgets.QApplication.instance() is not None,
+            "link_monitor needs a Qt flowgraph: in Companion, set Generate Options to QT GUI",
+        )
+        super().__init__()
+        self._snapshot, self._fail, self._baud, self._next_drawing = snapshot, fail, baud, 0.0
+        self._verdict = QtWidgets.QLabel(objectName="Verdict", wordWrap=True)
+        self._readings = {name: QtWidgets.QLabel(objectName=name) for name in _READINGS}
+        self._canvas = _Canvas()
+        layout = QtWidgets.QGridLayout(self)
+        layout.addWidget(self._verdict, 0, 0, 1, -1)
+        for column, (name, label) in enumerate(self._readings.items()):
+            label.setStyleSheet("font-weight: bold")
+            layout.addWidget(QtWidgets.QLabel(name), 1, column, QtCore.Qt.AlignCenter)
+            layout.addWidget(label, 2, column, QtCore.Qt.AlignCenter)
+            layout.setColumnStretch(column, 1)
+        layout.addWidget(self._canvas, 3, 0, 1, -1)
+        layout.setRowStretch(3, 1)
+        self._set_up_plots()
+        self._timer = QtCore.QTimer(self, interval=_TICK_MS, timeout=self._tick)
+        self._timer.start()
+
+    def _set_up_plots(self) -> None:
+        margins = {"left": 0.08, "right": 0.98, "top": 0.92, "bottom": 0.14, "wspace": 0.28}
+        panels = self._canvas.figure.subplot_mosaic("LS;LC", gridspec_kw=margins)
+        self._likelihood, errors, self._corrections = panels.values()
+        self._likelihood.set(title="Likelihood: none yet", xticks=[], yticks=[])
+        errors.set(title="Errors", yscale="log", ylim=(0.7 * _LOWEST_SER, 2), ylabel="SER")
+        errors.set_yticks([1e-4, 1e-3, 1e-2, 1e-1, 1], ["0", "0.1%", "1%", "10%", "Lost"])
+        errors.minorticks_off()
+        errors.tick_params(labelbottom=False)
+        self._corrections.set(xlabel="Seconds ago", ylabel="Corrected bytes")
+        for axes in errors, self._corrections:
+            axes.set_xlim(SHOWN_SECONDS, 0)
+            axes.grid(alpha=0.3)
+        (self._ser,) = errors.plot([], [], ".", markersize=4)
+        (self._lost,) = errors.plot([], [], "|", color=_COLOURS["bad"])
+        (self._corrected,) = self._corrections.plot([], [], ".", markersize=4)
+
+    def _tick(self) -> None:
+        try:
+            self._refresh()
+        except Exception as error:  # Qt would abort the process, and the receiver with it.
+            self._fail(error)
+
+    def _refresh(self) -> None:
+        snapshot, now = self._snapshot(), time.monotonic()
+        grade, text = diagnose(snapshot.recent, snapshot.model, now)
+        self._verdict.setText(text)
+        self._verdict.setStyleSheet(
+            f"background: {_COLOURS[grade]}; color: white; font-weight: bold; padding: 6px"
+        )
+        self._show_readings(snapshot, is_idle=grade == "idle")
+        if self.isVisible() and now >= self._next_drawing:
+            start = time.thread_time()
+            self._draw(snapshot, now)
+            self._next_drawing = now + min((time.thread_time() - start) / _DRAWING_SHARE, 2)
+
+    def _show_readings(self, snapshot: "Snapshot", is_idle: bool) -> None:
+        last = snapshot.recent[-1] if snapshot.recent else {}
+        # With no carrier to hold, a receiver is in lock while it finds frames.
+        is_locked = not is_idle and last.get("locked", True)
+        scale, unit = (self._baud, "{:+z.0f} Hz") if self._baud else (1, "{:+z.2%} of baud")
+
+        def reading(key: str, form: str, scale: float = 1) -> str:
+            return form.format(scale * last[key]) if key in last else "-"
+
+        texts = (
+            f"{snapshot.delivered:,}",
+            f"{snapshot.lost:,}",
+            "Yes" if is_locked else "No",
+            reading("snr_db", "{:.1f} dB"),
+            reading("level_db", "{:.1f} dBFS"),
+            reading("carrier_offset", unit, scale),
+            reading("clock_offset_ppm", "{:+z.0f} ppm"),
+        )
+        for label, text in zip(self._readings.values(), texts, strict=True):
+            label.setText(text)
+
+    def _draw(self, snapshot: "Snapshot", now: float) -> None:
+        slots = snapshot.slots
+        ages = [now - slot.time for slot in slots]
+        corrected = np.array([slot.most_corrected for slot in slots], float)  # None becomes NaN.
+        self._ser.set_data(ages, [max(slot.ser_sum / slot.frames, _LOWEST_SER) for slot in slots])
+        self._lost.set_data(ages, [1 if slot.lost else np.nan for slot in slots])
+        self._corrected.set_data(ages, corrected)
+        self._corrections.set_ylim(-1, np.nanmax([*corrected, 16]) + 2)
+        if snapshot.model:
+            self._likelihood.clear()
+            draw_likelihood(self._likelihood, snapshot.model, snapshot.samples)
+        self._canvas.redraw()

@@ -1,0 +1,53 @@
+"""`viterbinet inspect`: what a saved model has learned, in words and as a picture."""
+
+import argparse
+from pathlib import Path
+
+from ..base.errors import require
+from ..base.files import write_whole
+from ..likelihoods.model import Model, load_model
+from ..likelihoods.parametric import Parametric
+from ..link.monitor.drawing import draw_likelihood, draw_noise, draw_taps, taps_of
+from .files.streams import check_output
+
+_FORMATS = ("png", "svg", "pdf")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a model file (.npz)")
+    parser.add_argument(
+        "-o",
+        "--output",
+        metavar="PICTURE",
+        help="a .png, .svg or .pdf file (default: the model's name with .png, in this folder)",
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    model = load_model(arguments.model)
+    output = arguments.output or f"{Path(arguments.model).stem}.png"
+    picture_format = Path(output).suffix[1:].lower()
+    require(picture_format in _FORMATS, f"cannot write {output}: use .png, .svg or .pdf")
+    check_output(output, [arguments.model])
+    print(model.describe())
+    if isinstance(model.likelihood, Parametric):
+        print("Taps:", "  ".join(f"{tap:.3g}" for tap in taps_of(model.likelihood)))
+        print(f"SNR: {model.likelihood.snr_db:.1f} dB")
+    _draw(model, output, picture_format)
+    print(f"Picture: {output}")
+    return 0
+
+
+def _draw(model: Model, path: str, picture_format: str) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(9, 4.5), layout="constrained")
+    if isinstance(model.likelihood, Parametric):
+        panels = figure.subplot_mosaic("LT;LN", width_ratios=[5, 4])
+        draw_likelihood(panels["L"], model)
+        draw_taps(panels["T"], model.likelihood)
+        draw_noise(panels["N"], model.likelihood)
+    else:
+        draw_likelihood(figure.subplots(), model)
+    with write_whole(path) as stream:
+        figure.savefig(stream, format=picture_format)
