@@ -80,11 +80,8 @@ def test_example_compiles_to_calls_that_fit_the_blocks(example, scripts):
 
 
 def test_every_block_has_a_documented_definition():
-    from gnuradio import gr
-
-    public = {name: getattr(viterbinet, name) for name in viterbinet.__all__}
-    kinds = (gr.hier_block2, gr.basic_block)
-    blocks = [name for name, it in public.items() if inspect.isclass(it) and issubclass(it, kinds)]
+    modules = {name: getattr(viterbinet, name).__module__ for name in viterbinet.__all__}
+    blocks = [name for name, module in modules.items() if ".blocks." in module]
     assert "receiver" in blocks
     for name in blocks:
         definition = yaml.safe_load((DEFINITIONS / f"viterbinet_{name}.block.yml").read_text())
