@@ -193,8 +193,8 @@ def test_ctrl_c_keeps_the_frames_already_received(files):
         wait_for(lambda: os.path.exists("out") and os.path.getsize("out") >= 5 * PAYLOAD)
         process.send_signal(signal.SIGINT)
         assert process.wait(30) == 130
-        report, cause = process.stderr.read().decode().splitlines()
-    assert "lost the end" in report and cause == "viterbinet rx: interrupted"
+        lines = process.stderr.read().decode().splitlines()
+    assert "lost the end" in lines[0] and lines[1:] == ["viterbinet rx: interrupted"], lines
     assert Path("out").read_bytes() in (DATA[: 5 * PAYLOAD], DATA[: 6 * PAYLOAD])
 
 

@@ -1,6 +1,8 @@
 """`viterbinet detect`: symbols from samples, with a trained model."""
 
 import argparse
+import atexit
+import gc
 import sys
 
 import numpy as np
@@ -50,4 +52,6 @@ def run(arguments: argparse.Namespace) -> int:
         top.connect(*chain)
         run_flowgraph(top, chain, lambda: sink.count, recording.count, "symbol")
     print(f"{output_name(arguments.output)}: {sink.count:,} symbols", file=sys.stderr)
+    # All is closed, and collecting Numba's objects at exit would take a quarter of a short run.
+    atexit.register(gc.freeze)
     return 0

@@ -5,8 +5,6 @@ status. Only the chosen one is imported, so each starts as quickly as it can.
 """
 
 import argparse
-import atexit
-import gc
 import io
 import os
 import signal
@@ -33,9 +31,6 @@ COMMANDS = {
 }
 
 _FAILED, _MISUSED, _INTERRUPTED = 1, 2, 130
-
-# Collecting Numba's and torch's objects as Python exits would take a quarter of a short run.
-atexit.register(gc.freeze)
 
 
 class _Parser(argparse.ArgumentParser):
