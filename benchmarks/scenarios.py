@@ -118,7 +118,7 @@ SCENARIOS = {
     "saturating": Scenario("bpsk", _MILD, 12.3, bend=np.tanh),
     "qpsk": Scenario("qpsk", _COMPLEX, 7.3),
     "laplace": Scenario("bpsk", _MILD, 9, MixtureNoise((1, stats.laplace()))),
-    "uniform": Scenario("bpsk", _MILD, 5, MixtureNoise((1, stats.uniform(-1.7, 3.4)))),
+    "uniform": Scenario("bpsk", _MILD, 3.3, MixtureNoise((1, stats.uniform(-1.7, 3.4)))),
     "exponential": Scenario("bpsk", _MILD, 4, MixtureNoise((1, stats.expon()))),
     "interferer": Scenario(
         "bpsk", _MILD, 13, MixtureNoise((0.5, stats.norm(-2.5)), (0.5, stats.norm(2.5)))

@@ -23,7 +23,7 @@ def choose(trellis: Trellis, pilots: Pilots) -> Likelihood:
     """Cheap tests come first, so a linear Gaussian channel takes milliseconds and no torch."""
     linear = Linear.fit(trellis, pilots)
     if not _contradicts_linear(linear, pilots):
-        return linear
+        return _without_chance_offset(linear, len(pilots.samples))
     density = Density.fit(trellis, pilots)
     dithered = pilots._replace(samples=robust.dither(pilots.samples))
     saving = linear.pilot_costs(dithered).sum() - density.pilot_costs(dithered).sum()
@@ -33,6 +33,13 @@ def choose(trellis: Trellis, pilots: Pilots) -> Likelihood:
     if enough and trellis.branches <= MAX_CLASSES and _branches_differ(parametric, dithered):
         return _classifier_if_better(best, pilots)
     return best
+
+
+def _without_chance_offset(linear: Linear, count: int) -> Linear:
+    """Most channels have no offset, and one estimated from few pilots only adds errors."""
+    if count * abs(linear.coefficients[0]) ** 2 > 6 * linear.spread**2:
+        return linear
+    return linear.rescale(1, -linear.coefficients[0])
 
 
 def _contradicts_linear(linear: Linear, pilots: Pilots) -> bool:
