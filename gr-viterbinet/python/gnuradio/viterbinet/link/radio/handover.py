@@ -34,21 +34,39 @@ def fit_model(
         return line_up(capture, model), False
     trellis = Trellis(constellation, len(filtered.taps))
     coefficients = np.append(0, filtered.taps)
-    linear = Linear(trellis, coefficients, np.sqrt(filtered.noise / 2))
-    fresh = Model(linear, "complex", MARGIN)
-    if not isinstance(likelihood, Linear | Density):
-        return fresh, True
-    is_same = likelihood.trellis == trellis
+    is_same = False
+    if isinstance(likelihood, Linear | Density) and likelihood.trellis == trellis:
+        design = linear_design(trellis)
+        moved = design.conj().T @ (likelihood.means - design @ coefficients) / trellis.branches
+        is_same = np.vdot(moved, moved).real < _SAME_CHANNEL * filtered.noise
+    if not isinstance(likelihood, Density):
+        return Model(_linear(trellis, filtered), "complex", MARGIN), not is_same
     if is_same:
-        moved = linear_design(trellis).conj().T @ (likelihood.means - linear.means)
-        is_same = np.vdot(moved, moved).real < _SAME_CHANNEL * filtered.noise * trellis.branches**2
-    if isinstance(likelihood, Linear):
-        return fresh, not is_same
-    if is_same:
-        return replace(fresh, likelihood=likelihood), False
+        return Model(likelihood, "complex", MARGIN), False
     channel = likelihood.channel._replace(
         coefficients=coefficients, corrections=np.zeros(trellis.branches, complex)
     )
     pilots = capture.pilots(trellis, symbols, MARGIN)
     refitted = Density(trellis, channel, likelihood.noise).update(pilots, learning_rate=0)
-    return replace(fresh, likelihood=refitted), True
+    return Model(refitted, "complex", MARGIN), True
+
+
+def restore_first_tap(model: Model, filtered: Filtered) -> Model:
+    """The model to decide with: its first tap at one, where learning finds it a little weaker.
+
+    The prefilter leaves a trace of later symbols in each sample. For points of equal power, the
+    full tap makes up for that exactly. In a spectral null it is worth most of a decibel.
+    """
+    likelihood = model.likelihood
+    if isinstance(likelihood, Density):  # `fit_model` has seen to a linear one.
+        coefficients = likelihood.channel.coefficients.copy()
+        coefficients[1] += 1 - filtered.taps[0]
+        channel = likelihood.channel._replace(coefficients=coefficients)
+        likelihood = Density(model.trellis, channel, likelihood.noise)
+    return replace(model, likelihood=likelihood)
+
+
+def _linear(trellis: Trellis, filtered: Filtered) -> Linear:
+    """With the first tap restored."""
+    noise = filtered.noise + abs(1 - filtered.taps[0]) ** 2 * trellis.constellation.points.var()
+    return Linear(trellis, np.concatenate([[0, 1], filtered.taps[1:]]), np.sqrt(noise / 2))

@@ -1,0 +1,105 @@
+"""Decoding one burst, with more effort only where less has failed."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...base.arrays import Array, missing
+from ...base.errors import require
+from ...framing.format import Frame
+from ...likelihoods.model import Model
+from ..capture import MARGIN, Attempt, Capture, Outcome
+from ..decoding import decode, detect
+from ..soft import decide_softly
+from .carrier import remove_offset, remove_phases
+from .finder import Burst
+from .handover import fit_model, restore_first_tap
+from .prefilter import Filtered, Prefilter
+from .tracker import AGILE, STEADY, Agility, track
+from .training import FEEDBACK_TAPS, PreambleFit
+from .waveform import Waveform
+
+_MAX_CHOSEN_MEMORY, _MAX_CHOSEN_BRANCHES = 6, 256
+_NEAR_MISS_BER = 0.025
+_CLEARLY_BETTER = 0.95  # A ratio of noise powers.
+
+
+class Pass(NamedTuple):
+    """One go through a burst, up to the samples that the trellis gets."""
+
+    symbols: Array  # The tracker's.
+    filtered: Filtered
+    frequency: float  # In cycles a symbol.
+
+
+class BurstDecoder:
+    """`memory` is the trellis's, or None to choose for each burst."""
+
+    def __init__(self, waveform: Waveform, memory: int | None) -> None:
+        self._format, self._fit = waveform.format, PreambleFit(waveform)
+        self._points = self._format.constellation.points.astype(np.complex64)
+        self._bits = self._format.constellation.bits.shape[1]
+        longest = min(int(math.log2(_MAX_CHOSEN_BRANCHES)) // self._bits, _MAX_CHOSEN_MEMORY)
+        memories = range(memory or 1, (memory or longest) + 1)
+        require(
+            memories[-1] <= FEEDBACK_TAPS + 1,
+            f"a radio receiver's memory is at most {FEEDBACK_TAPS + 1}, not {memory}",
+        )
+        self._prefilter = Prefilter(self._points, memories)
+
+    def run(self, burst: Burst, model: Model | None) -> tuple[Outcome, Pass]:
+        """The usual pass; then faster loops; then the best decisions yet; then the loop's retry."""
+        frequency, equalizer = self._fit.run(burst)
+        parts, preamble = remove_offset(burst.parts, frequency), self._format.preamble
+
+        def go_through(known: Array, agility: Agility) -> Pass:
+            symbols, phases = track(parts, self._points, known, equalizer, agility)
+            steady, residual = remove_phases(parts, phases)
+            filtered = self._prefilter.run(steady, symbols, model.trellis.memory if model else None)
+            return Pass(symbols, filtered, frequency + residual)
+
+        best, agility = go_through(preamble, STEADY), STEADY
+        outcome = self._try(best, model, burst.offset)
+        if not outcome.frame:
+            agile = go_through(preamble, AGILE)
+            is_better = agile.filtered.noise < _CLEARLY_BETTER * best.filtered.noise
+            if is_better or self._format.decode(agile.symbols):
+                best, agility, outcome = agile, AGILE, self._try(agile, model, burst.offset)
+        if not outcome.frame and outcome.ser < _NEAR_MISS_BER * self._bits:
+            decided = outcome.decisions[len(preamble) : self._format.max_symbols]
+            best = go_through(np.concatenate([preamble, decided]), agility)
+            outcome = self._try(best, model, burst.offset)
+        if not outcome.frame:
+            outcome = decode(self._format, outcome.attempt, outcome.decisions)
+        return outcome, best
+
+    def _try(self, source: Pass, current: Model | None, offset: int) -> Outcome:
+        filtered, margin = source.filtered, missing(MARGIN, source.filtered.samples)
+        samples = np.concatenate([margin, filtered.samples, margin])
+        capture = Capture(samples, self._format.preamble, offset)
+        model, is_new_channel = fit_model(
+            current, self._format.constellation, filtered, capture, source.symbols
+        )
+        attempt = Attempt(capture, model, current is None, "soft", len(filtered.taps))
+
+        def success(decisions: Array, frame: Frame) -> Outcome:
+            sent = frame.symbols[: -self._format.tail_symbols]
+            ser = np.count_nonzero(decisions[: len(sent)] != sent) / len(sent)
+            # `retried` makes the trainer weigh this attempt's model against its own.
+            return Outcome(attempt, decisions, frame, ser, frame.symbols, retried=is_new_channel)
+
+        decisions = detect(attempt)
+        if frame := self._format.decode(decisions):
+            return success(decisions, frame)
+        soft = decide_softly(capture, restore_first_tap(model, filtered))
+        frame = self._format.decode(soft.symbols, soft.doubt)
+        if not frame and soft.doubt is not None and (runners_up := soft.runners_up()) is not None:
+            frame = self._format.guess(soft.symbols, soft.doubt, runners_up)
+        if frame:
+            return success(soft.symbols, frame)
+        # In fast fading the tracker, whose echoes adapt too, may be the only one to get through.
+        if frame := self._format.decode(source.symbols):
+            return replace(success(source.symbols, frame), labels=None)
+        return Outcome(attempt, soft.symbols, None, soft.ser, None)
