@@ -60,7 +60,7 @@ class Scenario:
 
     def uncertain(self) -> "Scenario":
         """What training under CSI uncertainty goes through: ten noisy copies of the taps."""
-        rng = self.rng("pilot taps")
+        rng = replace(self, snr_db=0).rng("pilot taps")  # The same copies all along a curve.
         return self.with_taps([self.noisy_taps(rng) for _ in range(_UNCERTAIN_SUBSETS)])
 
     def pilots(self, count: int) -> Labelled:

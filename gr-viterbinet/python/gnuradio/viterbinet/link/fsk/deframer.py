@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol, runtime_checkable
 import numpy as np
 
 from ...base.arrays import Array
+from ...base.constellation import Constellation
 from ...base.errors import require
 from ...framing.format import Frame, FrameFormat
 
@@ -36,7 +37,8 @@ class Deframer:
             isinstance(frame_format, FrameFormat),
             f"frame_format must be a frame format such as Ax100Format(), not {frame_format!r}",
         )
-        require(frame_format.constellation.order == 2, "2-FSK needs a binary frame format")
+        order = Constellation.of(frame_format.constellation).order
+        require(order == 2, "2-FSK needs a binary frame format")
         require(
             isinstance(frame_format, FindsStarts)
             or len(frame_format.preamble) >= _MIN_SYNC_SYMBOLS,

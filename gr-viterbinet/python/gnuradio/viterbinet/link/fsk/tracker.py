@@ -1,5 +1,6 @@
 """Finding bursts, and following each backward to its start and forward to its end."""
 
+from collections import deque
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from ...base.arrays import Array
 from .acquisition import REACH, Acquirer, Lock, Trial
-from .clock import WINDOW
+from .clock import WINDOW, Clock
 from .hints import steadiest_centre
 from .series import HISTORY
 from .tape import Tape
@@ -23,6 +24,7 @@ _RIVAL_MARGIN = 0.15  # By which another model must be better to take over.
 _STRONG_ADVANTAGE = 0.5
 _STALE_TRUST = 0.7
 _AGREEMENT = 0.98
+_STEADY_WINDOWS, _STEADY_RATIO = 3, 1.4
 
 
 class Piece(NamedTuple):
@@ -50,6 +52,8 @@ class Tracker:
         self._centre = float(np.ceil(tape.start)) + STEP  # Of the next window.
         self._lock: Lock | None = None
         self._misses = self._steps = 0
+        self._powers: deque[float] = deque(maxlen=_STEADY_WINDOWS)  # Of the latest searches.
+        self._rested = False
         self._repaid = -np.inf  # The time by which going on has made up for all going back.
 
     @property
@@ -68,10 +72,17 @@ class Tracker:
             yield None
 
     def _search(self) -> Iterator[Piece]:
-        lock = self._acquire(steadiest_centre(self._tape, self._centre))
+        centre = steadiest_centre(self._tape, self._centre)
+        self._powers.append(self._tape.read(Clock(centre).times)[0].var())
+        # A pass is mostly noise. While its power holds steady, every other window is enough.
+        steady = len(self._powers) == _STEADY_WINDOWS
+        steady = steady and max(self._powers) < _STEADY_RATIO * min(self._powers)
+        self._rested = steady and not self._rested
+        lock = None if self._rested else self._acquire(centre)
         if lock is None:
             self._centre += WINDOW
         else:
+            self._powers.clear()
             yield from self._open(lock)
 
     def _open(self, lock: Lock) -> Iterator[Piece]:

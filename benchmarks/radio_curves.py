@@ -1,0 +1,160 @@
+"""Frame loss against SNR: ours, the stock receiver's and an ideal one's."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import radio_stock as stock
+from gnuradio.viterbinet.base.arrays import Array
+from radio_channels import COMPARED, Channel, add_noise, propagate, transmit
+from scipy.stats import norm
+
+FRAMES, TUNING_FRAMES = 200, 30
+OURS, STOCK, BLANKED, IDEAL = "radio_receiver", "stock", "stock with a blanker", "ideal coherent"
+
+_MAX_SNR_DB = 36
+_LOSS = 0.1  # At which the receivers are compared.
+
+Curve = dict[float, float]  # The share of frames lost at each Es/N0.
+Receive = Callable[[Any, Array], set[bytes]]
+
+
+def trace(loss_at: Callable[[float], float], start: float, step: float) -> Curve:
+    """Up from `start` until no frame is lost, and down until half are."""
+    curve, snr_db = {start: loss_at(start)}, start
+    while curve[snr_db] > 0 and snr_db < _MAX_SNR_DB:
+        snr_db += step if curve[snr_db] < 1 else 3 * step
+        curve[snr_db] = loss_at(snr_db)
+    while max(curve.values()) < 0.5:
+        snr_db = min(curve) - step
+        curve[snr_db] = loss_at(snr_db)
+    while True:  # Fill in where the curve crosses the loss that counts.
+        below = max(snr_db for snr_db, loss in curve.items() if loss > _LOSS)
+        if below + step in curve or below >= _MAX_SNR_DB:
+            return dict(sorted(curve.items()))
+        curve[below + step] = loss_at(below + step)
+
+
+def threshold(curve: Curve) -> float:
+    """The Es/N0 above which the loss stays under `_LOSS`."""
+    below = max(snr_db for snr_db, loss in curve.items() if loss > _LOSS)
+    above = min((snr_db for snr_db in curve if snr_db > below), default=np.inf)
+    if above == np.inf:
+        return np.inf
+    losses = np.clip([curve[above], curve[below]], 0.5 / FRAMES, 1 - 0.5 / FRAMES)
+    return float(np.interp(norm.ppf(_LOSS), norm.ppf(losses), [above, below]))
+
+
+def ideal_loss(frame_format: Any, snr_db: float) -> float:
+    """With perfect timing and carrier, and the same decoder."""
+    rng, lost = np.random.default_rng(0), 0
+    for _ in range(2 * FRAMES):
+        sent = frame_format.constellation.points[frame_format.encode(rng.bytes(64))]
+        noise = rng.normal(0, 10 ** (-snr_db / 20) / np.sqrt(2), 2 * len(sent)).view(complex)
+        lost += not stock.decodes(frame_format, sent + noise)
+    return lost / (2 * FRAMES)
+
+
+class Link:
+    """One transmission through one channel, heard at any SNR."""
+
+    def __init__(self, frame_format: Any, channel: Channel) -> None:
+        self._format, self._channel = frame_format, channel
+        self._payloads, iq = transmit(frame_format, stock.SETTLING_FRAMES + FRAMES, seed=7)
+        self._iq = propagate(iq, channel, seed=7)
+        self._step = 2 if channel.doppler else 0.5
+        self._start = 5 + 3 * (frame_format.constellation.order == 4)
+        self._start += 4 if channel.doppler else 2 if channel.echoes else 0
+
+    def _heard(self, snr_db: float) -> Array:
+        return add_noise(self._iq, self._channel, snr_db, seed=int(10 * snr_db))
+
+    def ideal(self) -> Curve:
+        return trace(lambda snr_db: ideal_loss(self._format, snr_db), self._start, self._step)
+
+    def ours(self, receive: Receive) -> Curve:
+        counted = set(self._payloads[stock.SETTLING_FRAMES :])
+
+        def loss(snr_db: float) -> float:
+            return len(counted - receive(self._format, self._heard(snr_db))) / FRAMES
+
+        return trace(loss, self._start, self._step)
+
+    def theirs(self, choices: dict[str, tuple[Any, ...]]) -> Curve:
+        """Tuned on the start of the very samples that it is judged on, and again while it fails."""
+        tuned: list[stock.Settings] = []
+        offset, frames = self._channel.carrier_offset, stock.SETTLING_FRAMES + TUNING_FRAMES
+        is_handicapped = self._channel.echoes or (self._channel.impulses and "limit" not in choices)
+        start = self._start + 1.5 * bool(is_handicapped)
+
+        def loss(snr_db: float) -> float:
+            samples = self._heard(snr_db)
+            whole = stock.StockReceiver(self._format, samples, self._payloads, offset)
+            delivered = whole.delivered(tuned[-1]) if tuned else 0
+            if snr_db >= start and delivered < (1 - _LOSS) * FRAMES:
+                part = samples[: len(samples) * (frames + 1) // len(self._payloads)]
+                trial = stock.StockReceiver(self._format, part, self._payloads[:frames], offset)
+                settings = min([stock.Settings(), *tuned], key=trial.badness)
+                for _ in range(1 if tuned else 2):
+                    settings = stock.tune(trial.badness, settings, choices)
+                # Narrow loops may do best on a few frames, and slip on many.
+                wider = replace(settings, carrier_bandwidth=0.002, step=max(settings.step, 0.002))
+                counts = {one: whole.delivered(one) for one in {settings, wider}}
+                if not tuned or max(counts.values()) >= delivered:
+                    tuned.append(max(counts, key=counts.__getitem__))
+                    delivered = counts[tuned[-1]]
+            return 1 - delivered / FRAMES
+
+        return trace(loss, start, self._step)
+
+
+def curves_on(frame_format: Any, channel: Channel, receive: Receive) -> dict[str, Curve]:
+    link = Link(frame_format, channel)
+    curves = {OURS: link.ours(receive), STOCK: link.theirs(stock.CHOICES)}
+    if channel.impulses:
+        curves[BLANKED] = link.theirs(stock.BLANKER_CHOICES)
+    if channel == COMPARED["clean"]:
+        curves[IDEAL] = link.ideal()
+    return curves
+
+
+def compare(formats: dict[str, Any], receive: Receive) -> dict[tuple[str, str], dict[str, Curve]]:
+    print(
+        f"\n| Es/N0 in dB for {_LOSS:.0%} loss | Ours | Stock | Gain | Others |\n|---|---|---|---|---|"
+    )
+    results = {}
+    for name, frame_format in formats.items():
+        for label, channel in COMPARED.items():
+            curves = results[name, label] = curves_on(frame_format, channel, receive)
+            needs = {receiver: threshold(curve) for receiver, curve in curves.items()}
+            ours, theirs = needs.pop(OURS), needs.pop(STOCK)
+            others = ", ".join(f"{receiver} {snr_db:.1f}" for receiver, snr_db in needs.items())
+            row = f"{ours:.1f} | {theirs:.1f} | {theirs - ours:.1f} | {others}"
+            print(f"| {name}, {label} | {row} |", flush=True)
+    return results
+
+
+def plot(results: dict[tuple[str, str], dict[str, Curve]], path: str) -> None:
+    from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
+
+    colours = {OURS: "C0", STOCK: "C1", BLANKED: "C2", IDEAL: "0.4"}
+    styles = {"bpsk": "o-", "qpsk": "s--"}
+    figure = Figure(figsize=(10, 6), layout="constrained")
+    panels = dict(zip(COMPARED, figure.subplots(2, 3, sharey=True).flat, strict=True))
+    for (name, label), curves in results.items():
+        for receiver, curve in curves.items():
+            losses = np.maximum(list(curve.values()), 1e-3)  # No loss runs off the bottom.
+            panels[label].semilogy(list(curve), losses, styles[name], c=colours[receiver], ms=3)
+        panels[label].set(title=label, ylim=(0.8 / FRAMES, 1.2))
+        panels[label].grid(True, alpha=0.3)
+    keys = [Line2D([], [], color=colour, label=receiver) for receiver, colour in colours.items()]
+    keys += [
+        Line2D([], [], c="k", marker=style[0], ls=style[1:], ms=3, label=name.upper())
+        for name, style in styles.items()
+    ]
+    figure.legend(handles=keys, loc="upper center", ncol=6, bbox_to_anchor=(0.5, 1.06))
+    figure.supxlabel("Es/N0 (dB)")
+    figure.supylabel("Frames lost")
+    figure.savefig(path, dpi=80, bbox_inches="tight")
