@@ -3,14 +3,17 @@
 Step t reads its costs from `table[rows[t]]`, and records its choices in `choices[t]`.
 """
 
+from typing import Any
+
 import numpy as np
 
 from ..base.arrays import Array
 from ..base.jit import kernel
-from .simd import FORBIDDEN, WIDTH, add_costs, load, select_pairs, store
+from .simd import FORBIDDEN, WIDTH, add_costs, load, prefetch, select_pairs, store
 
 # Path metrics return to zero this often, so float32 stays precise on an endless stream.
 _RENORMALISE_STEPS = 32
+_STEPS_AHEAD, _CACHE_LINE_FLOATS = 16, 16
 
 
 @kernel
@@ -39,31 +42,64 @@ def step_any(metrics: Array, spare: Array, costs: Array, choices: Array, order: 
 
 
 @kernel
-def _steps_of_eight_states(metrics: Array, table: Array, rows: Array, choices: Array) -> None:
+def _select(low: Any, high: Any, table: Array, first: int) -> tuple[Any, int]:
+    """Add sixteen branches' costs to their metrics, and keep the better of each pair."""
+    return select_pairs(
+        add_costs(low, load(table, first)), add_costs(high, load(table, first + WIDTH))
+    )
+
+
+@kernel
+def _steps_of_eight_states(
+    metrics: Array, table: Array, rows: Array, count: int, choices: Array
+) -> None:
     """Two symbols and eight states: the metrics never leave their register."""
     held = load(metrics, 0)
-    for step in range(len(rows)):
-        row = rows[step] * 2 * WIDTH
-        held, choices[step, 0] = select_pairs(
-            add_costs(held, load(table, row)), add_costs(held, load(table, row + WIDTH))
-        )
+    for step in range(count):
+        held, choices[step, 0] = _select(held, held, table, rows[step] * 16)
     store(metrics, 0, held)
 
 
 @kernel
+def _fetch_ahead(table: Array, rows: Array, step: int, branches: int) -> None:
+    """A large table is not in the cache, and samples pick its rows at random."""
+    row = rows[min(step + _STEPS_AHEAD, len(rows) - 1)] * branches
+    for offset in range(0, branches + 1, _CACHE_LINE_FLOATS):
+        prefetch(table, row + offset)
+
+
+@kernel
+def _steps_of_sixteen_states(
+    metrics: Array, table: Array, rows: Array, count: int, choices: Array
+) -> None:
+    """Four symbols and sixteen states: `_steps_by_pairs` within the registers."""
+    low, high = load(metrics, 0), load(metrics, WIDTH)
+    for step in range(count):
+        _fetch_ahead(table, rows, step, 64)
+        row = rows[step] * 64
+        first, choices[step, 0] = _select(low, high, table, row)
+        second, choices[step, 1] = _select(low, high, table, row + 16)
+        third, choices[step, 2] = _select(low, high, table, row + 32)
+        fourth, choices[step, 3] = _select(low, high, table, row + 48)
+        low, choices[step, 4] = select_pairs(first, second)
+        high, choices[step, 5] = select_pairs(third, fourth)
+    store(metrics, 0, low)
+    store(metrics, WIDTH, high)
+
+
+@kernel
 def _steps_by_pairs(
-    metrics: Array, spare: Array, table: Array, rows: Array, choices: Array
+    metrics: Array, spare: Array, table: Array, rows: Array, count: int, choices: Array
 ) -> None:
     """Branches into one state are neighbours, so rounds of pairwise minima leave the survivors."""
     states, branches = len(metrics), table.shape[1]
-    for step in range(len(rows)):
+    for step in range(count):
         row = rows[step] * branches
         for pair in range(branches // (2 * WIDTH)):
-            low, high = 2 * WIDTH * pair, 2 * WIDTH * pair + WIDTH
-            best, choices[step, pair] = select_pairs(
-                add_costs(load(metrics, low & (states - 1)), load(table, row + low)),
-                add_costs(load(metrics, high & (states - 1)), load(table, row + high)),
-            )
+            first = 2 * WIDTH * pair
+            low = load(metrics, first & (states - 1))
+            high = load(metrics, (first + WIDTH) & (states - 1))
+            best, choices[step, pair] = _select(low, high, table, row + first)
             store(spare, WIDTH * pair, best)
         left = branches // 2
         while left > states:
@@ -97,6 +133,14 @@ def trace_back(metrics: Array, choices: Array, order: int, symbols: Array) -> No
         for step in range(len(choices) - 1, -1, -1):
             symbols[step] = state >> 2
             state = (2 * state & 7) | (choices[step, 0] >> (state & 7) & 1)
+    elif branches == 8 * WIDTH and order == 4:
+        for step in range(len(choices) - 1, -1, -1):
+            bits = 0  # All of a step's choices, so that no load waits for the state.
+            for column in range(6):
+                bits |= np.int64(choices[step, column]) << 8 * column
+            state = 2 * state + (bits >> 32 >> state & 1)
+            state = 2 * state + (bits >> state & 1)
+            symbols[step], state = state >> 4, state & 15
     elif packs_choices(order, states):
         for step in range(len(choices) - 1, -1, -1):
             left = states
@@ -125,9 +169,11 @@ def advance(
     while done < len(rows):
         count = min(len(rows) - done, _RENORMALISE_STEPS - filled % _RENORMALISE_STEPS)
         if branches == 2 * WIDTH and order == 2:
-            _steps_of_eight_states(metrics, table, rows[done : done + count], choices[filled:])
+            _steps_of_eight_states(metrics, table, rows[done:], count, choices[filled:])
+        elif branches == 8 * WIDTH and order == 4:
+            _steps_of_sixteen_states(metrics, table, rows[done:], count, choices[filled:])
         elif packs_choices(order, states):
-            _steps_by_pairs(metrics, spare, table, rows[done : done + count], choices[filled:])
+            _steps_by_pairs(metrics, spare, table, rows[done:], count, choices[filled:])
         else:
             for step in range(count):
                 step_any(metrics, spare, table[rows[done + step]], choices[filled + step], order)
