@@ -15,7 +15,9 @@ from . import formulas, tracking
 from .formulas import BEND_TERMS, Channel, Noise
 
 _MAX_COMPONENTS = 16
-_SETTLED_SPREADS = 0.06  # EM stops once a round moves the branches less than this.
+# EM stops once a round moves the branches by less than this many spreads. With light tails one
+# round goes nearly all the way, so an update may stop sooner.
+_SETTLED, _SETTLED_WITH_LIGHT_TAILS, _LIGHT_TAIL_DEGREES = 0.06, 0.3, 10
 _SKETCH_DEGREES = (30.0, 5.0, 2.0, 0.8)
 
 
@@ -55,7 +57,7 @@ class Density(Parametric):
         best, least = None, np.inf
         for degrees in _SKETCH_DEGREES:  # Heavier tails, for as long as they help.
             noise = Noise(*np.array([[0.0], [0.0], [0.0], [np.log(degrees)]]))
-            sketch = cls(trellis, channel, noise)._learn(pilots, rounds=4, prior_samples=0)
+            sketch = cls(trellis, channel, noise)._learn(pilots, 4, _SETTLED, prior_samples=0)
             cost = sketch.pilot_costs(pilots).sum()
             if best is not None and not cost < least:
                 break
@@ -64,16 +66,18 @@ class Density(Parametric):
         return best
 
     def update(self, pilots: Pilots, learning_rate: float) -> Self:
-        return self._learn(pilots, rounds=5, prior_samples=PRIOR_SAMPLES)
+        is_light = self.noise.log_degrees.min() > np.log(_LIGHT_TAIL_DEGREES)
+        settled = _SETTLED_WITH_LIGHT_TAILS if is_light else _SETTLED
+        return self._learn(pilots, 5, settled, PRIOR_SAMPLES)
 
-    def _learn(self, pilots: Pilots, rounds: int, prior_samples: int) -> Self:
+    def _learn(self, pilots: Pilots, rounds: int, settled: float, prior_samples: int) -> Self:
         model = self
         for _ in range(rounds):
             sums = model.branch_sums(pilots)
             channel = tracking.step(self.trellis, model.channel, model.levels, sums, prior_samples)
             before, model = model, type(self)(self.trellis, channel, self.noise)
             moves = abs(model.means - before.means) + abs(model.spreads - before.spreads)
-            if (moves / model.spreads).mean() < _SETTLED_SPREADS:
+            if (moves / model.spreads).mean() < settled:
                 break
         return model
 

@@ -1,5 +1,6 @@
 """The steps of EM that keep a density model on a moving channel, with no torch."""
 
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -72,15 +73,35 @@ def step(
     design, total = linear_design(trellis), sums.counts.sum() + 1e-9
     ridge = prior_samples * sums.precisions.sum() / total * design_powers(trellis)
     coefficients = channel.coefficients + robust.solve(design, sums.errors, sums.precisions, ridge)
-
-    ends = np.exp(channel.log_variances)[:, None] * [1 - levels, levels]
-    shares = ends / ends.sum(0)
-    overall = (sums.variance_ratios.sum() + prior_samples) / (total + prior_samples)
-    shared = _SHARED_SPREAD_SAMPLES + prior_samples
-    ratios = (shares @ sums.variance_ratios + shared * overall) / (shares @ sums.counts + shared)
-    floor = 2 * np.log(robust.SPREAD_FLOOR * np.linalg.norm(coefficients[1:]) + 1e-30)
-    log_variances = np.maximum(channel.log_variances + np.log(ratios.clip(0.05)), floor)
+    floor = 2 * math.log(robust.SPREAD_FLOOR * math.hypot(*abs(coefficients[1:])) + 1e-30)
+    log_variances = _move_variances(
+        channel.log_variances, levels, sums.counts, sums.variance_ratios, prior_samples, floor
+    )
     return channel._replace(coefficients=coefficients, log_variances=log_variances)
+
+
+@kernel
+def _move_variances(
+    log_variances: Array,
+    levels: Array,
+    counts: Array,
+    ratios: Array,
+    prior_samples: int,
+    floor: float,
+) -> Array:
+    """Each end of the levels answers for its share of every branch's variance."""
+    overall = (ratios.sum() + prior_samples) / (counts.sum() + 1e-9 + prior_samples)
+    shared = _SHARED_SPREAD_SAMPLES + prior_samples
+    low, high = math.exp(log_variances[0]), math.exp(log_variances[1])
+    moved = np.empty(2)
+    for end in range(2):
+        ratio, count = shared * overall, float(shared)
+        for branch, level in enumerate(levels):
+            parts = (low * (1 - level), high * level)
+            share = parts[end] / (parts[0] + parts[1])
+            ratio, count = ratio + share * ratios[branch], count + share * counts[branch]
+        moved[end] = max(log_variances[end] + math.log(max(ratio / count, 0.05)), floor)
+    return moved
 
 
 @kernel
