@@ -52,8 +52,8 @@ def all_at_once(channels: int = 40, frames: int = 25) -> None:
         print(f"| {name} | {np.size(arrived)} | {np.sum(arrived)} | {ends.sum()} of {ends.size} |")
 
 
-def rates(iq: Array, count: int, chain: Callable[[], list[Any]]) -> tuple[float, float]:
-    """Samples a second, by the clock and by processor time: the best of three runs."""
+def rate(iq: Array, count: int, chain: Callable[[], list[Any]]) -> float:
+    """Samples a second: the best of three runs."""
     seconds = []
     for _ in range(3):
         graph, head, stages = gr.top_block(), blocks.head(iq.itemsize, count), chain()
@@ -65,58 +65,51 @@ def rates(iq: Array, count: int, chain: Callable[[], list[Any]]) -> tuple[float,
         if isinstance(stages[-1], gr.hier_block2):
             for port in ("pdus", "status"):
                 graph.msg_connect(stages[-1], port, blocks.message_debug(), "store")
-        start = np.array([time.perf_counter(), time.process_time()])
+        start = time.perf_counter()
         graph.run()
-        seconds.append([time.perf_counter(), time.process_time()] - start)
-    by_clock, by_processor = count / np.min(seconds, axis=0)
-    return by_clock, by_processor
+        seconds.append(time.perf_counter() - start)
+    return count / min(seconds)
 
 
-def speed_row(label: str, frame_format: Any, iq: Array, count: int, sps: int = SPS) -> None:
+def speed_row(label: str, frame_format: Any, iq: Array, count: int, slow: bool = False) -> None:
+    """Where lockstep is `slow`, it gets a twentieth of the samples."""
     settings = stock.Settings()
 
     def stock_chain() -> list[Any]:
         equalizer = stock.equalizer(frame_format, settings, np.empty(0, int))
         return [*stock.synchronizers(frame_format, settings, 0), equalizer, blocks.null_sink(8)]
 
-    ours = rates(iq, count, lambda: [viterbinet.radio_receiver(frame_format, sps)])
-    cells = [f"{rate / 1e6:.1f}" for rate in ours]
-    if sps == SPS:
-        peer = rates(iq, count // 4, stock_chain)
-        cells += [f"{rate / 1e6:.1f}" for rate in peer]
-        cells += [f"{mine / theirs:.2f}" for mine, theirs in zip(ours, peer, strict=True)]
-    print(f"| {label} | {' | '.join(cells)} |", flush=True)
+    def ours(feedback: str, count: int) -> float:
+        return rate(iq, count, lambda: [viterbinet.radio_receiver(frame_format, feedback=feedback)])
+
+    lockstep, live = ours("lockstep", count // 20 if slow else count), ours("live", count)
+    peer = rate(iq, count // 2, stock_chain)
+    cells = [f"{mine / 1e6:.1f} ({mine / peer:.2f})" for mine in (live, lockstep)]
+    print(f"| {label} | {' | '.join(cells)} | {peer / 1e6:.1f} |", flush=True)
 
 
 def speed() -> None:
-    print("\n| Msample/s | Ours | a core | Stock | a core | Ratio | a core |")
-    print("|---|---|---|---|---|---|---|")
-    count = int(5 * TARGET_RATE)
+    print("\n| Msample/s (over the stock receiver's) | `live` | `lockstep` | Stock |")
+    print("|---|---|---|---|")
+    count, clean = int(5 * TARGET_RATE), COMPARED["clean"]
     hard = everything_at_once(np.random.default_rng(100))
     for name, frame_format in FORMATS.items():
-        iq = transmit(frame_format, 100, 0)[1]
-        marginal_db = 4.5 + 3 * (name == "qpsk")
-        for label, channel, snr_db, share in (
-            ("clean, 18 dB", COMPARED["clean"], 18, 1),
-            ("all at once, 18 dB", hard, 18, 1),
-            (f"clean, {marginal_db} dB", COMPARED["clean"], marginal_db, 20),
+        iq, marginal_db = transmit(frame_format, 100, 0)[1], 4.5 + 3 * (name == "qpsk")
+        for label, channel, snr_db in (
+            ("clean", clean, 18),
+            ("all at once", hard, 18),
+            ("clean", clean, marginal_db),
         ):
             heard = add_noise(propagate(iq, channel, 0), channel, snr_db, 0)
-            speed_row(f"{name}, {label}", frame_format, heard, count // share)
+            slow = snr_db == marginal_db
+            speed_row(f"{name}, {label}, {snr_db} dB", frame_format, heard, count, slow)
     silence = np.zeros(1 << 20, np.complex64)
-    speed_row("noise alone", FORMATS["qpsk"], add_noise(silence, COMPARED["clean"], 0, 0), count)
-    graph, sink = gr.top_block(), blocks.vector_sink_c()
-    sender = viterbinet.radio_transmitter(FORMATS["qpsk"], 250, source="stream")
-    graph.connect(blocks.vector_source_b(list(range(256)) * 4), sender, sink)
-    graph.run()
-    heard = add_noise(np.array(sink.data(), np.complex64), COMPARED["clean"], 6, 0)
-    speed_row("qpsk, sps 250", FORMATS["qpsk"], heard, 4 * count, 250)
+    speed_row("noise alone", FORMATS["qpsk"], add_noise(silence, clean, 0, 0), count)
 
 
 def noise() -> None:
-    print(
-        "\n| An hour of noise at 48 ksample/s | Frames found | Delivered | Model |\n|---|---|---|---|"
-    )
+    print("\n| An hour of noise at 48 ksample/s | Frames found | Delivered | Model |")
+    print("|---|---|---|---|")
     for name, frame_format in FORMATS.items():
         receiver = viterbinet.radio_receiver(frame_format, 48_000 / 9600)
         source = analog.noise_source_c(analog.GR_GAUSSIAN, 1, 1)

@@ -120,9 +120,8 @@ def curves_on(frame_format: Any, channel: Channel, receive: Receive) -> dict[str
 
 
 def compare(formats: dict[str, Any], receive: Receive) -> dict[tuple[str, str], dict[str, Curve]]:
-    print(
-        f"\n| Es/N0 in dB for {_LOSS:.0%} loss | Ours | Stock | Gain | Others |\n|---|---|---|---|---|"
-    )
+    print(f"\n| Es/N0 in dB for {_LOSS:.0%} loss | Ours | Stock | Gain | Others |")
+    print("|---|---|---|---|---|")
     results = {}
     for name, frame_format in formats.items():
         for label, channel in COMPARED.items():

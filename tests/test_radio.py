@@ -1,4 +1,9 @@
+import os
+import subprocess
+import sys
 import time
+from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pmt
@@ -7,6 +12,7 @@ from flowgraphs import Inbox, receive
 from gnuradio import channels, gr, pdu, viterbinet
 from gnuradio import filter as gr_filter
 from gnuradio.viterbinet.link.front import Front
+from gnuradio.viterbinet.link.radio import spare_time
 from gnuradio.viterbinet.link.radio.receiver import RadioReceiver
 from gnuradio.viterbinet.link.radio.waveform import Waveform
 from gnuradio.viterbinet.link.trainer import Trainer
@@ -258,6 +264,83 @@ def test_options_deliver_too(options):
     delivered, status = listen(propagate(iq), frame_format, **options)
     assert delivered == payloads
     assert all(status[-1][key] == value for key, value in options.items() if key in status[-1])
+
+
+@pytest.mark.parametrize(("idle_seconds", "retries"), [(0, False), (100, True)])
+def test_a_live_receiver_retries_only_in_spare_time(monkeypatch, idle_seconds, retries):
+    frame_format, _, iq = transmit("qpsk", 24)
+    pieces = np.array_split(propagate(iq, taps=[1], snr_db=7.7), 12)
+    waited = [0]
+    monkeypatch.setattr(spare_time, "time", SimpleNamespace(monotonic=lambda: waited[0]))
+    monkeypatch.setattr(spare_time, "_RESERVE_SECONDS", 0)
+
+    def statuses(feedback):
+        front = Front(frame_format, "complex")
+        receiver = RadioReceiver(Waveform(frame_format), front, Trainer(None, "linear"), feedback)
+        reports = []
+        for piece in pieces:
+            waited[0] += idle_seconds
+            reports += receiver.push(piece)
+        return [report.status for report in (*reports, *receiver.flush())]
+
+    live, lockstep = statuses("live"), statuses("lockstep")
+    delivered = [sum(one["decoded"] for one in run) for run in (live, lockstep)]
+    assert len(live) == 24
+    assert all(0.005 < one["ser"] < 0.1 for one in live)
+    assert delivered[0] >= delivered[1] - 1 if retries else 0 < delivered[0] < delivered[1] - 4
+
+
+def test_blas_has_one_thread_while_a_receiver_works_and_all_its_threads_after():
+    script = f"""
+import sys
+sys.path.append({str(Path(__file__).parent)!r})
+from radio_links import listen, propagate, transmit
+from gnuradio.viterbinet.likelihoods.linear import Linear
+from threadpoolctl import threadpool_info
+
+def show():
+    print(max(one["num_threads"] for one in threadpool_info() if one["user_api"] == "blas"))
+
+class Watched(Linear):
+    @classmethod
+    def fit(cls, trellis, pilots):
+        show()
+        return Linear.fit(trellis, pilots)
+
+show()
+listen(propagate(transmit("bpsk", 1)[2]), likelihood=Watched)
+show()
+"""
+    environment = {**os.environ, "OPENBLAS_NUM_THREADS": "2"}
+    shown = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
+    before, *during, after = shown.split()
+    assert (set(during), after) == ({"1"}, before)
+
+
+def test_retries_use_up_the_spare_time(monkeypatch):
+    now = [0.0]
+    monkeypatch.setattr(spare_time, "time", SimpleNamespace(monotonic=lambda: now[0]))
+    spare, retries = spare_time.SpareTime(), 0
+    for _ in range(1000):
+        now[0] += 0.001
+        with spare.working():
+            if spare.allows_retry():
+                now[0], retries = now[0] + 0.02, retries + 1
+            spare.settle()
+    assert retries == pytest.approx(1000 * 0.001 / 0.02, abs=3)
+
+
+def test_a_run_of_easy_frames_keeps_its_readings_and_a_new_sender_gets_its_own():
+    frame_format, payloads, iq = transmit("qpsk", 20)
+    first = propagate(iq, snr_db=25)
+    second = propagate(iq[: 5 * 4 * frame_format.max_symbols + 64], offset=-0.01, snr_db=25)
+    delivered, status = listen(np.concatenate([first, second]), frame_format)
+    assert delivered == payloads + payloads[:5]
+    offsets = [one["carrier_offset"] for one in status]
+    assert offsets == pytest.approx([0.02] * 20 + [-0.01] * 5, abs=1e-4)
+    spacings = np.diff([one["offset"] for one in status[:20]])
+    assert spacings == pytest.approx(4 * frame_format.max_symbols, abs=8)  # Either path.
+    assert sum(one["updated"] for one in status[8:]) == 2
 
 
 @pytest.mark.parametrize("block", ["radio_transmitter", "radio_receiver"])

@@ -1,7 +1,7 @@
 """Constellations: the point that each symbol index stands for, and the bits that it carries."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -60,6 +60,11 @@ class Constellation:
         points = np.array(self.values)
         return points if points.imag.any() else points.real.copy()
 
+    @cached_property
+    def power(self) -> float:
+        """The points' variance."""
+        return float(self.points.var())
+
     @property
     def order(self) -> int:
         return len(self.values)
@@ -88,7 +93,7 @@ class Constellation:
         if width == 1:
             return bits
         groups = np.concatenate([bits, np.zeros(-len(bits) % width, np.uint8)]).reshape(-1, width)
-        return (groups @ (1 << np.arange(width)[::-1])).astype(np.uint8)
+        return reduce(lambda high, low: high + high + low, groups.T).astype(np.uint8)
 
     def bits_of(self, symbols: Array) -> Array:
         return symbols if self.order == 2 else self.bits.take(symbols, axis=0).ravel()

@@ -7,6 +7,7 @@ from ..base.arrays import Array
 from ..likelihoods.model import Model
 from ..link.receiver import Report
 from ..link.trainer import Trainer
+from .blas import Blas
 from .delivery import Delivery
 from .status_port import StatusPort
 from .stream import Outputs, StreamBlock
@@ -28,7 +29,7 @@ class ReceiverBlock(StreamBlock):
         new_trainer: Callable[[], Trainer],
         new_loop: Callable[[Trainer], Loop],
     ) -> None:
-        self._new_trainer, self._new_loop = new_trainer, new_loop
+        self._new_trainer, self._new_loop, self._blas = new_trainer, new_loop, Blas()
         self._begin()
         super().__init__(name, input_type, message_outputs=["pdus", "status"])
 
@@ -49,8 +50,9 @@ class ReceiverBlock(StreamBlock):
         return self._report(self._loop.flush())
 
     def _report(self, reports: Iterable[Report]) -> Outputs:
-        for outcome, status in reports:
-            if (pdu := self._delivery.pdu_of(outcome.frame)) is not None:
-                self._publish("pdus", pdu)
-            self._status.publish(self._core, status, outcome)
+        with self._blas.single_threaded():
+            for outcome, status in reports:
+                if (pdu := self._delivery.pdu_of(outcome.frame)) is not None:
+                    self._publish("pdus", pdu)
+                self._status.publish(self._core, status, outcome)
         return ()

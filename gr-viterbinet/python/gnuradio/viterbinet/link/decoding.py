@@ -35,7 +35,7 @@ def detect(attempt: Attempt, traceback: bool = True) -> Array:
 def decode(frame_format: FrameFormat, attempt: Attempt, decisions: Array) -> Outcome:
     frame = frame_format.decode(decisions)
     if frame:
-        return _success(frame_format, attempt, decisions, frame)
+        return verified(frame_format, attempt, decisions, frame)
     if attempt.tracking == "soft":
         return _retry(frame_format, attempt)
     if isinstance(frame_format, BareFormat):  # Algorithm 2 re-encodes whatever the decoder gives.
@@ -52,13 +52,13 @@ def _retry(frame_format: FrameFormat, first: Attempt) -> Outcome:
         for attempt, soft in _rounds(start):
             frame = frame_format.decode(soft.symbols, soft.doubt)
             if frame:
-                return replace(_success(frame_format, attempt, soft.symbols, frame), retried=True)
+                return verified(frame_format, attempt, soft.symbols, frame, retried=True)
             tried.append((attempt, soft))
     attempt, soft = min(tried, key=_misfit)
     if soft.doubt is not None and (runners_up := soft.runners_up()) is not None:
         frame = frame_format.guess(soft.symbols, soft.doubt, runners_up)
         if frame:
-            return replace(_success(frame_format, attempt, soft.symbols, frame), retried=True)
+            return verified(frame_format, attempt, soft.symbols, frame, retried=True)
     labels = soft.symbols[: frame_format.max_symbols - frame_format.tail_symbols]
     return Outcome(attempt, soft.symbols, None, soft.ser, labels, retried=True)
 
@@ -112,11 +112,16 @@ def _misfit(tried: tuple[Attempt, SoftDecisions]) -> tuple[bool, float]:
     return soft.ser > _HOPELESS_SER, soft.mean_cost + 0.02 * attempt.is_sketch
 
 
-def _success(
-    frame_format: FrameFormat, attempt: Attempt, decisions: Array, frame: Frame
+def verified(
+    frame_format: FrameFormat,
+    attempt: Attempt,
+    decisions: Array,
+    frame: Frame,
+    retried: bool = False,
 ) -> Outcome:
+    """The outcome of an attempt whose decisions gave this frame."""
     heard = frame.symbols[: len(frame.symbols) - frame_format.tail_symbols]
-    return Outcome(attempt, decisions, frame, _distance(decisions, heard), frame.symbols)
+    return Outcome(attempt, decisions, frame, _distance(decisions, heard), frame.symbols, retried)
 
 
 def _distance(decisions: Array, symbols: Array) -> float:

@@ -1,6 +1,7 @@
 """Decoding one burst, with more effort only where less has failed."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,19 +12,30 @@ from ...base.errors import require
 from ...framing.format import Frame
 from ...likelihoods.model import Model
 from ..capture import MARGIN, Attempt, Capture, Outcome
-from ..decoding import decode, detect
+from ..decoding import decode, detect, verified
 from ..soft import decide_softly
 from .carrier import remove_offset, remove_phases
 from .finder import Burst
 from .handover import fit_model, restore_first_tap
 from .prefilter import Filtered, Prefilter
 from .tracker import AGILE, STEADY, Agility, track
-from .training import FEEDBACK_TAPS, PreambleFit
+from .training import FEEDBACK_TAPS, Equalizer, PreambleFit
 from .waveform import Waveform
 
 _MAX_CHOSEN_MEMORY, _MAX_CHOSEN_BRANCHES = 6, 256
 _NEAR_MISS_BER = 0.025
 _CLEARLY_BETTER = 0.95  # A ratio of noise powers.
+
+
+class Tracked(NamedTuple):
+    """A burst after the small trellis has been through it."""
+
+    offset: int  # As in `Burst`.
+    frequency: float  # The preamble's, in cycles a symbol. `parts` has it taken out.
+    parts: Array
+    equalizer: Equalizer
+    symbols: Array
+    phases: Array
 
 
 class Pass(NamedTuple):
@@ -49,33 +61,47 @@ class BurstDecoder:
         )
         self._prefilter = Prefilter(self._points, memories)
 
-    def run(self, burst: Burst, model: Model | None) -> tuple[Outcome, Pass]:
-        """The usual pass; then faster loops; then the best decisions yet; then the loop's retry."""
+    def track(self, burst: Burst) -> Tracked:
         frequency, equalizer = self._fit.run(burst)
-        parts, preamble = remove_offset(burst.parts, frequency), self._format.preamble
+        parts = remove_offset(burst.parts, frequency)
+        found = track(parts, self._points, self._format.preamble, equalizer, STEADY)
+        return Tracked(burst.offset, frequency, parts, equalizer, *found)
+
+    def run(
+        self, burst: Tracked, model: Model | None, may_retry: Callable[[], bool]
+    ) -> tuple[Outcome, Pass]:
+        """The usual pass; then faster loops; then the best decisions yet; then the loop's retry."""
+        preamble = self._format.preamble
+
+        def filter_by(symbols: Array, phases: Array) -> Pass:
+            steady, residual = remove_phases(burst.parts, phases)
+            filtered = self._prefilter.run(steady, symbols, model.trellis.memory if model else None)
+            return Pass(symbols, filtered, burst.frequency + residual)
 
         def go_through(known: Array, agility: Agility) -> Pass:
-            symbols, phases = track(parts, self._points, known, equalizer, agility)
-            steady, residual = remove_phases(parts, phases)
-            filtered = self._prefilter.run(steady, symbols, model.trellis.memory if model else None)
-            return Pass(symbols, filtered, frequency + residual)
+            return filter_by(*track(burst.parts, self._points, known, burst.equalizer, agility))
 
-        best, agility = go_through(preamble, STEADY), STEADY
-        outcome = self._try(best, model, burst.offset)
-        if not outcome.frame:
+        def judge(source: Pass) -> Outcome:
+            return self._try(source, model, burst.offset, may_retry)
+
+        best, agility = filter_by(burst.symbols, burst.phases), STEADY
+        outcome = judge(best)
+        if not outcome.frame and may_retry():
             agile = go_through(preamble, AGILE)
             is_better = agile.filtered.noise < _CLEARLY_BETTER * best.filtered.noise
             if is_better or self._format.decode(agile.symbols):
-                best, agility, outcome = agile, AGILE, self._try(agile, model, burst.offset)
-        if not outcome.frame and outcome.ser < _NEAR_MISS_BER * self._bits:
+                best, agility, outcome = agile, AGILE, judge(agile)
+        if not outcome.frame and outcome.ser < _NEAR_MISS_BER * self._bits and may_retry():
             decided = outcome.decisions[len(preamble) : self._format.max_symbols]
             best = go_through(np.concatenate([preamble, decided]), agility)
-            outcome = self._try(best, model, burst.offset)
-        if not outcome.frame:
+            outcome = judge(best)
+        if not outcome.frame and may_retry():
             outcome = decode(self._format, outcome.attempt, outcome.decisions)
         return outcome, best
 
-    def _try(self, source: Pass, current: Model | None, offset: int) -> Outcome:
+    def _try(
+        self, source: Pass, current: Model | None, offset: int, may_retry: Callable[[], bool]
+    ) -> Outcome:
         filtered, margin = source.filtered, missing(MARGIN, source.filtered.samples)
         samples = np.concatenate([margin, filtered.samples, margin])
         capture = Capture(samples, self._format.preamble, offset)
@@ -85,14 +111,14 @@ class BurstDecoder:
         attempt = Attempt(capture, model, current is None, "soft", len(filtered.taps))
 
         def success(decisions: Array, frame: Frame) -> Outcome:
-            sent = frame.symbols[: -self._format.tail_symbols]
-            ser = np.count_nonzero(decisions[: len(sent)] != sent) / len(sent)
             # `retried` makes the trainer weigh this attempt's model against its own.
-            return Outcome(attempt, decisions, frame, ser, frame.symbols, retried=is_new_channel)
+            return verified(self._format, attempt, decisions, frame, retried=is_new_channel)
 
         decisions = detect(attempt)
         if frame := self._format.decode(decisions):
             return success(decisions, frame)
+        if not may_retry():
+            return Outcome(attempt, decisions, None, self._rough_ser(decisions), None)
         soft = decide_softly(capture, restore_first_tap(model, filtered))
         frame = self._format.decode(soft.symbols, soft.doubt)
         if not frame and soft.doubt is not None and (runners_up := soft.runners_up()) is not None:
@@ -103,3 +129,10 @@ class BurstDecoder:
         if frame := self._format.decode(source.symbols):
             return replace(success(source.symbols, frame), labels=None)
         return Outcome(attempt, soft.symbols, None, soft.ser, None)
+
+    def _rough_ser(self, decisions: Array) -> float:
+        """Of a frame that failed: what its preamble shows, and at least what defeats the code."""
+        preamble = self._format.preamble
+        fatal_errors = (self._format.codeword_bytes - self._format.data_bytes) // 2 + 1
+        mistakes = np.count_nonzero(decisions[: len(preamble)] != preamble)
+        return max(mistakes / len(preamble), fatal_errors / self._format.max_symbols)

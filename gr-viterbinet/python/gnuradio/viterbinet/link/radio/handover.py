@@ -68,5 +68,5 @@ def restore_first_tap(model: Model, filtered: Filtered) -> Model:
 
 def _linear(trellis: Trellis, filtered: Filtered) -> Linear:
     """With the first tap restored."""
-    noise = filtered.noise + abs(1 - filtered.taps[0]) ** 2 * trellis.constellation.points.var()
+    noise = filtered.noise + abs(1 - filtered.taps[0]) ** 2 * trellis.constellation.power
     return Linear(trellis, np.concatenate([[0, 1], filtered.taps[1:]]), np.sqrt(noise / 2))

@@ -32,7 +32,7 @@ class PreambleFit:
     def __init__(self, waveform: Waveform) -> None:
         frame_format, lags = waveform.format, _EARLY + 1 + _LATE
         points = frame_format.constellation.points
-        self._symbol_power = float(points.var())
+        self._symbol_power = frame_format.constellation.power
         design = sliding_window_view(points[frame_format.preamble[:MAX_KNOWN]], lags)[:, ::-1]
         basis, triangle = np.linalg.qr(design.astype(complex))
         self._taps_of = np.linalg.inv(triangle)
