@@ -134,4 +134,5 @@ SCENARIOS = {
     ),
     "qpsk-impulses": Scenario("qpsk", _COMPLEX, 10, CircularImpulses()),
     "qpsk-axis-impulses": Scenario("qpsk", _COMPLEX, 10, _IMPULSES),
+    "qpsk-alpha-stable": Scenario("qpsk", _COMPLEX, 28, StableNoise()),
 }

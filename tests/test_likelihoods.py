@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 from gnuradio import digital, viterbinet
-from gnuradio.viterbinet import Trellis, ViterbiNetError, train
+from gnuradio.viterbinet import Pilots, Trellis, ViterbiNetError, train
 from gnuradio.viterbinet.channels.isi import IsiChannel
 from gnuradio.viterbinet.channels.taps import decaying_taps
+from gnuradio.viterbinet.likelihoods.density.model import Density
 from gnuradio.viterbinet.trellis.viterbi import viterbi
 from signals import TAPS, labelled, ser
 
@@ -12,6 +13,7 @@ CHANNELS = {
     "poisson": (decaying_taps(0.3), 28, "poisson", "ook"),
     "stable": (decaying_taps(0.2), 22, "stable", "bpsk"),
     "qpsk": ([0.9 + 0.3j, -0.4 + 0.5j, 0.2 - 0.3j], 7, "gaussian", "qpsk"),
+    "qpsk-stable": ([0.9 + 0.3j, -0.4 + 0.5j, 0.2 - 0.3j], 28, "stable", "qpsk"),
 }
 
 
@@ -26,6 +28,7 @@ CHANNELS = {
         ("stable", 256, "density", 1.5),
         ("qpsk", 5000, "linear", 1.1),
         ("qpsk", 256, "linear", 1.3),
+        ("qpsk-stable", 5000, "density", 1.3),
     ],
 )
 def test_auto_comes_close_to_the_true_likelihood(name, pilots, kind, limit):
@@ -40,6 +43,31 @@ def test_auto_comes_close_to_the_true_likelihood(name, pilots, kind, limit):
     assert [model.likelihood.kind for model in models].count(kind) > len(models) / 2
     rates = [ser(model.detect(samples), symbols) for model in models]
     assert np.mean(rates) < limit * ser(ideal, symbols)
+
+
+@pytest.mark.parametrize("name", ["stable", "qpsk-stable"])
+@pytest.mark.parametrize("seed", range(8))
+def test_wild_outliers_do_not_blow_a_first_fit_up(name, seed):
+    taps, snr_db, _, constellation = CHANNELS[name]
+    trellis = Trellis.of(constellation, len(taps))
+    sketch = Density.sketch(trellis, Pilots.of(trellis, *labelled(5000, *CHANNELS[name], seed)))
+    assert sketch.channel.coefficients[1:] / 10 ** (snr_db / 20) == pytest.approx(taps, abs=0.03)
+    assert sketch.spreads.max() < 4
+
+
+@pytest.mark.parametrize("is_axial", [False, True])
+def test_impulses_on_each_axis_are_told_from_circular_ones(is_axial, tmp_path):
+    taps, rng = CHANNELS["qpsk"][0], np.random.default_rng(0)
+    clean, symbols = labelled(6000, taps, 12, constellation="qpsk")
+    hits = rng.random((6000, 1 + is_axial)) < 0.05
+    samples = clean + (hits * rng.normal(0, 20, (6000, 2))).view(complex).ravel()
+    train(samples[:2000], symbols[:2000], constellation="qpsk").save(tmp_path / "model.npz")
+    model, unseen = viterbinet.load_model(tmp_path / "model.npz"), samples[2000:].astype("F")
+    assert model.likelihood.is_axial == is_axial
+    assert model.costs(unseen) == pytest.approx(model.likelihood.exact_costs(unseen), abs=0.1)
+    assert not model.costs(np.array([complex(np.nan, 1)], "F")).any()
+    for survivors in (None, 8):
+        assert ser(model.detect(unseen, survivors=survivors), symbols[2000:]) < 0.015
 
 
 def test_density_learns_a_saturating_amplifier():

@@ -1,11 +1,11 @@
 """Fitting the density model in torch: all its parts at once, each held back by a prior."""
 
+from collections.abc import Iterator
 from typing import TypeVar
 
 import numpy as np
 import torch
 
-from ...base.arrays import Array
 from .. import robust
 from ..protocol import Pilots
 from ..threads import single_threaded_torch
@@ -33,8 +33,12 @@ def refine(model: Model, pilots: Pilots) -> Model:
         for components in (2, 4, 6):
             if len(pilots.samples) < 50 * components:
                 break
-            richer = _optimise(_with_components(model, pilots, components), pilots)
-            added = (3 if model.is_complex else 4) * (components - len(model.noise.centres))
+            starts = _richer_starts(model, pilots, components)
+            richer = min(
+                (_optimise(start, pilots) for start in starts),
+                key=lambda one: one.pilot_costs(pilots).sum(),
+            )
+            added = (3 if model.is_circular else 4) * (components - len(model.noise.centres))
             if not _earns(richer, model, pilots, 2 * added):
                 break
             model = richer
@@ -47,12 +51,12 @@ def _earns(new: Density, old: Density, pilots: Pilots, nats: float) -> bool:
 
 def _optimise(model: Model, pilots: Pilots) -> Model:
     """Maximise the posterior by L-BFGS, over steps scaled so that all are about equally stiff."""
-    is_complex, channel = model.is_complex, model.channel
+    is_complex, is_circular, channel = model.is_complex, model.is_circular, model.channel
     spread = float(np.median(model.spreads))
     peak = abs(model.means - model.means.mean()).max() + spread
     share = spread / peak
     points_unit = share * abs(channel.points).max() * (model.trellis.order > 2)
-    units = [spread, points_unit, share, 0, 2, 3, 2, float(not is_complex), 1, 3]
+    units = [spread, points_unit, share, 0, 2, 3, 2, float(not is_circular), 1, 3]
     starts = [torch.tensor(np.array(values)) for values in (*channel, *model.noise)]
     steps = [torch.zeros_like(start, requires_grad=True) for start in starts]
     nominal = torch.tensor(model.trellis.constellation.points)
@@ -77,9 +81,9 @@ def _optimise(model: Model, pilots: Pilots) -> Model:
         variances = formulas.variances(torch, channel, formulas.levels(means, is_complex))
         variances = variances + (robust.SPREAD_FLOOR * peak / 4) ** 2
         errors = (samples - means[branches]) * variances.rsqrt()[branches]
-        errors = errors.real**2 + errors.imag**2 if is_complex else errors
+        errors = formulas.noise_errors(torch, errors, is_complex, is_circular).ravel()
         costs = formulas.noise_costs(
-            torch, noise, errors.clamp(-_MAX_ERROR, _MAX_ERROR), is_complex
+            torch, noise, errors.clamp(-_MAX_ERROR, _MAX_ERROR), is_circular
         )
         total = costs.sum() + (1 + is_complex) / 2 * variances.log()[branches].sum()
         value = (total + _prior_cost(channel, noise, nominal)) / len(samples)
@@ -96,7 +100,7 @@ def _optimise(model: Model, pilots: Pilots) -> Model:
     result = Channel(*fitted[0])
     floor = 2 * np.log(robust.SPREAD_FLOOR * peak / 4)
     result = result._replace(log_variances=np.logaddexp(result.log_variances, floor))
-    return type(model)(model.trellis, result, Noise(*fitted[1]))
+    return model.changed(result, Noise(*fitted[1]))
 
 
 def _prior_cost(channel: Channel, noise: Noise, nominal: torch.Tensor) -> torch.Tensor:
@@ -126,18 +130,19 @@ def _correct_branches(model: Model, pilots: Pilots) -> Model:
     moves = sums.errors * true_variance / (true_variance + doubts)
     taps = model.channel.coefficients[1:]
     corrections = model.channel.corrections + moves / (taps[abs(taps).argmax()] + 1e-30)
-    return type(model)(model.trellis, model.channel._replace(corrections=corrections), model.noise)
+    return model.changed(model.channel._replace(corrections=corrections))
 
 
-def _with_components(model: Model, pilots: Pilots, count: int) -> Model:
-    """A start for a richer noise shape: each component takes an equal slice of the errors."""
-    errors = model.errors(pilots)
-    slices = np.array_split(np.sort(abs(errors) if model.is_complex else errors), count)
-    quartiles: Array = np.array([np.quantile(part, [0.25, 0.5, 0.75]) for part in slices]).T
-    if model.is_complex:
-        centres, scales = np.zeros(count), quartiles[1]
-    else:
-        centres, scales = quartiles[1], quartiles[2] - quartiles[0]
+def _richer_starts(model: Model, pilots: Pilots, count: int) -> Iterator[Model]:
+    """Noise shapes whose components each take a slice of the errors: by place, or by size."""
+    errors, zeros = model.errors(pilots), np.zeros(count)
+    errors = abs(errors) if model.is_circular else errors.view(float)
     degrees = np.full(count, model.noise.log_degrees.mean())
-    noise = Noise(np.zeros(count), centres, np.log(scales.clip(0.1)), degrees)
-    return type(model)(model.trellis, model.channel, noise)
+    slices = np.array_split(np.sort(errors), count)
+    low, middle, high = np.array([np.quantile(part, [0.25, 0.5, 0.75]) for part in slices]).T
+    centres, scales = (zeros, middle) if model.is_circular else (middle, high - low)
+    yield model.changed(model.channel, Noise(zeros, centres, np.log(scales.clip(0.1)), degrees))
+    if count == 2 and not model.has_light_tails:  # Perhaps Gaussian noise with rare impulses.
+        scales = np.quantile(abs(errors), [0.6, 0.98]).clip(0.1)
+        impulses = Noise(np.log([0.93, 0.07]), zeros, np.log(scales), np.log([20.0, 5.0]))
+        yield model.changed(model.channel, impulses)

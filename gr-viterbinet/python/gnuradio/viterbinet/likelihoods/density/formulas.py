@@ -28,7 +28,7 @@ class Noise(NamedTuple):
     """A mixture of Student's t for the error over the spread. All have shape (components,)."""
 
     log_weights: Tensor
-    centres: Tensor  # Zero for complex samples, whose noise is the same in all directions.
+    centres: Tensor  # Zero for circular noise, which is the same in all directions.
     log_scales: Tensor
     log_degrees: Tensor
 
@@ -73,15 +73,22 @@ def variances(xp: Any, channel: Channel, level: Tensor) -> Tensor:
     return (low * (1 - level) + high * level) * bulge
 
 
-def log_components(xp: Any, noise: Noise, errors: Tensor, is_complex: bool) -> Tensor:
+def noise_errors(xp: Any, errors: Tensor, is_complex: bool, is_circular: bool) -> Tensor:
+    """What the noise shape sees of errors of shape (N,): each axis, or else the squared size."""
+    if is_circular:
+        return (errors.real**2 + errors.imag**2)[None]
+    return xp.stack([errors.real, errors.imag]) if is_complex else errors[None]
+
+
+def log_components(xp: Any, noise: Noise, errors: Tensor, is_circular: bool) -> Tensor:
     """Each component's weighted log density: shape (components, N).
 
-    `errors` are as on `ERROR_GRID`: signed for real samples, squared for complex ones.
+    `errors` are as on `ERROR_GRID`: signed, or squared where the noise is circular.
     """
     log_weights, centres, log_scales, log_degrees = (values[:, None] for values in noise)
     degrees = xp.exp(log_degrees)
     log_weights = log_weights - xp.log(xp.exp(log_weights).sum())
-    if is_complex:
+    if is_circular:
         squares, power = errors, degrees / 2 + 1
         constant = -2 * log_scales - math.log(2 * math.pi)
     else:
@@ -91,13 +98,13 @@ def log_components(xp: Any, noise: Noise, errors: Tensor, is_complex: bool) -> T
     return log_weights + constant - power * xp.log1p(squares * stretch)
 
 
-def noise_costs(xp: Any, noise: Noise, errors: Tensor, is_complex: bool) -> Tensor:
+def noise_costs(xp: Any, noise: Noise, errors: Tensor, is_circular: bool) -> Tensor:
     """-log density of each error: shape (N,)."""
-    if is_complex:
+    if is_circular:
         floor = (1 + errors / _FLOOR_SCALE**2) ** -1.5 / (2 * math.pi * _FLOOR_SCALE**2)
     else:
         floor = 1 / (math.pi * _FLOOR_SCALE * (1 + (errors / _FLOOR_SCALE) ** 2))
-    density = xp.exp(log_components(xp, noise, errors, is_complex)).sum(0)
+    density = xp.exp(log_components(xp, noise, errors, is_circular)).sum(0)
     return -xp.log((1 - _FLOOR_WEIGHT) * density + _FLOOR_WEIGHT * floor)
 
 

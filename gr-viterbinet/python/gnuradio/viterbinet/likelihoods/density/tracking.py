@@ -27,20 +27,20 @@ class NoiseTables(NamedTuple):
     centres: Array
 
 
-def noise_tables(noise: Noise, is_complex: bool) -> NoiseTables:
-    return _noise_tables(tuple(tuple(values) for values in noise), is_complex)
+def noise_tables(noise: Noise, is_circular: bool) -> NoiseTables:
+    return _noise_tables(tuple(tuple(values) for values in noise), is_circular)
 
 
 @lru_cache(maxsize=32)
-def _noise_tables(values: tuple[tuple[float, ...], ...], is_complex: bool) -> NoiseTables:
+def _noise_tables(values: tuple[tuple[float, ...], ...], is_circular: bool) -> NoiseTables:
     noise = Noise(*np.array(values))
-    errors = abs(ERROR_GRID) if is_complex else ERROR_GRID
-    costs = formulas.noise_costs(np, noise, errors, is_complex)
-    shares = np.exp(formulas.log_components(np, noise, errors, is_complex) + costs)
+    errors = abs(ERROR_GRID) if is_circular else ERROR_GRID
+    costs = formulas.noise_costs(np, noise, errors, is_circular)
+    shares = np.exp(formulas.log_components(np, noise, errors, is_circular) + costs)
     degrees, centres = np.exp(noise.log_degrees)[:, None], noise.centres[:, None]
-    squares = errors if is_complex else (errors - centres) ** 2
+    squares = errors if is_circular else (errors - centres) ** 2
     scales = np.exp(2 * noise.log_scales)[:, None]
-    precisions = shares * (degrees + 1 + is_complex) / (degrees * scales + squares)
+    precisions = shares * (degrees + 1 + is_circular) / (degrees * scales + squares)
     # What the components leave unexplained is an outlier, and counts as it would under a Cauchy.
     precision = precisions.sum(0) + (1 - shares.sum(0)).clip(0) * 2 / (16 + squares[0])
     return NoiseTables(
@@ -64,6 +64,13 @@ def branch_sums(means: Array, spreads: Array, tables: NoiseTables, pilots: Pilot
     return BranchSums(
         counts, precisions / spreads**2, pulls * spreads / (precisions + 1e-300), ratios
     )
+
+
+def both_axes(real: BranchSums, imag: BranchSums) -> BranchSums:
+    precisions = (real.precisions + imag.precisions) / 2
+    pulls = real.precisions * real.errors + 1j * imag.precisions * imag.errors
+    ratios = (real.variance_ratios + imag.variance_ratios) / 2
+    return BranchSums(real.counts, precisions, pulls / (precisions + 1e-300), ratios)
 
 
 def step(
@@ -110,7 +117,7 @@ def _accumulate(
     spreads: Array,
     precision_table: Array,
     centre_table: Array,
-    is_complex: bool,
+    is_circular: bool,
     samples: Array,
     branches: Array,
     weights: Array,
@@ -124,9 +131,9 @@ def _accumulate(
         if square > 1e6:  # Beyond the tables.
             ratios[branch] += weights[index]
             continue
-        cell = noise_cell(np.float32(square if is_complex else error.real))
+        cell = noise_cell(np.float32(square if is_circular else error.real))
         precision, centre = weights[index] * precision_table[cell], centre_table[cell]
         precisions[branch] += precision
         pulls[branch] += precision * (error - centre)
-        ratios[branch] += precision * (square - centre * error.real) / (1 + is_complex)
+        ratios[branch] += precision * (square - centre * error.real) / (1 + is_circular)
     return counts, precisions, pulls, ratios

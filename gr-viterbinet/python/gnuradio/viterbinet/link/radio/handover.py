@@ -47,8 +47,8 @@ def fit_model(
         coefficients=coefficients, corrections=np.zeros(trellis.branches, complex)
     )
     pilots = capture.pilots(trellis, symbols, MARGIN)
-    refitted = Density(trellis, channel, likelihood.noise).update(pilots, learning_rate=0)
-    return Model(refitted, "complex", MARGIN), True
+    refitted = Density(trellis, channel, likelihood.noise, likelihood.is_axial)
+    return Model(refitted.update(pilots, learning_rate=0), "complex", MARGIN), True
 
 
 def restore_first_tap(model: Model, filtered: Filtered) -> Model:
@@ -62,7 +62,7 @@ def restore_first_tap(model: Model, filtered: Filtered) -> Model:
         coefficients = likelihood.channel.coefficients.copy()
         coefficients[1] += 1 - filtered.taps[0]
         channel = likelihood.channel._replace(coefficients=coefficients)
-        likelihood = Density(model.trellis, channel, likelihood.noise)
+        likelihood = likelihood.changed(channel)
     return replace(model, likelihood=likelihood)
 
 
