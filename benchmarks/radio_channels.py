@@ -32,7 +32,9 @@ _OFFSETS = Channel(carrier_offset=0.002, clock_offset_ppm=20)
 COMPARED = {
     "clean": _OFFSETS,
     "strong echoes": replace(_OFFSETS, echoes=((1.1, 0.9 * np.exp(0.5j)), (2.3, 0.5 * np.exp(1j)))),
-    "deep multipath": replace(_OFFSETS, echoes=((1, 2), (2, 1))),  # A double null at the band edge.
+    # Deep multipath, with nulls in the band: Proakis's textbook channels.
+    "Proakis B": replace(_OFFSETS, echoes=((1, 2), (2, 1))),
+    "Proakis C": replace(_OFFSETS, echoes=((1, 2.03), (2, 3.03), (3, 2.03), (4, 1))),
     "slow fading": replace(_OFFSETS, doppler=5e-5),
     "compression": replace(_OFFSETS, compression=0.2),
     "impulses": replace(_OFFSETS, impulses=0.01),

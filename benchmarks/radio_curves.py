@@ -2,16 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import radio_stock as stock
+from gnuradio import viterbinet
 from gnuradio.viterbinet.base.arrays import Array
+from gnuradio.viterbinet.channels.isi import IsiChannel
+from gnuradio.viterbinet.trellis.bcjr import posteriors, symbol_probabilities
 from radio_channels import COMPARED, Channel, add_noise, propagate, transmit
 from scipy.stats import norm
 
 FRAMES, TUNING_FRAMES = 200, 30
-OURS, STOCK, BLANKED, IDEAL = "radio_receiver", "stock", "stock with a blanker", "ideal coherent"
+OURS, STOCK, BLANKED, IDEAL = "radio_receiver", "stock", "stock with a blanker", "ideal"
 
 _MAX_SNR_DB = 36
 _LOSS = 0.1  # At which the receivers are compared.
@@ -24,7 +28,8 @@ def trace(loss_at: Callable[[float], float], start: float, step: float) -> Curve
     """Up from `start` until no frame is lost, and down until half are."""
     curve, snr_db = {start: loss_at(start)}, start
     while curve[snr_db] > 0 and snr_db < _MAX_SNR_DB:
-        snr_db += step if curve[snr_db] < 1 else 3 * step
+        is_floor = snr_db >= start + 2 and curve[snr_db] > 0.7
+        snr_db = min(snr_db + (6 if is_floor else step), _MAX_SNR_DB)
         curve[snr_db] = loss_at(snr_db)
     while max(curve.values()) < 0.5:
         snr_db = min(curve) - step
@@ -46,13 +51,16 @@ def threshold(curve: Curve) -> float:
     return float(np.interp(norm.ppf(_LOSS), norm.ppf(losses), [above, below]))
 
 
-def ideal_loss(frame_format: Any, snr_db: float) -> float:
-    """With perfect timing and carrier, and the same decoder."""
+def ideal_loss(frame_format: Any, taps: Array, snr_db: float) -> float:
+    """BCJR that is told these symbol-spaced taps, the timing and the carrier; the same decoder."""
     rng, lost = np.random.default_rng(0), 0
+    trellis = viterbinet.Trellis.of(frame_format.constellation, len(taps))
+    channel = IsiChannel(taps / np.linalg.norm(taps), snr_db)
     for _ in range(2 * FRAMES):
         sent = frame_format.constellation.points[frame_format.encode(rng.bytes(64))]
-        noise = rng.normal(0, 10 ** (-snr_db / 20) / np.sqrt(2), 2 * len(sent)).view(complex)
-        lost += not stock.decodes(frame_format, sent + noise)
+        costs = channel.true_costs(channel(sent.astype(complex)), trellis)
+        odds = symbol_probabilities(trellis, posteriors(trellis, costs).branches)
+        lost += not stock.decodes_from(frame_format, odds)
     return lost / (2 * FRAMES)
 
 
@@ -65,13 +73,14 @@ class Link:
         self._iq = propagate(iq, channel, seed=7)
         self._step = 2 if channel.doppler else 0.5
         self._start = 5 + 3 * (frame_format.constellation.order == 4)
-        self._start += 4 if channel.doppler else 2 if channel.echoes else 0
+        self._start += 4 if channel.doppler else max(2 * len(channel.echoes) - 2, 0)
 
     def _heard(self, snr_db: float) -> Array:
         return add_noise(self._iq, self._channel, snr_db, seed=int(10 * snr_db))
 
     def ideal(self) -> Curve:
-        return trace(lambda snr_db: ideal_loss(self._format, snr_db), self._start, self._step)
+        taps = np.array([1, *(gain for _, gain in self._channel.echoes)], complex)
+        return trace(partial(ideal_loss, self._format, taps), self._start, self._step)
 
     def ours(self, receive: Receive) -> Curve:
         counted = set(self._payloads[stock.SETTLING_FRAMES :])
@@ -88,9 +97,11 @@ class Link:
         is_handicapped = self._channel.echoes or (self._channel.impulses and "limit" not in choices)
         start = self._start + 1.5 * bool(is_handicapped)
 
+        def receiver(snr_db: float) -> stock.StockReceiver:
+            return stock.StockReceiver(self._format, self._heard(snr_db), self._payloads, offset)
+
         def loss(snr_db: float) -> float:
-            samples = self._heard(snr_db)
-            whole = stock.StockReceiver(self._format, samples, self._payloads, offset)
+            samples, whole = self._heard(snr_db), receiver(snr_db)
             delivered = whole.delivered(tuned[-1]) if tuned else 0
             if snr_db >= start and delivered < (1 - _LOSS) * FRAMES:
                 part = samples[: len(samples) * (frames + 1) // len(self._payloads)]
@@ -106,7 +117,11 @@ class Link:
                     delivered = counts[tuned[-1]]
             return 1 - delivered / FRAMES
 
-        return trace(loss, start, self._step)
+        # What it learned at one SNR may be better at another: every point gets the best.
+        return {
+            snr_db: min(lost, 1 - max(map(receiver(snr_db).delivered, set(tuned[-3:]))) / FRAMES)
+            for snr_db, lost in trace(loss, start, self._step).items()
+        }
 
 
 def curves_on(frame_format: Any, channel: Channel, receive: Receive) -> dict[str, Curve]:
@@ -114,7 +129,7 @@ def curves_on(frame_format: Any, channel: Channel, receive: Receive) -> dict[str
     curves = {OURS: link.ours(receive), STOCK: link.theirs(stock.CHOICES)}
     if channel.impulses:
         curves[BLANKED] = link.theirs(stock.BLANKER_CHOICES)
-    if channel == COMPARED["clean"]:
+    if channel in (COMPARED[label] for label in ("clean", "Proakis B", "Proakis C")):
         curves[IDEAL] = link.ideal()
     return curves
 
@@ -140,8 +155,9 @@ def plot(results: dict[tuple[str, str], dict[str, Curve]], path: str) -> None:
 
     colours = {OURS: "C0", STOCK: "C1", BLANKED: "C2", IDEAL: "0.4"}
     styles = {"bpsk": "o-", "qpsk": "s--"}
-    figure = Figure(figsize=(10, 6), layout="constrained")
-    panels = dict(zip(COMPARED, figure.subplots(2, 3, sharey=True).flat, strict=True))
+    figure = Figure(figsize=(12, 6), layout="constrained")
+    *grid, spare = figure.subplots(2, 4, sharey=True).flat
+    panels = dict(zip(COMPARED, grid, strict=True))
     for (name, label), curves in results.items():
         for receiver, curve in curves.items():
             losses = np.maximum(list(curve.values()), 1e-3)  # No loss runs off the bottom.
@@ -153,7 +169,8 @@ def plot(results: dict[tuple[str, str], dict[str, Curve]], path: str) -> None:
         Line2D([], [], c="k", marker=style[0], ls=style[1:], ms=3, label=name.upper())
         for name, style in styles.items()
     ]
-    figure.legend(handles=keys, loc="upper center", ncol=6, bbox_to_anchor=(0.5, 1.06))
+    spare.set_axis_off()
+    spare.legend(handles=keys, loc="center")
     figure.supxlabel("Es/N0 (dB)")
     figure.supylabel("Frames lost")
     figure.savefig(path, dpi=80, bbox_inches="tight")

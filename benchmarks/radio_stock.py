@@ -84,11 +84,15 @@ def decodes(frame_format: Any, outputs: Array) -> bool:
     distances = abs(outputs[:, None] - frame_format.constellation.points) ** 2
     nearest = distances.min(axis=1, keepdims=True)
     odds = np.exp((nearest - distances) / max(np.median(nearest) / np.log(2), 1e-3))
-    symbols, runners_up = np.argsort(distances, axis=1)[:, :2].T.astype(np.uint8)
-    doubt = 1 - 1 / odds.sum(axis=1)
-    return bool(
-        frame_format.decode(symbols, doubt) or frame_format.guess(symbols, doubt, runners_up)
-    )
+    return decodes_from(frame_format, odds / odds.sum(axis=1, keepdims=True))
+
+
+def decodes_from(frame_format: Any, probabilities: Array) -> bool:
+    """The same from each symbol's probabilities: shape (symbols, order)."""
+    symbols, runners_up = np.argsort(-probabilities, axis=1)[:, :2].T.astype(np.uint8)
+    doubt = 1 - probabilities.max(axis=1)
+    frame = frame_format.decode(symbols, doubt) or frame_format.guess(symbols, doubt, runners_up)
+    return frame is not None
 
 
 class StockReceiver:
