@@ -116,7 +116,9 @@ class LinkView(QtWidgets.QWidget):
         scale, unit = (self._baud, "{:+z.0f} Hz") if self._baud else (1, "{:+z.2%} of baud")
 
         def reading(key: str, form: str, scale: float = 1) -> str:
-            return form.format(scale * last[key]) if key in last else "-"
+            """The median of the latest frames: one frame's clock offset scatters widely."""
+            values = [status[key] for status in snapshot.recent if key in status]
+            return form.format(scale * np.median(values)) if values else "-"
 
         texts = (
             f"{snapshot.delivered:,}",

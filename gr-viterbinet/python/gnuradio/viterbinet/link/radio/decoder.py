@@ -23,7 +23,8 @@ from .training import FEEDBACK_TAPS, Equalizer, PreambleFit
 from .waveform import Waveform
 
 _MAX_CHOSEN_MEMORY, _MAX_CHOSEN_BRANCHES = 6, 256
-_NEAR_MISS_BER = 0.025
+_NEAR_MISS_BER, _REFITS = 0.06, 3
+_STILL_GAINING = 0.9  # A ratio of expected error rates.
 _CLEARLY_BETTER = 0.95  # A ratio of noise powers.
 
 
@@ -91,10 +92,14 @@ class BurstDecoder:
             is_better = agile.filtered.noise < _CLEARLY_BETTER * best.filtered.noise
             if is_better or self._format.decode(agile.symbols):
                 best, agility, outcome = agile, AGILE, judge(agile)
-        if not outcome.frame and outcome.ser < _NEAR_MISS_BER * self._bits and may_retry():
+        for _ in range(_REFITS):
+            if outcome.frame or outcome.ser > _NEAR_MISS_BER * self._bits or not may_retry():
+                break
             decided = outcome.decisions[len(preamble) : self._format.max_symbols]
-            best = go_through(np.concatenate([preamble, decided]), agility)
+            before, best = outcome, go_through(np.concatenate([preamble, decided]), agility)
             outcome = judge(best)
+            if outcome.ser > _STILL_GAINING * before.ser:
+                break
         if not outcome.frame and may_retry():
             outcome = decode(self._format, outcome.attempt, outcome.decisions)
         return outcome, best

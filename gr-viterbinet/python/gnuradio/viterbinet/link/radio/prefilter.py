@@ -21,11 +21,12 @@ _RIDGE = 1e-3  # Of the burst's power. It keeps the empty band's noise out.
 _FREEDOM = 22  # The taps that count: as many as lie inside the signal's band.
 _SEGMENT = 32  # Symbols for which the taps stand still.
 _DRIFT_ORDERS, _DRIFT_ROUNDS = 4, 4
-# A shorter channel is taken if it adds no more noise than this. The current one gets more leeway.
-_TOLERANCE, _CURRENT_TOLERANCE = 1.03, 1.06
-# The longest channel costs the most time, and is not worth it with this much less noise than the
-# squared distance between points: about 5 dB more than the code needs.
+# This much less noise than the squared distance between points is about 5 dB more than the code
+# needs. The longest channel, which costs the most time, is then not worth it.
 _AMPLE = 1 / 40
+# The share of noise that a shorter channel may add, with ample SNR and without. The current one
+# may add twice as much.
+_AMPLE_TOLERANCE, _TOLERANCE = 0.03, 0.01
 
 _LAGS = np.arange(TAPS)
 _TAPER = np.cos(np.pi / 2 * _LAGS / TAPS) ** 2
@@ -81,10 +82,11 @@ class Prefilter:
 
     def _choose(self, noises: list[float], current: int | None) -> int:
         longest = self._memories[-1]
-        enough = [one for one in self._memories if noises[one - 1] <= _TOLERANCE * noises[-1]]
+        leeway = noises[-1] * (_AMPLE_TOLERANCE if noises[-1] < self._ample_noise else _TOLERANCE)
+        enough = [one for one in self._memories if noises[one - 1] <= noises[-1] + leeway]
         memory = min(enough, default=longest)
         if current in (memory - 1, memory + 1) and current in self._memories:
-            memory = current if noises[current - 1] <= _CURRENT_TOLERANCE * noises[-1] else memory
+            memory = current if noises[current - 1] <= noises[-1] + 2 * leeway else memory
         if memory == longest and len(self._memories) > 1 and noises[-2] < self._ample_noise:
             return longest - 1
         return memory
