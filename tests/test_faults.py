@@ -1,5 +1,6 @@
 import threading
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pmt
@@ -161,13 +162,16 @@ def test_a_busy_live_trainer_keeps_only_the_newest_frame():
         def learn(self, outcome):
             started.set()
             release.wait()
-            learned.append(outcome)
+            learned.append(outcome.labels)
             return True
 
+    def outcome(labels):
+        return SimpleNamespace(labels=labels, attempt=SimpleNamespace(tracking="soft"))
+
     background = BackgroundTrainer(Slow())
-    background.learn(1)
+    background.learn(outcome(1))
     started.wait()
-    assert not any(background.learn(frame) for frame in range(2, 1001))
+    assert not any(background.learn(outcome(labels)) for labels in [*range(2, 1001), None])
     release.set()
     background.wait()
     assert learned == [1, 1000]

@@ -317,6 +317,17 @@ show()
     assert (set(during), after) == ({"1"}, before)
 
 
+@pytest.mark.parametrize(("snr_db", "kind"), [(25, "linear"), (9, "density")])
+def test_a_density_is_fitted_only_where_there_are_errors_to_mend(snr_db, kind):
+    _, payloads, iq = transmit("bpsk", 12)
+    heard = propagate(iq, taps=[1], snr_db=snr_db)
+    bursts = np.random.default_rng(0).random(len(heard) // 8 + 1).repeat(8)[: len(heard)] < 0.04
+    heard += bursts * noise(len(heard), 4 * heard.std() * 10 ** (-snr_db / 20), seed=1)
+    delivered, status = listen(heard, likelihood="auto")
+    assert len(delivered) >= len(payloads) - 1
+    assert status[-1]["likelihood"] == kind
+
+
 def test_retries_use_up_the_spare_time(monkeypatch):
     now = [0.0]
     monkeypatch.setattr(spare_time, "time", SimpleNamespace(monotonic=lambda: now[0]))

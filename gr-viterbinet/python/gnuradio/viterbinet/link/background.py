@@ -28,7 +28,9 @@ class BackgroundTrainer:
         If the trainer was idle, wait up to `patience` seconds for it.
         """
         with self._lock:
-            self._waiting, was_idle = outcome, self._thread is None
+            teaches = outcome.labels is not None or outcome.attempt.tracking != "soft"
+            self._waiting = outcome if teaches else self._waiting
+            was_idle = teaches and self._thread is None
             if was_idle:
                 self._thread = threading.Thread(target=self._work, name="viterbinet-trainer")
                 self._thread.start()

@@ -16,6 +16,7 @@ from .refitting import History, Schedule, is_steady
 _THRESHOLDS = {"soft": 0.08, "paper": 0.02, "off": 0.02}
 _SIMPLIFY_FRAMES = 16
 _TIE_NATS = 0.01  # A sample.
+_NEGLIGIBLE_SER = 1e-3
 _MIN_PILOTS = 32
 
 
@@ -92,9 +93,14 @@ class Trainer:
             self._note_sketch()
         self._verified, self._unverified_run = None, 0
         self.model = updated[choice]
+        is_linear = isinstance(self.model.likelihood, Linear)
         if self._schedule.is_due():
-            self._choose_again(attempt, self.model, labels)
-        elif self._is_auto and not isinstance(self.model.likelihood, Linear):
+            # Trying a density takes seconds, and could gain nothing on frames like this one.
+            if self._is_auto and is_linear and outcome.ser < _NEGLIGIBLE_SER:
+                self._schedule.postpone()
+            else:
+                self._choose_again(attempt, self.model, labels)
+        elif self._is_auto and not is_linear:
             self._since_simplified = (self._since_simplified + 1) % _SIMPLIFY_FRAMES
             if not self._since_simplified:
                 self._simplify(capture, self.model, labels)
