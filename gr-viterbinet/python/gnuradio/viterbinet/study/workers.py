@@ -3,6 +3,7 @@
 import logging
 import signal
 import threading
+import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError
 from contextlib import contextmanager
@@ -22,6 +23,8 @@ def run_locally(
     tasks: Sequence[Callable[[], Answer]], workers: int | None
 ) -> Generator[Answer, None, None]:
     """Each task's answer, as it finishes. None is a worker for each core."""
+    # joblib takes the import of torch for a leak and starts a new worker, which loses nothing.
+    warnings.filterwarnings("ignore", "A worker stopped while some jobs", UserWarning)
     count = min(workers or joblib.cpu_count(), len(tasks))
     parallel = joblib.Parallel(count, return_as="generator_unordered", batch_size=1)
     try:
