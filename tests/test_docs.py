@@ -21,6 +21,14 @@ def test_the_python_page_runs_and_prints_what_it_says(tmp_path, monkeypatch):
         assert printed.getvalue().splitlines() == re.findall(r"^# (.*)", code, re.M)
 
 
+@pytest.mark.parametrize("page", ["radio.md", "satellites.md"])
+def test_the_other_python_examples_run(page):
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)
+    names = {}
+    exec(code, names)
+    assert names.get("receiver", names.get("decoder")).error is None
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):

@@ -2,11 +2,13 @@
 
 import csv
 import os
+import re
 import socket
 from functools import partial
 
 import numpy as np
 import pytest
+from conftest import ROOT
 from gnuradio.viterbinet.base.errors import ViterbiNetError
 from gnuradio.viterbinet.cli.main import main
 from gnuradio.viterbinet.study import workers
@@ -28,6 +30,17 @@ def run(command, folder, place="--workers 1"):
 @pytest.fixture(scope="module")
 def serial_rows(tmp_path_factory):
     return run(SWEEP, tmp_path_factory.mktemp("serial"))
+
+
+def test_the_manuals_sweep_runs_and_every_flag_is_in_the_manual(tmp_path, capsys):
+    manual = (ROOT / "docs/paper.md").read_text()
+    (command,) = re.findall(r"```sh\nviterbinet (.*)\n```", manual)
+    assert len(run(command, tmp_path)) == 15
+    for name in ("sweep", "reproduce"):
+        capsys.readouterr()
+        assert main([name, "--help"]) == 0
+        for flag in set(re.findall(r"--[a-z-]+", capsys.readouterr().out)):
+            assert flag in manual
 
 
 def test_reproduce_draws_the_papers_taps(tmp_path):

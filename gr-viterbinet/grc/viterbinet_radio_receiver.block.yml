@@ -108,6 +108,7 @@ documentation: >-
 
 
     Feedback: in Lockstep each frame waits for the lesson of the one before, so a replay gives the
-    same result every time. Live never waits: use it with a radio.
+    same result every time. Live never waits, and retries failed frames only in its spare time: use
+    it with a radio.
 
 file_format: 1
