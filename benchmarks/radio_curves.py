@@ -161,9 +161,11 @@ def plot(results: dict[tuple[str, str], dict[str, Curve]], path: str) -> None:
     for (name, label), curves in results.items():
         for receiver, curve in curves.items():
             losses = np.maximum(list(curve.values()), 1e-3)  # No loss runs off the bottom.
-            panels[label].semilogy(list(curve), losses, styles[name], c=colours[receiver], ms=3)
+            look = {"color": colours[receiver], "ms": 3, "zorder": 3 if receiver == OURS else 2}
+            panels[label].semilogy(list(curve), losses, styles[name], **look)
         panels[label].set(title=label, ylim=(0.8 / FRAMES, 1.2))
         panels[label].grid(True, alpha=0.3)
+    panels["impulses"].set_xlim(3.5, 12)  # The stock receiver's floor goes on to the right.
     keys = [Line2D([], [], color=colour, label=receiver) for receiver, colour in colours.items()]
     keys += [
         Line2D([], [], c="k", marker=style[0], ls=style[1:], ms=3, label=name.upper())

@@ -86,6 +86,35 @@ def test_train_takes_its_flags_and_detect_takes_complex_npy():
     assert np.array_equal(np.load("got.npy")[2:-2], symbols[1002:-2])
 
 
+@pytest.mark.parametrize(
+    ("change", "warning"),
+    [
+        (lambda samples: samples, None),
+        (lambda samples: np.append(np.zeros(50_000, "f4"), samples), None),
+        (lambda samples: 1000 * samples, "far larger"),
+        (lambda samples: samples / 100, "far smaller"),
+        (lambda samples: samples.astype(float) * 1.1, "far larger"),
+    ],
+)
+def test_detect_warns_of_samples_on_another_scale(capsys, change, warning):
+    symbols = np.random.default_rng(0).integers(2, size=4000, dtype=np.uint8)
+    samples = (2.0 * symbols - 1).astype("f4") + noise(4000, 0.2)
+    viterbinet.train(samples, symbols).save("model.npz")
+    change(samples).tofile("heard.f32")
+    assert run("detect model.npz heard.f32 -o got.u8") == 0
+    said = capsys.readouterr().err
+    assert warning in said if warning else "warning" not in said
+
+
+@pytest.mark.parametrize("delay", [-300, 300])
+def test_train_counts_only_symbols_whose_samples_it_has(capsys, delay):
+    symbols = np.random.default_rng(0).integers(2, size=2000, dtype=np.uint8)
+    symbols.tofile("pilots.u8")
+    (np.roll(2.0 * symbols - 1, delay) + noise(2000, 0.1)).astype("f4").tofile("pilots.f32")
+    assert run("train pilots.f32 pilots.u8 -o model.npz") == 0
+    assert "SER 0 on" in capsys.readouterr().out
+
+
 def test_a_file_survives_the_papers_fading_channel():
     data = make_file(200 * PAYLOAD)
     silence = np.zeros(5000, np.float32)

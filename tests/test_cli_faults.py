@@ -127,6 +127,7 @@ def wait_for(condition):
         ("rx noise.cf32 -o out --baud 9600", "give --samp-rate"),
         ("rx noise.cf32 -o file", "no frame found in noise.cf32 as bpsk at 4 samples a symbol"),
         ("rx noise.wav -o out", "as WAV"),
+        ("tx file -o out.i16", "i16 cannot hold IQ"),
         ("rx noise.sigmf -o out", "not valid SigMF"),
         ("rx lone.sigmf-data -o out", "lone.sigmf-meta is missing"),
     ],

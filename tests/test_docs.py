@@ -21,12 +21,16 @@ def test_the_python_page_runs_and_prints_what_it_says(tmp_path, monkeypatch):
         assert printed.getvalue().splitlines() == re.findall(r"^# (.*)", code, re.M)
 
 
-@pytest.mark.parametrize("page", ["radio.md", "satellites.md"])
-def test_the_other_python_examples_run(page):
-    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)
+def test_the_radio_pages_example_delivers_its_frames():
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/radio.md").read_text(), re.S)
     names = {}
     exec(code, names)
-    assert names.get("receiver", names.get("decoder")).error is None
+    assert names["payloads"].num_messages() == 10
+
+
+def test_every_example_is_listed():
+    listing = (ROOT / "docs/first-flowgraph.md").read_text()
+    assert all(f"`{path.stem}`" in listing for path in ROOT.glob("examples/*.grc"))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

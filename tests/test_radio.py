@@ -99,6 +99,14 @@ def test_noise_alone_costs_under_half_a_decibel_more_than_in_theory(constellatio
     assert np.mean([one["ser"] for one in status]) < theory
 
 
+@pytest.mark.parametrize("snr_db", [-1, 1, 3])
+def test_frames_too_weak_to_decode_report_their_true_snr(snr_db):
+    frame_format, _, iq = transmit("bpsk", 8)
+    delivered, status = listen(propagate(iq, snr_db=snr_db, taps=[1]), frame_format)
+    assert not delivered and len(status) >= 4
+    assert np.median([one["snr_db"] for one in status]) == pytest.approx(snr_db, abs=1)
+
+
 def test_a_closed_eye_is_no_obstacle():
     frame_format, payloads, iq = transmit("qpsk")
     nulled = propagate(iq, taps=[1, 0, 0, 0, 2, 0, 0, 0, 1], snr_db=13)
@@ -174,7 +182,8 @@ def test_how_the_stream_is_cut_changes_nothing(seed):
 
 def test_small_work_calls_give_the_same_messages():
     frame_format, _, iq = transmit("qpsk", 4)
-    assert listen(propagate(iq), frame_format, chunk=97) == listen(propagate(iq), frame_format)
+    heard = propagate(iq)  # Once: GNU Radio's channel rounds differently from run to run.
+    assert listen(heard, frame_format, chunk=97) == listen(heard, frame_format)
 
 
 def test_frames_at_the_very_ends_of_a_recording_count():

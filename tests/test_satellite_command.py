@@ -102,6 +102,14 @@ def test_kiss(decode, wav):
     written = wav.with_suffix(".kiss").read_bytes()
     assert written.startswith(b"\xc0\x00\xdb\xdc and \xdb\xdd\xc0\xc0\x00")
     assert written.count(b"\xc0") == 6
+    assert decode(wav, "--baud", "1200", "--kiss", wav.with_suffix(".kiss"))[0] == 1
+    assert wav.with_suffix(".kiss").read_bytes() == written
+
+
+def test_raw_audio_as_rtl_fm_writes_it(decode, wav):
+    raw = wav.with_suffix(".s16")
+    (3000 * AUDIO / AUDIO.std()).astype("<i2").tofile(raw)
+    assert decode(raw, "--samp-rate", "48k")[:2] == (0, decode(wav)[1])
 
 
 def test_ccsds_flags_and_the_advice_without_them(decode, wav):

@@ -3,7 +3,8 @@
 import argparse
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import cache
 
 from tqdm import tqdm
 
@@ -19,6 +20,7 @@ from .decode_input import Input, View, open_input
 from .decode_report import Report
 from .files.encoding import add_format_argument
 from .files.streams import STANDARD, check_output, failing_to, input_name
+from .link_options import positive_number
 
 FRAMINGS: dict[str, Callable[..., FrameFormat]] = {
     "ax100-asm": Ax100Format,
@@ -40,7 +42,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--iq", action="store_true", help="stereo is I and Q (default: found out, more slowly)"
     )
     parser.add_argument(
-        "--samp-rate", type=float, metavar="HZ", help="samples a second (default: the file's own)"
+        "--samp-rate",
+        type=positive_number,
+        metavar="HZ",
+        help="samples a second (default: the file's own)",
     )
     add_format_argument(parser)
     ccsds = parser.add_argument_group("with --framing ccsds")
@@ -130,15 +135,15 @@ def _kiss_writer(path: str | None, inputs: tuple[str, ...]) -> Iterator[Callable
         return
     require(path != STANDARD, "--kiss needs a file: stdout carries the frames in hex")
     check_output(path, inputs)
-    with failing_to("write", path):
-        stream = open(path, "wb", buffering=0)  # noqa: SIM115 - errors of the caller are not ours.
+    with ExitStack() as stack:
+        # Opened at the first frame, so that a run with none leaves an older file as it is.
+        opened = cache(lambda: stack.enter_context(open(path, "wb", buffering=0)))
 
-    def write(payload: bytes) -> None:
-        escaped = payload.replace(b"\xdb", b"\xdb\xdd").replace(b"\xc0", b"\xdb\xdc")
-        unwritten = b"\xc0\x00" + escaped + b"\xc0"
-        with failing_to("write", path):
-            while unwritten:
-                unwritten = unwritten[stream.write(unwritten) :]
+        def write(payload: bytes) -> None:
+            escaped = payload.replace(b"\xdb", b"\xdb\xdd").replace(b"\xc0", b"\xdb\xdc")
+            unwritten = b"\xc0\x00" + escaped + b"\xc0"
+            with failing_to("write", path):
+                while unwritten:
+                    unwritten = unwritten[opened().write(unwritten) :]
 
-    with stream:
         yield write

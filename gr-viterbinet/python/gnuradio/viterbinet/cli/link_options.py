@@ -2,6 +2,7 @@
 
 import argparse
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 
 from ..base.constellation import NAMES
@@ -9,6 +10,7 @@ from ..base.errors import require
 from .files.encoding import add_format_argument
 from .files.recording import Recording
 
+_EXPONENTS = {"k": "e3", "M": "e6", "G": "e9"}
 _DEFAULT_SPS = 4.0
 _DEVICE_SAMP_RATE = 1e6  # One that the common cheap radios all have.
 
@@ -34,19 +36,21 @@ def add_link_arguments(parser: argparse.ArgumentParser) -> None:
     rates = parser.add_argument_group("rates (any two give the third)")
     rates.add_argument(
         "--sps",
-        type=_positive,
+        type=positive_number,
         help="samples a symbol: 2 or more for pulse-shaped IQ, 1 for plain points (default: 4)",
     )
     rates.add_argument(
         "--samp-rate",
-        type=_positive,
+        type=positive_number,
         metavar="HZ",
         help="samples a second (default: the recording's own; 1e6 for a radio)",
     )
-    rates.add_argument("--baud", type=_positive, help="symbols a second")
+    rates.add_argument("--baud", type=positive_number, help="symbols a second")
     radio = parser.add_argument_group("a radio in place of the recording")
     radio.add_argument("--device", metavar="ARGS", help="SoapySDR arguments, such as driver=hackrf")
-    radio.add_argument("--freq", type=_positive, metavar="HZ", help="centre frequency (no default)")
+    radio.add_argument(
+        "--freq", type=positive_number, metavar="HZ", help="centre frequency (no default)"
+    )
     radio.add_argument(
         "--gain",
         type=float,
@@ -93,10 +97,10 @@ def rates_of(arguments: argparse.Namespace, recording: Recording | None = None) 
     return Rates(sps, samp_rate)
 
 
-def _positive(text: str) -> float:
-    try:
-        if 0 < float(text) < math.inf:
-            return float(text)
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"{text!r} is not a number above 0, such as 4 or 2.4e6")
+def positive_number(text: str) -> float:
+    """It may end in k, M or G, as in GNU Radio."""
+    with suppress(ValueError):
+        value = float(text[:-1] + _EXPONENTS[text[-1]] if text[-1:] in _EXPONENTS else text)
+        if 0 < value < math.inf:
+            return value
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number above 0, such as 4, 2.4e6 or 2.4M")

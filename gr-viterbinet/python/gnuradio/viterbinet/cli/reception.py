@@ -104,6 +104,7 @@ class Reception:
                 f"frame format: {self._note()}"
             )
         return (
-            f"no frame found {heard}: check --constellation, "
-            "and --sps or --samp-rate with --baud, against the sender's"
+            f"no frame found {heard}: check --constellation, and --sps or --samp-rate with --baud, "
+            "against the sender's; the type of the samples; and that the carrier is within 2.5% "
+            "of the baud from the centre"
         )

@@ -37,5 +37,6 @@ def make_figures(
     for name, figure in figures.items():
         print("Wrote {} and {}".format(*figure.write(results, arguments.out, name)))
     minutes = sum(result.cpu_seconds for result in results.values()) / 60
-    print(f"{len(results)} points, which took {minutes:.1f} minutes of CPU time")
+    if minutes >= 0.1:
+        print(f"The simulations took {minutes:.1f} minutes of CPU time")
     return results

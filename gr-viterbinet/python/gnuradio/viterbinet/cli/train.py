@@ -65,11 +65,12 @@ def run(arguments: argparse.Namespace) -> int:
         delay=arguments.delay,
         likelihood=arguments.likelihood,
     )
-    errors = np.count_nonzero(model.detect(samples) != symbols)
+    heard = slice(max(-model.delay, 0), len(symbols) - max(model.delay, 0))
+    ser = np.mean((model.detect(samples) != symbols)[heard])
     model.save(arguments.output)
     print(f"{arguments.output}: {model.describe()}")
     if arguments.likelihood == "auto":
         print(f"auto picked {model.likelihood.kind}")
     pilots = f"the first {len(symbols):,}" if (total or 0) > len(symbols) else f"{len(symbols):,}"
-    print(f"SER {errors / len(symbols):.2g} on {pilots} pilots, which it was trained on")
+    print(f"SER {ser:.2g} on {pilots} pilots, which it was trained on")
     return 0

@@ -106,7 +106,10 @@ def _modulator(frame_format: LinkFormat, sps: float, sample_type: str) -> Any:
 def _sample_type(arguments: argparse.Namespace, frame_format: LinkFormat, rates: Rates) -> str:
     kind, constellation = kind_of(arguments.output, arguments.format), frame_format.constellation
     if rates.sps != 1:
-        require(kind != "f32", "f32 cannot hold IQ: write .cf32, or give --sps 1 for plain points")
+        require(
+            kind not in FORMATS or FORMATS[kind].is_complex,
+            f"{kind} cannot hold IQ: write .cf32, or give --sps 1 for plain points",
+        )
         return "complex"
     require(
         kind != "wav" and (kind not in FORMATS or FORMATS[kind].component.kind == "f"),

@@ -48,7 +48,8 @@ def train(
     require((finite != finite[0]).any(), "the samples are all the same: there is no signal")
     require(
         np.isin(symbols, np.arange(alphabet.order)).all(),
-        f"symbols must be indices from 0 to {alphabet.order - 1} for {alphabet.name}",
+        f"symbols must be indices from 0 to {alphabet.order - 1} for {alphabet.name}: "
+        "is that their constellation?",
     )
     require((symbols != symbols[0]).any(), "the symbols are all the same: they teach nothing")
     sample_type = "complex" if np.iscomplexobj(samples) else "float"

@@ -54,13 +54,21 @@ class Encoding:
 
 FORMATS = {
     "f32": Encoding(np.dtype("<f4"), False),
+    "i16": Encoding(np.dtype("<i2"), False),
     "cf32": Encoding(np.dtype("<f4"), True),
     "ci16": Encoding(np.dtype("<i2"), True),
     "ci8": Encoding(np.dtype("i1"), True),
     "cu8": Encoding(np.dtype("u1"), True),
 }
 # What other programs call them.
-_ALIASES = {"cfile": "cf32", "fc32": "cf32", "cs16": "ci16", "sc16": "ci16", "cs8": "ci8"}
+_ALIASES = {
+    "s16": "i16",
+    "cfile": "cf32",
+    "fc32": "cf32",
+    "cs16": "ci16",
+    "sc16": "ci16",
+    "cs8": "ci8",
+}
 _CONTAINERS = ("npy", "wav", "sigmf", "sigmf-meta", "sigmf-data")
 
 

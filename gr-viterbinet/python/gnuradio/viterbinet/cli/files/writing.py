@@ -62,6 +62,8 @@ def write_recording(
 def write_symbols(path: str, inputs: tuple[str, ...]) -> Iterator[Write]:
     """A function that appends uint8 symbols to a raw or .npy file."""
     check_output(path, inputs)
+    extension = Path(path).suffix.lower()[1:]
+    require(extension not in FORMATS, f"{path} names samples, but symbols are .u8 or .npy")
     with open_output(path) as stream:
         if path.lower().endswith(".npy"):
             with _npy(stream, np.uint8) as write:

@@ -33,6 +33,7 @@ class Tracked(NamedTuple):
 
     offset: int  # As in `Burst`.
     frequency: float  # The preamble's, in cycles a symbol. `parts` has it taken out.
+    snr_db: float  # The preamble's.
     parts: Array
     equalizer: Equalizer
     symbols: Array
@@ -63,10 +64,10 @@ class BurstDecoder:
         self._prefilter = Prefilter(self._points, memories)
 
     def track(self, burst: Burst) -> Tracked:
-        frequency, equalizer = self._fit.run(burst)
+        frequency, snr_db, equalizer = self._fit.run(burst)
         parts = remove_offset(burst.parts, frequency)
         found = track(parts, self._points, self._format.preamble, equalizer, STEADY)
-        return Tracked(burst.offset, frequency, parts, equalizer, *found)
+        return Tracked(burst.offset, frequency, snr_db, parts, equalizer, *found)
 
     def run(
         self, burst: Tracked, model: Model | None, may_retry: Callable[[], bool]

@@ -62,8 +62,10 @@ class RadioReceiver:
         if self._easy_run and not is_lesson:
             outcome = replace(outcome, labels=None)
         report = self._loop.learn(outcome)
+        # A filter that is fitted to wrong decisions takes the noise for signal.
+        snr_db = min(source.filtered.snr_db, np.inf if outcome.frame else tracked.snr_db)
         report.status.update(
-            snr_db=source.filtered.snr_db,
+            snr_db=snr_db,
             carrier_offset=source.frequency,
             clock_offset_ppm=1e6 * source.filtered.clock_offset,
             level_db=10 * math.log10(burst.power),

@@ -1,5 +1,6 @@
 """What a preamble tells: the carrier offset, the echoes, and an equalizer to start from."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,7 @@ class PreambleFit:
     def __init__(self, waveform: Waveform) -> None:
         frame_format, lags = waveform.format, _EARLY + 1 + _LATE
         points = frame_format.constellation.points
+        self._pulse_share = 1 - waveform.rolloff / 4  # The filtered signal's mean power over Es.
         self._symbol_power = frame_format.constellation.power
         design = sliding_window_view(points[frame_format.preamble[:MAX_KNOWN]], lags)[:, ::-1]
         basis, triangle = np.linalg.qr(design.astype(complex))
@@ -50,18 +52,20 @@ class PreambleFit:
         overlaps = np.correlate(pulse, pulse, "full")[2 * TAPS :][:TAPS]
         self._noise_shape = toeplitz(overlaps / overlaps[0]) + 0.02 * np.eye(TAPS)
 
-    def run(self, burst: Burst) -> tuple[float, Equalizer]:
-        """The offset in cycles a symbol, and the equalizer for the burst with that taken out."""
+    def run(self, burst: Burst) -> tuple[float, float, Equalizer]:
+        """The offset in cycles a symbol, the SNR in dB, and the equalizer for no offset."""
         samples = burst.parts[0, self._places] + 1j * burst.parts[1, self._places]
         frequency = burst.frequency + self._fine_offset(self._turned(samples, burst.frequency))
         samples = self._turned(samples, frequency)
         explained = self._basis @ samples
-        left = np.vdot(samples, samples).real - np.vdot(explained, explained).real
+        total = np.vdot(samples, samples).real
+        left = total - np.vdot(explained, explained).real
         noise = max(left / (samples.size - explained.size), _NOISE_FLOOR)
         taps = self._taps_of @ explained
         powers = abs(taps) ** 2
         taps *= powers / (powers + 2 * noise * self._doubts)  # Taps lost in the noise fade out.
-        return frequency, self._design(np.append(taps, 0)[self._paths], noise)
+        snr_db = 10 * math.log10(max(total / samples.size / noise - 1, 0.01) / self._pulse_share)
+        return frequency, snr_db, self._design(np.append(taps, 0)[self._paths], noise)
 
     def _turned(self, samples: Array, frequency: float) -> Array:
         return samples * np.exp(-1j * np.pi * frequency * self._places)
