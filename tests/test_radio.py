@@ -308,7 +308,8 @@ from gnuradio.viterbinet.likelihoods.linear import Linear
 from threadpoolctl import threadpool_info
 
 def show():
-    print(max(one["num_threads"] for one in threadpool_info() if one["user_api"] == "blas"))
+    pools = [one["num_threads"] for one in threadpool_info() if one["user_api"] == "blas"]
+    print(max(pools, default=1))  # The reference BLAS has no threads.
 
 class Watched(Linear):
     @classmethod
