@@ -9,7 +9,18 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.jit import kernel
-from .simd import FORBIDDEN, WIDTH, add_costs, load, prefetch, select_pairs, store
+from .simd import (
+    FORBIDDEN,
+    WIDTH,
+    add_costs,
+    halves,
+    load,
+    prefetch,
+    select_pairs,
+    step_halves,
+    store,
+    whole,
+)
 
 # Path metrics return to zero this often, so float32 stays precise on an endless stream.
 _RENORMALISE_STEPS = 32
@@ -53,11 +64,12 @@ def _select(low: Any, high: Any, table: Array, first: int) -> tuple[Any, int]:
 def _steps_of_eight_states(
     metrics: Array, table: Array, rows: Array, count: int, choices: Array
 ) -> None:
-    """Two symbols and eight states: the metrics never leave their register."""
-    held = load(metrics, 0)
+    """Two symbols and eight states: the metrics never leave their registers."""
+    held = halves(load(metrics, 0))
     for step in range(count):
-        held, choices[step, 0] = _select(held, held, table, rows[step] * 16)
-    store(metrics, 0, held)
+        row = rows[step] * 16
+        held, choices[step, 0] = step_halves(held, load(table, row), load(table, row + WIDTH))
+    store(metrics, 0, whole(held))
 
 
 @kernel
