@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from PyQt5 import QtCore, QtGui, QtWidgets
 
 from ..base.errors import require
-from ..link.monitor.diagnosis import diagnose
+from ..link.monitor.diagnosis import diagnose, typical
 from ..link.monitor.drawing import draw_likelihood
 from ..link.monitor.history import SHOWN_SECONDS
 
@@ -117,8 +117,8 @@ class LinkView(QtWidgets.QWidget):
 
         def reading(key: str, form: str, scale: float = 1) -> str:
             """The median of the latest frames: one frame's clock offset scatters widely."""
-            values = [status[key] for status in snapshot.recent if key in status]
-            return form.format(scale * np.median(values)) if values else "-"
+            value = typical(snapshot.recent, key)
+            return "-" if np.isnan(value) else form.format(scale * value)
 
         texts = (
             f"{snapshot.delivered:,}",

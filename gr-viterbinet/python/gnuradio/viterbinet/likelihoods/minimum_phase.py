@@ -18,7 +18,7 @@ class MinimumPhaseFilter:
 
     def __init__(self, channel: Linear) -> None:
         taps, memory = channel.coefficients[1:], channel.trellis.memory
-        length, power = _LENGTH_IN_MEMORIES * memory, channel.trellis.constellation.points.var()
+        length, power = _LENGTH_IN_MEMORIES * memory, channel.trellis.constellation.power
         noise = channel.spread**2 * (1 + np.iscomplexobj(taps))
         # Row k: how each filter tap hears the symbol k back. The trellis takes the last rows.
         heard = np.array([np.convolve(unit, taps) for unit in np.eye(length)]).T

@@ -134,7 +134,7 @@ def _correct_branches(model: Model, pilots: Pilots) -> Model:
 
 
 def _richer_starts(model: Model, pilots: Pilots, count: int) -> Iterator[Model]:
-    """Noise shapes whose components each take a slice of the errors: by place, or by size."""
+    """Starts for a richer noise shape. The first gives each component a slice of the errors."""
     errors, zeros = model.errors(pilots), np.zeros(count)
     errors = abs(errors) if model.is_circular else errors.view(float)
     degrees = np.full(count, model.noise.log_degrees.mean())

@@ -39,7 +39,7 @@ def diagnose(recent: Sequence[Status], model: Model | None, now: float) -> Verdi
             f"No frame for {silence:.0f} s: the sender is silent, too weak or off frequency.",
         )
     failed = [status for status in recent if not status["decoded"]]
-    is_loud = _typical(recent, "level_db") > _OVERLOAD_DB
+    is_loud = typical(recent, "level_db") > _OVERLOAD_DB
     warning = " The level is near full scale, so a radio may be clipping." if is_loud else ""
     if failed:
         return Verdict("bad", f"Losing frames. {_cause(recent, failed, model)}{warning}")
@@ -54,12 +54,12 @@ def diagnose(recent: Sequence[Status], model: Model | None, now: float) -> Verdi
 
 def _cause(recent: Sequence[Status], worst: Sequence[Status], model: Model | None) -> str:
     """The likeliest cause of the errors in the `worst` frames."""
-    snr_db, snrs = _typical(worst, "snr_db"), _values(recent, "snr_db")
-    if abs(_typical(worst, "carrier_offset")) > _CARRIER_LIMIT:
+    snr_db, snrs = typical(worst, "snr_db"), _values(recent, "snr_db")
+    if abs(typical(worst, "carrier_offset")) > _CARRIER_LIMIT:
         return "The carrier offset is at the edge of the search: retune."
-    if abs(_typical(worst, "clock_offset_ppm")) > _CLOCK_LIMIT_PPM:
+    if abs(typical(worst, "clock_offset_ppm")) > _CLOCK_LIMIT_PPM:
         return "The symbol clock is far off: check the sample and symbol rates."
-    if _typical(recent, "ser") < _MARGINAL_SER and not _values(recent, "decoded").any():
+    if typical(recent, "ser") < _MARGINAL_SER and not _values(recent, "decoded").any():
         return "The symbols are clean but fail the code: the two ends' frame formats differ."
     if len(snrs) and snrs.max() - snr_db > _FADING_DB:
         return "The signal comes and goes: fading, interference or dropped samples."
@@ -71,7 +71,7 @@ def _cause(recent: Sequence[Status], worst: Sequence[Status], model: Model | Non
         if snr_db > _needed_snr_db(model) and powers.max() < 0.75 * powers.sum():
             return f"Strong echoes need more than {snr_db:.0f} dB of SNR: move an antenna."
     if snr_db > _needed_snr_db(model) + 3:
-        if _typical(worst, "locked") == 0:
+        if typical(worst, "locked") == 0:
             return "The carrier slips within frames: phase noise, fast fading or dropped samples."
         return "The SNR is enough, so parts of frames are disturbed: bursts of noise, or gaps."
     if np.isnan(snr_db):
@@ -91,7 +91,7 @@ def _values(statuses: Sequence[Status], key: str) -> Array:
     return np.array([status[key] for status in statuses if key in status], float)
 
 
-def _typical(statuses: Sequence[Status], key: str) -> float:
-    """NaN, which fails every comparison, for what this receiver does not report."""
+def typical(statuses: Sequence[Status], key: str) -> float:
+    """The median. NaN, which fails every comparison, for what this receiver does not report."""
     values = _values(statuses, key)
     return float(np.median(values)) if len(values) else np.nan

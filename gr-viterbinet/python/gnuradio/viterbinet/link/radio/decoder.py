@@ -55,6 +55,7 @@ class BurstDecoder:
         self._format, self._fit = waveform.format, PreambleFit(waveform)
         self._points = self._format.constellation.points.astype(np.complex64)
         self._bits = self._format.constellation.bits.shape[1]
+        self._fatal_ser = (waveform.parity_bytes // 2 + 1) / self._format.max_symbols
         longest = min(int(math.log2(_MAX_CHOSEN_BRANCHES)) // self._bits, _MAX_CHOSEN_MEMORY)
         memories = range(memory or 1, (memory or longest) + 1)
         require(
@@ -139,6 +140,5 @@ class BurstDecoder:
     def _rough_ser(self, decisions: Array) -> float:
         """Of a frame that failed: what its preamble shows, and at least what defeats the code."""
         preamble = self._format.preamble
-        fatal_errors = (self._format.codeword_bytes - self._format.data_bytes) // 2 + 1
         mistakes = np.count_nonzero(decisions[: len(preamble)] != preamble)
-        return max(mistakes / len(preamble), fatal_errors / self._format.max_symbols)
+        return max(mistakes / len(preamble), self._fatal_ser)

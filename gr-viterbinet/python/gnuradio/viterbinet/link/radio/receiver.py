@@ -39,6 +39,7 @@ class RadioReceiver:
         self._finder, self._decoder = BurstFinder(waveform), BurstDecoder(waveform, front.memory)
         self._is_live, self._spare_time = feedback == "live", SpareTime()
         self._frame_samples = waveform.sps * self._format.max_symbols
+        self._easy_bytes = _EASY_SHARE * waveform.parity_bytes
         self._last: tuple[Outcome, Pass] | None = None
         self._easy_run = 0
 
@@ -89,8 +90,7 @@ class RadioReceiver:
         return verified(self._format, attempt, burst.symbols, frame), source
 
     def _is_easy(self, frame: Frame | None) -> bool:
-        parity_bytes = self._format.codeword_bytes - self._format.data_bytes
-        return frame is not None and frame.corrected_bytes <= _EASY_SHARE * parity_bytes
+        return frame is not None and frame.corrected_bytes <= self._easy_bytes
 
     def _ends_well(self, symbols: Array) -> bool:
         """Whether the loops still held at the frame's known tail."""

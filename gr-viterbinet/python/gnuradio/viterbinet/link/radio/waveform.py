@@ -29,6 +29,7 @@ class Waveform:
             f"not {frame_format.constellation.name}",
         )
         self.format = frame_format
+        self.parity_bytes = frame_format.codeword_bytes - frame_format.data_bytes
         self.sps = number("sps", sps, 2, MAX_SPS)
         self.rolloff = number("rolloff", rolloff, 0.1, 1)
         self.reach = max(round(2 / self.rolloff), 4)  # Symbols on each side of the pulse's peak.
