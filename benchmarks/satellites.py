@@ -18,7 +18,7 @@ from pathlib import Path
 import numpy as np
 import soundfile
 from gnuradio import gr, viterbinet
-from gnuradio.viterbinet.link.fsk.receiver import FskReceiver
+from gnuradio.viterbinet.frontends.fm.receiver import FskReceiver
 
 # In place of this folder, where this file would hide the `satellites` package.
 sys.path.remove(sys.path[0])

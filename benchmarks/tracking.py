@@ -7,9 +7,9 @@ import numpy as np
 from gnuradio import viterbinet
 from gnuradio.viterbinet.channels.isi import IsiChannel
 from gnuradio.viterbinet.channels.taps import fading_taps
-from gnuradio.viterbinet.link.front import Front
-from gnuradio.viterbinet.link.receiver import Receiver
-from gnuradio.viterbinet.link.trainer import Trainer
+from gnuradio.viterbinet.receiving.loop import Receiver
+from gnuradio.viterbinet.receiving.settings import Settings
+from gnuradio.viterbinet.receiving.trainer import Trainer
 from gnuradio.viterbinet.trellis.viterbi import viterbi
 
 FRAMES, SEEDS = 200, 3
@@ -27,7 +27,9 @@ def losses(constellation: str, noise: str, snr_db: float, seed: int) -> list[int
     told = (viterbi(trellis).run(channel.true_costs(heard, trellis, n)) for n, heard in frames)
     lost = [sum(frame_format.decode(decisions) is None for decisions in told)]
     for likelihood, tracking in RECEIVERS:
-        receiver = Receiver(Front(frame_format, tracking=tracking), Trainer(likelihood=likelihood))
+        receiver = Receiver(
+            Settings(frame_format, tracking=tracking), Trainer(likelihood=likelihood)
+        )
         reports = [*receiver.push(samples), *receiver.flush()]
         lost.append(FRAMES - sum(report.status["decoded"] for report in reports))
     return lost

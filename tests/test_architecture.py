@@ -8,17 +8,21 @@ from conftest import ROOT
 from gnuradio import viterbinet
 
 PACKAGE = ROOT / "gr-viterbinet/python/gnuradio/viterbinet"
-LAYERS = {
-    "base": 0,
-    "trellis": 1,
-    "likelihoods": 2,
-    "framing": 2,
-    "channels": 2,
-    "link": 3,
-    "blocks": 4,
-    "study": 4,
-    "cli": 5,
-}
+LAYERS = [
+    "base",
+    "dsp",
+    "trellis",
+    "channels",
+    "framing",
+    "likelihoods",
+    "frontends",
+    "receiving",
+    "monitor",
+    "recordings",
+    "study",
+    "blocks",
+    "cli",
+]
 
 
 def imports():
@@ -36,13 +40,10 @@ def imports():
 
 def test_imports_point_one_way():
     ours = [(folder, name.split(".")[2]) for folder, name in imports() if ".viterbinet." in name]
-    assert ("blocks", "link") in ours
+    assert ("blocks", "receiving") in ours
     for folder, target in ours:
-        if target != folder and not (folder == "cli" and target not in LAYERS):
-            assert LAYERS.get(target, 9) < LAYERS[folder] or target == "__version__", (
-                folder,
-                target,
-            )
+        if target != "__version__" and not (folder == "cli" and target not in LAYERS):
+            assert LAYERS.index(target) <= LAYERS.index(folder), (folder, target)
 
 
 def test_only_blocks_and_commands_need_gnu_radio():
@@ -51,7 +52,7 @@ def test_only_blocks_and_commands_need_gnu_radio():
         for folder, name in imports()
         if name.split(".")[0] in ("gnuradio", "pmt") and ".viterbinet." not in name
     }
-    assert users == {"blocks", "cli"}
+    assert {"blocks", "cli"} == users
 
 
 def test_loading_every_public_name_imports_nothing_slow():
@@ -64,13 +65,13 @@ def test_loading_every_public_name_imports_nothing_slow():
 
 def test_the_public_names_and_their_parameters_stay():
     """A release may add a name, or a parameter at the end. It may change nothing."""
-    found = []
-    for name in viterbinet.__all__:
-        value = getattr(viterbinet, name)
-        if value is not viterbinet.ViterbiNetError:
-            parameters = inspect.signature(value).parameters.values()
-            name += str(
-                inspect.Signature([one.replace(annotation=one.empty) for one in parameters])
-            )
-        found.append(name)
-    assert found == (ROOT / "tests/fixtures/public-names.txt").read_text().splitlines()
+    released = (ROOT / "tests/fixtures/public-names.txt").read_text().splitlines()
+    for line in released:
+        name, _, before = line.partition("(")
+        assert name in viterbinet.__all__
+        if before:
+            parameters = inspect.signature(getattr(viterbinet, name)).parameters.values()
+            plain = [one.replace(annotation=one.empty) for one in parameters]
+            count = len(inspect.signature(eval(f"lambda {before[:-1]}: 0")).parameters)
+            assert name + str(inspect.Signature(plain[:count])) == line
+            assert all(one.default is not one.empty for one in plain[count:]), name

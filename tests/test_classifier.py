@@ -8,9 +8,9 @@ from gnuradio.viterbinet.channels.taps import decaying_taps, fading_taps
 from gnuradio.viterbinet.likelihoods.classifier import Classifier
 from gnuradio.viterbinet.likelihoods.model import Model
 from gnuradio.viterbinet.likelihoods.protocol import Pilots
-from gnuradio.viterbinet.link.front import Front
-from gnuradio.viterbinet.link.receiver import Receiver
-from gnuradio.viterbinet.link.trainer import Trainer
+from gnuradio.viterbinet.receiving.loop import Receiver
+from gnuradio.viterbinet.receiving.settings import Settings
+from gnuradio.viterbinet.receiving.trainer import Trainer
 from gnuradio.viterbinet.trellis.structure import Trellis
 from gnuradio.viterbinet.trellis.viterbi import viterbi
 
@@ -146,7 +146,7 @@ def test_algorithm_2_tracks_the_papers_fading():
     samples = IsiChannel(fading_taps(frames), 12)(2.0 * symbols - 1)
 
     def lost(tracking):
-        receiver = Receiver(Front(frame_format, model=model, tracking=tracking), Trainer(model))
+        receiver = Receiver(Settings(frame_format, model=model, tracking=tracking), Trainer(model))
         got = [report.outcome.frame for report in (*receiver.push(samples), *receiver.flush())]
         return sum(not one or one.payload != sent for one, sent in zip(got, payloads, strict=True))
 

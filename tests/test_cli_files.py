@@ -9,10 +9,10 @@ import pytest
 import sigmf
 import soundfile
 from gnuradio.viterbinet import ViterbiNetError
-from gnuradio.viterbinet.cli.files.encoding import FORMATS
-from gnuradio.viterbinet.cli.files.reading import open_recording, read_symbols
-from gnuradio.viterbinet.cli.files.streams import check_output
-from gnuradio.viterbinet.cli.files.writing import write_recording
+from gnuradio.viterbinet.recordings.encoding import FORMATS
+from gnuradio.viterbinet.recordings.reading import open_recording, read_symbols
+from gnuradio.viterbinet.recordings.streams import check_output
+from gnuradio.viterbinet.recordings.writing import write_recording
 from hypothesis import given, settings
 from hypothesis import strategies as st
 

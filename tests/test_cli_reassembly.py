@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from gnuradio.viterbinet.cli.files.reassembly import MAX_FILES, MAX_GAP_BYTES, Reassembly
+from gnuradio.viterbinet.recordings.reassembly import MAX_FILES, MAX_GAP_BYTES, Reassembly
 
 SIZE = 4
 FIRST, SECOND = b"AAAABBBBCCCCDDDDEEEEFF", b"aaaabbbbccccddddeeeeffffgg"

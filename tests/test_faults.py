@@ -9,11 +9,11 @@ from flowgraphs import Inbox, receive, receive_in_loop, run, source, stream, tag
 from gnuradio import blocks, gr, viterbinet
 from gnuradio.viterbinet.blocks import likelihood as likelihood_block
 from gnuradio.viterbinet.likelihoods.linear import Linear
-from gnuradio.viterbinet.link.acquisition import mean_cost
-from gnuradio.viterbinet.link.background import BackgroundTrainer
-from gnuradio.viterbinet.link.front import Front
-from gnuradio.viterbinet.link.receiver import Receiver
-from gnuradio.viterbinet.link.trainer import Trainer
+from gnuradio.viterbinet.receiving.acquisition import mean_cost
+from gnuradio.viterbinet.receiving.background import BackgroundTrainer
+from gnuradio.viterbinet.receiving.loop import Receiver
+from gnuradio.viterbinet.receiving.settings import Settings
+from gnuradio.viterbinet.receiving.trainer import Trainer
 from signals import TAPS, transmission
 
 LENGTH = viterbinet.LinkFormat().max_symbols
@@ -92,7 +92,7 @@ def test_no_signal_gives_no_frame_and_no_update(kind):
 
 def test_a_bad_update_is_undone():
     trainer = Trainer(likelihood="linear")
-    receiver = Receiver(Front(), trainer)
+    receiver = Receiver(Settings(), trainer)
     outcomes = [report.outcome for report in receiver.push(SAMPLES)]
     good, last = trainer.model, outcomes[-1]
     wrong = replace(good, likelihood=good.likelihood.rescale(-30, 100))

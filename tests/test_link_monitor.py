@@ -11,9 +11,9 @@ import pytest
 from flowgraphs import Inbox, run, source, stream
 from gnuradio import gr, viterbinet
 from gnuradio.viterbinet.cli.main import main
-from gnuradio.viterbinet.link.monitor.diagnosis import diagnose
-from gnuradio.viterbinet.link.monitor.drawing import draw_likelihood
-from gnuradio.viterbinet.link.monitor.history import History
+from gnuradio.viterbinet.monitor.diagnosis import diagnose
+from gnuradio.viterbinet.monitor.drawing import draw_likelihood
+from gnuradio.viterbinet.monitor.history import History
 from matplotlib.figure import Figure
 from matplotlib.image import imread
 from radio_links import noise, propagate, transmit

@@ -11,11 +11,12 @@ import pytest
 from flowgraphs import Inbox, receive
 from gnuradio import channels, gr, pdu, viterbinet
 from gnuradio import filter as gr_filter
-from gnuradio.viterbinet.link.front import Front
-from gnuradio.viterbinet.link.radio import spare_time
-from gnuradio.viterbinet.link.radio.receiver import RadioReceiver
-from gnuradio.viterbinet.link.radio.waveform import Waveform
-from gnuradio.viterbinet.link.trainer import Trainer
+from gnuradio.viterbinet.frontends.iq.front_end import IqFrontEnd
+from gnuradio.viterbinet.frontends.iq.waveform import Waveform
+from gnuradio.viterbinet.receiving import budget
+from gnuradio.viterbinet.receiving.loop import Receiver
+from gnuradio.viterbinet.receiving.settings import Settings
+from gnuradio.viterbinet.receiving.trainer import Trainer
 from radio_links import listen, noise, propagate, transmit
 from scipy.signal import welch
 from scipy.special import erfc
@@ -169,8 +170,10 @@ def test_how_the_stream_is_cut_changes_nothing(seed):
     heard = propagate(iq, sps=sps, snr_db=10, seed=seed) + np.complex64(1j)
 
     def statuses(pieces):
-        front = Front(frame_format, "complex")
-        receiver = RadioReceiver(Waveform(frame_format, sps), front, Trainer(None, "linear"))
+        front = Settings(frame_format, "complex")
+        receiver = Receiver(
+            front, Trainer(None, "linear"), front_end=IqFrontEnd(Waveform(frame_format, sps))
+        )
         reports = [report for piece in pieces for report in receiver.push(piece)]
         return [report.status for report in (*reports, *receiver.flush())]
 
@@ -280,12 +283,14 @@ def test_a_live_receiver_retries_only_in_spare_time(monkeypatch, idle_seconds, r
     frame_format, _, iq = transmit("qpsk", 24)
     pieces = np.array_split(propagate(iq, taps=[1], snr_db=7.7), 12)
     waited = [0]
-    monkeypatch.setattr(spare_time, "time", SimpleNamespace(monotonic=lambda: waited[0]))
-    monkeypatch.setattr(spare_time, "_RESERVE_SECONDS", 0)
+    monkeypatch.setattr(budget, "time", SimpleNamespace(monotonic=lambda: waited[0]))
+    monkeypatch.setattr(budget, "_RESERVE_SECONDS", 0)
 
     def statuses(feedback):
-        front = Front(frame_format, "complex")
-        receiver = RadioReceiver(Waveform(frame_format), front, Trainer(None, "linear"), feedback)
+        front = Settings(frame_format, "complex")
+        receiver = Receiver(
+            front, Trainer(None, "linear"), feedback, front_end=IqFrontEnd(Waveform(frame_format))
+        )
         reports = []
         for piece in pieces:
             waited[0] += idle_seconds
@@ -340,8 +345,8 @@ def test_a_density_is_fitted_only_where_there_are_errors_to_mend(snr_db, kind):
 
 def test_retries_use_up_the_spare_time(monkeypatch):
     now = [0.0]
-    monkeypatch.setattr(spare_time, "time", SimpleNamespace(monotonic=lambda: now[0]))
-    spare, retries = spare_time.SpareTime(), 0
+    monkeypatch.setattr(budget, "time", SimpleNamespace(monotonic=lambda: now[0]))
+    spare, retries = budget.SpareTime(), 0
     for _ in range(1000):
         now[0] += 0.001
         with spare.working():

@@ -8,7 +8,7 @@ from gnuradio import gr, viterbinet
 from gnuradio.viterbinet import BareFormat, LinkFormat, Trellis, train
 from gnuradio.viterbinet.channels.isi import IsiChannel
 from gnuradio.viterbinet.channels.taps import fading_taps
-from gnuradio.viterbinet.link.finder import FrameFinder
+from gnuradio.viterbinet.frontends.symbol_rate import SymbolRateFrontEnd
 from gnuradio.viterbinet.trellis.viterbi import viterbi
 from signals import TAPS, labelled, pieces, transmission
 
@@ -58,7 +58,7 @@ def test_captures_do_not_depend_on_how_the_stream_is_cut():
     for _ in range(10):
         gap = rng.normal(size=rng.integers(3000)).astype(np.float32)
         samples = np.concatenate([gap, transmission(3, TAPS)[0], gap, transmission(1, TAPS)[0]])
-        finder = FrameFinder(LinkFormat(), np.float32)
+        finder = SymbolRateFrontEnd(LinkFormat(), np.float32)
         found = [one for piece in pieces(samples, rng) for one in finder.push(piece)]
         starts = len(gap) + LENGTH * np.arange(4) + [0, 0, 0, len(gap)]
         assert [capture.offset for capture in found] == list(starts)
@@ -75,7 +75,8 @@ def test_status_tells_what_happened_to_each_frame():
     assert (second["decoded"], second["offset"], second["frame"]) == (False, LENGTH, 1)
     assert (third["corrected_bytes"], third["updated"]) == (3, True)
     assert third["ser"] == pytest.approx(3 / 2136)
-    assert third["snr_db"] == pytest.approx(30, abs=0.5)
+    assert first["snr_db"] == pytest.approx(30, abs=0.5)
+    assert third["snr_db"] == pytest.approx(-10 * np.log10(1e-3 + 3 * 2**2 / LENGTH), abs=0.5)
 
 
 def test_the_threshold_stops_updates():

@@ -7,7 +7,7 @@ import reedsolo
 from gnuradio import blocks, digital, gr
 from gnuradio.viterbinet import Ax25Format, Ax100Format, CcsdsFormat, ViterbiNetError
 from gnuradio.viterbinet.framing.ccsds import max_erasures, randomise
-from gnuradio.viterbinet.link.fsk.deframer import Deframer
+from gnuradio.viterbinet.frontends.fm.deframer import Deframer
 from hypothesis import given, settings
 from hypothesis import strategies as st
 

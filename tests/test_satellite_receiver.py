@@ -11,9 +11,9 @@ import pmt
 import pytest
 import soundfile
 from gnuradio import blocks, gr, viterbinet
-from gnuradio.viterbinet.link.fsk.equalizer import BlindEqualizer
-from gnuradio.viterbinet.link.fsk.logbook import Logbook
-from gnuradio.viterbinet.link.fsk.receiver import FskReceiver
+from gnuradio.viterbinet.frontends.fm.equalizer import BlindEqualizer
+from gnuradio.viterbinet.frontends.fm.logbook import Logbook
+from gnuradio.viterbinet.frontends.fm.receiver import FskReceiver
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

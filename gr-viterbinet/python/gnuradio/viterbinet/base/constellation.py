@@ -16,6 +16,8 @@ _NAMED = {
     "bpsk": np.array([-1, 1]),
     "ook": np.array([0, 1]),
     "4pam": np.array([-3, -1, 1, 3]) / np.sqrt(5),
+    "8pam": np.arange(-7, 8, 2) / np.sqrt(21),
+    "16pam": np.arange(-15, 16, 2) / np.sqrt(85),
     "qpsk": np.array([-1 - 1j, 1 - 1j, -1 + 1j, 1 + 1j]) / np.sqrt(2),
     "8psk": np.exp(1j * np.pi / 8 * np.array([1, 7, 15, 9, 3, 5, 13, 11])),
     "16qam": (_QAM_REAL + 1j * _QAM_IMAG) / np.sqrt(10),

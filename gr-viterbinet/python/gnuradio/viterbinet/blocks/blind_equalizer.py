@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..base.arrays import Array
-from ..link.fsk.equalizer import BlindEqualizer
+from ..frontends.fm.equalizer import BlindEqualizer
 from .stream import Outputs, StreamBlock
 
 

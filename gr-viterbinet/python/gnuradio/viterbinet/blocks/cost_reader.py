@@ -9,7 +9,7 @@ from ..base.arrays import Array
 from ..likelihoods.alignment import MAX_DELAY
 from ..trellis.search import Search
 from ..trellis.structure import Trellis
-from . import loop
+from . import loop_messages
 from .stream import Outputs, StreamBlock
 
 
@@ -35,13 +35,15 @@ class CostReader(StreamBlock):
     def _process(self, items: Array) -> Outputs:
         if self._is_first:
             self._is_first = False
-            for _, delay in self._tags(loop.DELAY_TAG, 1):
+            for _, delay in self._tags(loop_messages.DELAY_TAG, 1):
                 if pmt.is_integer(delay) and abs(pmt.to_long(delay)) <= MAX_DELAY:
                     self._search = self._new_search(pmt.to_long(delay))
         outputs, done = [], 0
-        for place, tag in self._tags(loop.FRAME_TAG, len(items)):
+        for place, tag in self._tags(loop_messages.FRAME_TAG, len(items)):
             # A tag inside a frame is stray, or a repeat.
-            if (length := loop.frame_length(tag)) and place - done >= (self._frame_left or 0):
+            if (length := loop_messages.frame_length(tag)) and place - done >= (
+                self._frame_left or 0
+            ):
                 outputs += [*self._push(items[done:place]), self._restart()]
                 done, self._frame_left = place, length
         return [output.ravel() for output in (*outputs, *self._push(items[done:]))]

@@ -7,12 +7,13 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import ViterbiNetError, require
+from ..framing.custom import as_format
 from ..framing.format import Frame, FrameFormat
-from ..link.capture import MARGIN, Attempt
-from ..link.decoding import decode
-from ..link.finder import FrameFinder
-from ..link.front import as_format
-from . import loop
+from ..frontends.protocol import MARGIN
+from ..frontends.symbol_rate import SymbolRateFrontEnd
+from ..receiving.attempt import Attempt
+from ..receiving.decoding import Decoder
+from . import loop_messages
 from .delivery import Delivery
 from .stream import Outputs, StreamBlock
 
@@ -33,7 +34,7 @@ class frame_decoder(StreamBlock):
 
     def _begin(self) -> None:
         self._delivery = Delivery()
-        self._finder: FrameFinder | None = FrameFinder(self._format, np.complex64)
+        self._finder: SymbolRateFrontEnd | None = SymbolRateFrontEnd(self._format, np.complex64)
         self._held: Array = np.empty(0, np.uint8)  # The symbols from the first waiting frame on.
         self._waiting: deque[tuple[int, int, Attempt, str]] = deque()
         self._count = self._next_frame = 0
@@ -53,12 +54,12 @@ class frame_decoder(StreamBlock):
         self._held = np.concatenate([self._held, items])
         while self._waiting and self._waiting[0][1] <= self._count:
             start, end, attempt, feedback = self._waiting.popleft()
-            outcome = decode(
-                self._format, attempt, self._held[start - self._count :][: end - start]
+            outcome = Decoder(self._format).decode(
+                attempt, self._held[start - self._count :][: end - start]
             )
             self._deliver(outcome.frame)
             if self._core.is_heard("frames"):
-                self._publish("frames", loop.outcome_message(outcome, feedback))
+                self._publish("frames", loop_messages.outcome_message(outcome, feedback))
             else:
                 require(feedback == "live", "in lockstep, connect frames to a meta_trainer")
         self._held = self._held[self._waiting[0][0] - self._count :] if self._waiting else items[:0]
@@ -70,12 +71,12 @@ class frame_decoder(StreamBlock):
         return ()
 
     def _read_tags(self, count: int) -> None:
-        for place, tag in self._tags(loop.FRAME_TAG, count):
-            start, length = self._count + place, loop.frame_length(tag)
+        for place, tag in self._tags(loop_messages.FRAME_TAG, count):
+            start, length = self._count + place, loop_messages.frame_length(tag)
             if not length or start < self._next_frame:  # Stray, or a repeat.
                 continue
             try:
-                attempt, feedback = loop.read_frame_tag(tag)
+                attempt, feedback = loop_messages.read_frame_tag(tag)
             except ViterbiNetError as problem:
                 self._core.warn(f"ignored a frame tag: {problem}")
                 continue

@@ -8,9 +8,9 @@ import numpy as np
 from ..base.arrays import SAMPLE_TYPES, Array
 from ..base.errors import ViterbiNetError, one_of, require
 from ..framing.coded import CodedFormat
+from ..framing.custom import as_format
 from ..framing.format import FrameFormat
 from ..framing.packets import Splitter
-from ..link.front import as_format
 from .guard import GuardedBlock, Pmt
 from .messages import from_pdu
 from .stream import Outputs, StreamBlock

@@ -6,8 +6,8 @@ from functools import partial
 from ..base.arrays import SAMPLE_TYPES, Array
 from ..base.errors import one_of
 from ..framing.format import FrameFormat
-from ..link.fsk.logbook import Received
-from ..link.fsk.receiver import FskReceiver
+from ..frontends.fm.logbook import Received
+from ..frontends.fm.receiver import FskReceiver
 from .messages import to_dict, to_pdu
 from .stream import Outputs, StreamBlock
 

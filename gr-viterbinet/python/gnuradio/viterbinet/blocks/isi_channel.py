@@ -9,8 +9,8 @@ from ..base.arrays import SAMPLE_TYPES, Array
 from ..base.errors import one_of, require
 from ..base.files import PathLike
 from ..channels.isi import IsiChannel, check_snr_db
-from ..channels.tap_file import read_taps
 from ..channels.taps import fading_taps
+from ..recordings.tap_table import read_taps
 from .stream import Outputs, StreamBlock
 
 # Small, so that a new SNR is heard at once behind a throttle.

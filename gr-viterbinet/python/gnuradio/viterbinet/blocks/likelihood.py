@@ -8,21 +8,21 @@ import pmt
 
 from ..base.arrays import SAMPLE_TYPES, Array
 from ..base.errors import ViterbiNetError, one_of, require
+from ..framing.custom import as_format
 from ..framing.format import FrameFormat
+from ..frontends.protocol import Capture
+from ..likelihoods.cost_stream import CostStream
 from ..likelihoods.model import Model, ModelLike, as_model, model_from_bytes
 from ..likelihoods.protocol import costs_of
-from ..likelihoods.table import tabulate
-from ..link.capture import Capture
-from ..link.front import Front, as_format
-from ..link.receiver import FEEDBACK
+from ..receiving.loop import FEEDBACK
+from ..receiving.settings import Settings
 from ..trellis.structure import MAX_FULL_BRANCHES, Trellis
-from . import loop
+from . import loop_messages
 from .guard import Pmt
 from .messages import from_pdu
 from .stream import Outputs, StreamBlock
 
 _DEFAULT_MEMORY = 4
-_COSTS_AT_A_TIME = 1 << 17
 _LESSON_SECONDS = 60  # The slowest lesson, the paper's recipe, takes about 10.
 
 
@@ -59,9 +59,9 @@ class likelihood(StreamBlock):
         self._feedback = one_of("feedback", feedback or usual, (*FEEDBACK, "none"))
         if memory is None:
             memory = stored.trellis.memory if stored else _DEFAULT_MEMORY
-        self._front: Front | None = None
+        self._front: Settings | None = None
         if self._feedback != "none":
-            self._front = Front(frame_format, sample_type, stored, memory, tracking)
+            self._front = Settings(frame_format, sample_type, stored, memory, tracking)
             self._sample_type = self._front.sample_type
             self._trellis = Trellis.of(as_format(frame_format).constellation, memory)
         elif stored:
@@ -93,14 +93,14 @@ class likelihood(StreamBlock):
 
     def _begin(self) -> None:
         self._model, self._awaiting = self._stored, False
-        self._tabulated: Model | None = None
+        self._costs: CostStream | None = None
         if self._front:
-            self._finder = self._front.finder()
+            self._finder = self._front.symbol_rate_front_end()
         elif self._stored and self._stored.delay:
-            self._tag_next(loop.DELAY_TAG, pmt.from_long(self._stored.delay))
+            self._tag_next(loop_messages.DELAY_TAG, pmt.from_long(self._stored.delay))
 
     def _take_model(self, message: Pmt) -> None:
-        error = loop.trainer_error(message)
+        error = loop_messages.trainer_error(message)
         require(not error, f"meta_trainer failed: {error}")
         try:
             if data := from_pdu(message):
@@ -115,19 +115,14 @@ class likelihood(StreamBlock):
         if self._front:
             return self._frame_costs(self._front, self._finder.push(items))
         assert self._model
-        return self._stream_costs(self._model, items.copy())
+        if self._costs is None or self._costs.model is not self._model:
+            self._costs = CostStream(self._model)
+        return self._costs.push(items.copy())
 
     def _finish(self) -> Outputs:
-        return self._frame_costs(self._front, self._finder.flush()) if self._front else ()
-
-    def _stream_costs(self, model: Model, samples: Array) -> Outputs:
-        if self._tabulated is not model:
-            self._tabulated, self._table = model, tabulate(model.likelihood, model.sample_type)
-        size = _COSTS_AT_A_TIME // self._trellis.branches
-        size = min(size, self._table.samples_at_a_time) if self._table else size
-        for start in range(0, len(samples), size):
-            piece = samples[start : start + size]
-            yield self._table.look_up(piece) if self._table else costs_of(model.likelihood, piece)
+        if self._front:
+            return self._frame_costs(self._front, self._finder.flush())
+        return self._costs.flush() if self._costs else ()
 
     def _await_lesson(self) -> Outputs:
         waited = 0.0  # Counted in pauses, so a suspended process does not run out of time.
@@ -142,11 +137,14 @@ class likelihood(StreamBlock):
                 time.sleep(pause := min(2e-4 + waited / 20, 0.01))
                 waited += pause
 
-    def _frame_costs(self, front: Front, captures: Iterable[Capture]) -> Outputs:
+    def _frame_costs(self, front: Settings, captures: Iterable[Capture]) -> Outputs:
         for capture in captures:
             yield from self._await_lesson()
             if attempt := front.attempt(capture, self._model):
-                costs = costs_of(attempt.model.likelihood, capture.heard_by(attempt.model))
-                self._tag_next(loop.FRAME_TAG, loop.frame_tag(attempt, len(costs), self._feedback))
+                costs = costs_of(attempt.model.likelihood, capture.samples_for(attempt.model))
+                self._tag_next(
+                    loop_messages.FRAME_TAG,
+                    loop_messages.frame_tag(attempt, len(costs), self._feedback),
+                )
                 self._awaiting = self._feedback == "lockstep"
                 yield costs

@@ -11,7 +11,7 @@ import pmt
 from ..base.arrays import SAMPLE_TYPES, Array
 from ..base.errors import ViterbiNetError, number, require
 from ..likelihoods.model import Model, model_from_bytes
-from ..link.monitor.history import History, Slot, Status
+from ..monitor.history import History, Slot, Status
 from .guard import GuardedBlock, Pmt
 from .messages import from_blob
 from .status_port import MONITOR_PORT

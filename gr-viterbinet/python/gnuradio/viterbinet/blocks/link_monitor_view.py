@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from PyQt5 import QtCore, QtGui, QtWidgets
 
 from ..base.errors import require
-from ..link.monitor.diagnosis import diagnose, typical
-from ..link.monitor.drawing import draw_likelihood
-from ..link.monitor.history import SHOWN_SECONDS
+from ..monitor.diagnosis import diagnose, typical
+from ..monitor.drawing import draw_likelihood
+from ..monitor.history import SHOWN_SECONDS
 
 if TYPE_CHECKING:
     from .link_monitor import Snapshot

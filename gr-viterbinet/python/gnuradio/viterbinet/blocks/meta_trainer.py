@@ -3,10 +3,10 @@
 from ..base.errors import ViterbiNetError
 from ..likelihoods.kinds import LikelihoodChoice
 from ..likelihoods.model import Model
-from ..link.background import BackgroundTrainer
-from ..link.status import status_of
-from ..link.trainer import Trainer
-from . import loop
+from ..receiving.background import BackgroundTrainer
+from ..receiving.status import status_of
+from ..receiving.trainer import Trainer
+from . import loop_messages
 from .guard import GuardedBlock, Pmt
 from .status_port import StatusPort
 
@@ -49,7 +49,7 @@ class meta_trainer(GuardedBlock):
 
     def _learn(self, message: Pmt) -> None:
         try:
-            outcome, feedback = loop.read_outcome(message)
+            outcome, feedback = loop_messages.read_outcome(message)
         except (ViterbiNetError, KeyError) as problem:
             self.warn(f"ignored a message that frame_decoder did not send: {problem}")
             return
@@ -61,9 +61,11 @@ class meta_trainer(GuardedBlock):
                 updated = self._background.learn(outcome, _PATIENCE_SECONDS)
             else:
                 updated = self._trainer.learn(outcome)
-            lesson = loop.model_message(self._trainer.model if updated else None)
+            lesson = loop_messages.model_message(self._trainer.model if updated else None)
         except Exception as error:  # `likelihood` ends the flowgraph, which this block cannot.
-            self.publish("model", loop.model_message(None, str(error) or type(error).__name__))
+            self.publish(
+                "model", loop_messages.model_message(None, str(error) or type(error).__name__)
+            )
             raise
         self._status.publish(self, status_of(outcome, self._frames, updated), outcome)
         if updated or feedback == "lockstep":

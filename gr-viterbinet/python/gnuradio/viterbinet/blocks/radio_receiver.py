@@ -3,12 +3,13 @@
 import numpy as np
 
 from ..framing.format import FrameFormat
+from ..frontends.iq.front_end import IqFrontEnd
+from ..frontends.iq.waveform import Waveform
 from ..likelihoods.kinds import LikelihoodChoice
 from ..likelihoods.model import ModelLike
-from ..link.front import Front
-from ..link.radio.receiver import RadioReceiver
-from ..link.radio.waveform import Waveform
-from ..link.trainer import Trainer
+from ..receiving.loop import Receiver
+from ..receiving.settings import Settings
+from ..receiving.trainer import Trainer
 from .receiver_block import ReceiverBlock
 
 
@@ -40,10 +41,12 @@ class radio_receiver(ReceiverBlock):
         feedback: str = "lockstep",
     ) -> None:
         waveform = Waveform(frame_format, sps, rolloff)
-        front = Front(waveform.format, "complex", model, memory)
+        front = Settings(waveform.format, "complex", model, memory)
         super().__init__(
             "radio_receiver",
             np.complex64,
             lambda: Trainer(front.model, likelihood),
-            lambda trainer: RadioReceiver(waveform, front, trainer, feedback),
+            lambda trainer: Receiver(
+                front, trainer, feedback, front_end=IqFrontEnd(waveform, front.memory)
+            ),
         )

@@ -8,7 +8,7 @@ from gnuradio import gr
 
 from ..base.arrays import Array
 from ..framing.format import FrameFormat
-from ..link.radio.waveform import Waveform
+from ..frontends.iq.waveform import Waveform
 from .frame_encoder import frame_encoder
 from .stream import Outputs, StreamBlock
 

@@ -4,9 +4,9 @@ from ..base.arrays import SAMPLE_TYPES
 from ..framing.format import FrameFormat
 from ..likelihoods.kinds import LikelihoodChoice
 from ..likelihoods.model import ModelLike
-from ..link.front import Front
-from ..link.receiver import Receiver
-from ..link.trainer import Trainer
+from ..receiving.loop import Receiver
+from ..receiving.settings import Settings
+from ..receiving.trainer import Trainer
 from .receiver_block import ReceiverBlock
 
 
@@ -43,7 +43,7 @@ class receiver(ReceiverBlock):
         threshold: float | None = None,
         learning_rate: float = 0.002,
     ) -> None:
-        front = Front(frame_format, sample_type, model, memory, tracking)
+        front = Settings(frame_format, sample_type, model, memory, tracking)
         super().__init__(
             "receiver",
             SAMPLE_TYPES[front.sample_type],

@@ -5,8 +5,8 @@ from typing import Protocol
 
 from ..base.arrays import Array
 from ..likelihoods.model import Model
-from ..link.receiver import Report
-from ..link.trainer import Trainer
+from ..receiving.loop import Report
+from ..receiving.trainer import Trainer
 from .blas import Blas
 from .delivery import Delivery
 from .status_port import StatusPort

@@ -7,7 +7,7 @@ import numpy as np
 import pmt
 
 from ..likelihoods.model import model_to_bytes
-from ..link.capture import Outcome
+from ..receiving.attempt import Outcome
 from .guard import GuardedBlock
 from .messages import to_blob, to_dict
 
@@ -27,15 +27,20 @@ class StatusPort:
         if not block.is_heard("status"):
             return
         message, now = to_dict(status), time.monotonic()
-        if now >= self._next_picture:
+        if now >= self._next_picture and not _was_skimmed(outcome):
             self._next_picture = now + _PICTURE_SECONDS
             if _is_monitored(block):
                 model = outcome.attempt.model
-                samples = outcome.attempt.capture.heard_by(model)
+                samples = outcome.attempt.capture.samples_for(model)
                 blobs = {"model": model_to_bytes(model), "samples": samples[np.isfinite(samples)]}
                 for key, data in blobs.items():
                     message = pmt.dict_add(message, pmt.intern(key), to_blob(bytes(data)))
         block.publish("status", message)
+
+
+def _was_skimmed(outcome: Outcome) -> bool:
+    """Then the front end's decisions gave the frame, and the model did not see its samples."""
+    return outcome.frame is not None and outcome.labels is None
 
 
 def _is_monitored(block: GuardedBlock) -> bool:

@@ -14,12 +14,12 @@ from ..framing.ax25 import Ax25Format
 from ..framing.ax100 import Ax100Format
 from ..framing.ccsds import BASES, CcsdsFormat
 from ..framing.format import FrameFormat
-from ..link.fsk.logbook import Received
-from ..link.fsk.receiver import FskReceiver
+from ..frontends.fm.logbook import Received
+from ..frontends.fm.receiver import FskReceiver
+from ..recordings.encoding import add_format_argument
+from ..recordings.streams import STANDARD, check_output, failing_to, input_name
 from .decode_input import Input, View, open_input
 from .decode_report import Report
-from .files.encoding import add_format_argument
-from .files.streams import STANDARD, check_output, failing_to, input_name
 from .link_options import positive_number
 
 FRAMINGS: dict[str, Callable[..., FrameFormat]] = {

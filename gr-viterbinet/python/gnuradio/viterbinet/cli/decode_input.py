@@ -7,11 +7,11 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import ViterbiNetError, require
-from ..link.fsk.tape import tamed
-from .files.audio import SoundFile
-from .files.encoding import kind_of
-from .files.reading import open_recording
-from .files.streams import STANDARD, input_name
+from ..frontends.fm.tape import tamed
+from ..recordings.audio import SoundFile
+from ..recordings.encoding import kind_of
+from ..recordings.reading import open_recording
+from ..recordings.streams import STANDARD, input_name
 
 _SILENT_SIDE = 1e-6  # As a share of the other side's power.
 _ALIKE = 0.7  # The correlation from which two sides hold one signal.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base.arrays import Array
-from ..link.fsk.logbook import Logbook, Received
+from ..frontends.fm.logbook import Logbook, Received
 
 _MIN_SIGNAL_SYMBOLS = 512  # Noise passes for a signal now and then, but not for long.
 _NOISE_SHARE = 0.02

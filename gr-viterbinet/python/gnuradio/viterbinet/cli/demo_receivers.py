@@ -7,7 +7,7 @@ import numpy as np
 from gnuradio import blocks, digital, gr, trellis
 
 from ..base.arrays import Array
-from ..blocks import loop
+from ..blocks import loop_messages
 from ..blocks.frame_decoder import frame_decoder
 from ..blocks.frame_encoder import frame_encoder
 from ..blocks.isi_channel import isi_channel
@@ -61,7 +61,7 @@ def _viterbinet(samples: Array, sent: Array, tracking: str) -> Errors:
     run_flowgraph(graph, [costs, detector, decoder, trainer])
     wrong_bytes, delivered = np.full(len(sent), np.nan), 0
     for index in range(outcomes.num_messages()):
-        outcome, _ = loop.read_outcome(outcomes.get_message(index))
+        outcome, _ = loop_messages.read_outcome(outcomes.get_message(index))
         frame = min(round(outcome.attempt.capture.offset / _LENGTH), len(sent) - 1)
         wrong_bytes[frame] = _wrong_bytes(outcome.decisions, sent[frame])
         delivered += outcome.frame is not None

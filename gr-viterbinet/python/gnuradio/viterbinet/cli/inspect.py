@@ -7,8 +7,8 @@ from ..base.errors import require
 from ..base.files import write_whole
 from ..likelihoods.model import Model, load_model
 from ..likelihoods.parametric import Parametric
-from ..link.monitor.drawing import draw_likelihood, draw_noise, draw_taps, taps_of
-from .files.streams import check_output
+from ..monitor.drawing import draw_likelihood, draw_noise, draw_taps, taps_of
+from ..recordings.streams import check_output
 
 _FORMATS = ("png", "svg", "pdf")
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 from ..base.constellation import NAMES
 from ..base.errors import require
-from .files.encoding import add_format_argument
-from .files.recording import Recording
+from ..recordings.encoding import add_format_argument
+from ..recordings.recording import Recording
 
 _EXPONENTS = {"k": "e3", "M": "e6", "G": "e9"}
 _DEFAULT_SPS = 4.0

@@ -12,9 +12,9 @@ from gnuradio import gr
 from ..base.errors import ViterbiNetError
 from ..blocks.guard import Pmt
 from ..blocks.messages import from_pdu
+from ..recordings.frame_file import frames
+from ..recordings.reassembly import Reassembly
 from .file_blocks import MessageSink
-from .files.frame_file import frames
-from .files.reassembly import Reassembly
 from .flowgraph import run_flowgraph
 
 _SEQUENCE, _LAST = pmt.intern("sequence"), pmt.intern("last")

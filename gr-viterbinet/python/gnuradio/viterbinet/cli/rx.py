@@ -13,10 +13,10 @@ from ..blocks.radio_receiver import radio_receiver
 from ..blocks.radio_transmitter import radio_transmitter
 from ..blocks.receiver import receiver
 from ..framing.link import LinkFormat
+from ..recordings.reading import open_recording
+from ..recordings.streams import check_output
 from .devices import Radio
 from .file_blocks import ChunkSource
-from .files.reading import open_recording
-from .files.streams import check_output
 from .flowgraph import run_flowgraph
 from .link_options import add_link_arguments, check_radio_or_recording, rates_of
 from .reception import Reception

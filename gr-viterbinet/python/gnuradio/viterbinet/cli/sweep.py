@@ -10,8 +10,8 @@ from ..base.arrays import Array
 from ..base.constellation import NAMES
 from ..base.errors import ViterbiNetError, require
 from ..channels.noise import NOISES
-from ..channels.tap_file import read_taps
 from ..channels.taps import fading_taps
+from ..recordings.tap_table import read_taps
 from ..study import fading
 from ..study.scores import Score, by_curve
 from ..study.sweep import STATIC_DETECTORS, sweep

@@ -8,9 +8,9 @@ from ..base import constellation
 from ..base.errors import require
 from ..likelihoods import kinds
 from ..likelihoods.training import MAX_PILOTS, train
-from .files.encoding import add_format_argument
-from .files.reading import open_recording, read_symbols
-from .files.streams import STANDARD, check_output, input_name
+from ..recordings.encoding import add_format_argument
+from ..recordings.reading import open_recording, read_symbols
+from ..recordings.streams import STANDARD, check_output, input_name
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

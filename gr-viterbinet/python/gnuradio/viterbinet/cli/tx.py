@@ -14,12 +14,12 @@ from ..blocks.frame_encoder import frame_encoder
 from ..blocks.radio_transmitter import radio_transmitter
 from ..blocks.stream import Outputs, StreamBlock
 from ..framing.link import SEQUENCE_COUNT, LinkFormat
+from ..recordings.encoding import FORMATS, kind_of
+from ..recordings.frame_file import frames
+from ..recordings.streams import input_name, input_size, output_name, read_bytes
+from ..recordings.writing import write_recording
 from .devices import Radio
 from .file_blocks import ChunkSink, ChunkSource
-from .files.encoding import FORMATS, kind_of
-from .files.frame_file import frames
-from .files.streams import input_name, input_size, output_name, read_bytes
-from .files.writing import write_recording
 from .flowgraph import run_flowgraph
 from .link_options import Rates, add_link_arguments, check_radio_or_recording, rates_of
 

@@ -7,6 +7,7 @@ would drop the true path, so such a channel is turned into its minimum-phase twi
 import numpy as np
 
 from ..base.arrays import Array, as_samples
+from ..dsp.shortening import Moments, Shortener
 from .linear import Linear
 
 _LENGTH_IN_MEMORIES = 8
@@ -22,9 +23,9 @@ class MinimumPhaseFilter:
         noise = channel.spread**2 * (1 + np.iscomplexobj(taps))
         # Row k: how each filter tap hears the symbol k back. The trellis takes the last rows.
         heard = np.array([np.convolve(unit, taps) for unit in np.eye(length)]).T
-        early = heard[:length]
-        gram = early.conj().T @ early + noise / power * np.eye(length)
-        self._taps = np.linalg.solve(gram, early[-1].conj())
+        paths = np.roll(heard, 1 - length, axis=0).T
+        moments = Moments.of_channel(paths, memory, power, noise * np.eye(length))
+        self._taps = Shortener(moments).design(memory)[0]
         leftover, target = np.split(heard @ self._taps, [length - 1])
         variance = noise * np.linalg.norm(self._taps) ** 2 + power * np.linalg.norm(leftover) ** 2
         spread = channel.spread * np.sqrt(variance / noise)

@@ -7,9 +7,9 @@ import numpy as np
 from ..base.arrays import Array
 from ..framing.bare import BareFormat
 from ..likelihoods.model import Model
-from ..link.front import Front
-from ..link.receiver import Receiver
-from ..link.trainer import Trainer
+from ..receiving.loop import Receiver
+from ..receiving.settings import Settings
+from ..receiving.trainer import Trainer
 from .detectors import default_model, model_of, search_costs
 from .scenario import Scenario
 from .scores import Score
@@ -88,7 +88,7 @@ class FadingPoint:
         """Each block's payload, from the loop that the `receiver` block runs."""
         soft = tracking == "soft"
         trainer = Trainer(model, likelihood, None if soft else self.threshold, self.learning_rate)
-        front = Front(frame_format, model=model, tracking=tracking)
+        front = Settings(frame_format, model=model, tracking=tracking)
         receiver = Receiver(front, trainer, traceback=soft)
         payloads = [bytes(frame_format.payload_bytes)] * self.blocks
         for outcome, _ in (*receiver.push(samples.ravel()), *receiver.flush()):

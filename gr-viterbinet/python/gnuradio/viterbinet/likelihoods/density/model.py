@@ -53,10 +53,10 @@ class Density(Parametric):
         from .fitting import refine
 
         pilots = pilots._replace(samples=robust.dither(pilots.samples))
-        return refine(cls.sketch(trellis, pilots), pilots)
+        return refine(cls.fit_roughly(trellis, pilots), pilots)
 
     @classmethod
-    def sketch(cls, trellis: Trellis, pilots: Pilots) -> Self:
+    def fit_roughly(cls, trellis: Trellis, pilots: Pilots) -> Self:
         """A first fit in a millisecond or two: straight, with one Student's t for the noise."""
         design = linear_design(trellis)[pilots.branches]
         coefficients, variance = robust.regress(design, pilots.samples)

@@ -1,1 +1,0 @@
-"""The receive loop: find a frame, decode it, learn from it."""

@@ -1,0 +1,35 @@
+"""What travels round the receive loop: an attempt at a capture, and its outcome."""
+
+from dataclasses import dataclass
+
+from ..base.arrays import Array
+from ..framing.format import Frame
+from ..frontends.protocol import Capture
+from ..likelihoods.model import Model
+
+TRACKING = ("soft", "paper", "off")
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """A capture with the model that detects it first, and what the loop may do next."""
+
+    capture: Capture
+    model: Model  # Its delay counts from the capture's first sample.
+    is_initial: (
+        bool  # The model is estimated from this capture alone: it knows little of the noise.
+    )
+    tracking: str  # One of `TRACKING`.
+    memory: int | None  # None lets the loop choose.
+    is_adapted: bool = (
+        False  # The model was fitted to this capture, so the trainer should weigh it.
+    )
+
+
+@dataclass(frozen=True)
+class Outcome:
+    attempt: Attempt  # With the model that made `decisions`.
+    decisions: Array  # Symbol indices, from the frame's first on.
+    frame: Frame | None
+    ser: float  # Against the re-encoded frame if there is one, and otherwise as the model expects.
+    labels: Array | None  # The symbols worth learning from, if any.

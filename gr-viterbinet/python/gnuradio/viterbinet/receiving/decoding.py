@@ -1,0 +1,123 @@
+"""Decoding a capture: the one ladder of attempts, each tried only where the one before has failed.
+
+1. The Viterbi algorithm's decisions.
+2. BCJR's, with the least reliable bytes erased, and then Chase decoding.
+3. The same again on each better capture that the front end can make from those decisions.
+4. The same with models that EM has adapted to the capture (`adaptation`).
+
+The format's check has the last word. The counts here bound the false frames (docs/formats.md).
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..framing.bare import BareFormat
+from ..framing.format import Frame, FrameFormat
+from ..frontends.protocol import Decisions
+from ..likelihoods.detection import Detection
+from .adaptation import Adaptation
+from .attempt import Attempt, Outcome
+from .budget import Budget
+from .initialisation import with_full_first_tap
+from .soft import SoftDecisions, decide_softly
+
+# A better attempt at the same frame, from the decisions of one that failed.
+Refine = Callable[[Attempt, Decisions], Attempt | None]
+
+_MAX_REFINEMENTS = 4
+_LEAST_FATAL_SER = 0.008  # What defeats the default code: 17 bytes in 2,148 symbols.
+
+
+def detect(attempt: Attempt, traceback: bool = True) -> Array:
+    """The first decisions: what `likelihood` into `trellis_detector` gives."""
+    samples = attempt.capture.samples_for(attempt.model)
+    return Detection(attempt.model.likelihood, traceback=traceback).run(samples)
+
+
+class Decoder:
+    """Takes a capture up the ladder.
+
+    Args:
+        frame_format: What was sent.
+        refine: The way back to the front end. The separate blocks have none.
+        budget: Asked before each retry. None always allows it.
+    """
+
+    def __init__(
+        self, frame_format: FrameFormat, refine: Refine | None = None, budget: Budget | None = None
+    ) -> None:
+        self._format, self._refine = frame_format, refine
+        self._may_retry = (budget or Budget()).allows_retry
+
+    def decode(self, attempt: Attempt, decisions: Array) -> Outcome:
+        """`decisions` are those of `detect`."""
+        if frame := self._format.decode(decisions):
+            return self.verified(attempt, decisions, frame)
+        if attempt.tracking != "soft":
+            return self._give_up(attempt, decisions)
+        if not self._may_retry():
+            return Outcome(attempt, decisions, None, self._rough_ser(decisions), None)
+        if attempt.capture.channel:
+            outcome = self._retry_with_front_end(attempt)
+            if outcome.frame or not self._may_retry():
+                return outcome
+            attempt = outcome.attempt
+        return self._retry_with_adaptation(attempt)
+
+    def verified(self, attempt: Attempt, decisions: Array, frame: Frame) -> Outcome:
+        """The outcome of an attempt whose decisions gave this frame."""
+        sent = frame.symbols[: len(frame.symbols) - self._format.tail_symbols]
+        return Outcome(attempt, decisions, frame, _distance(decisions, sent), frame.symbols)
+
+    def _retry_with_front_end(self, attempt: Attempt) -> Outcome:
+        for refinements in range(_MAX_REFINEMENTS + 1):
+            capture = attempt.capture
+            soft = decide_softly(capture, with_full_first_tap(attempt.model, capture))
+            if frame := self._format.decode(soft.symbols, soft.errors) or self._chase(soft):
+                return self.verified(attempt, soft.symbols, frame)
+            # In fast fading the front end, whose echoes adapt too, may be alone in getting through.
+            if capture.tentative is not None and (frame := self._format.decode(capture.tentative)):
+                return replace(self.verified(attempt, capture.tentative, frame), labels=None)
+            if not (self._refine and refinements < _MAX_REFINEMENTS and self._may_retry()):
+                break
+            better = self._refine(attempt, Decisions(soft.symbols, soft.ser, soft.probabilities))
+            if better is None:
+                break
+            attempt = better
+        return Outcome(attempt, soft.symbols, None, soft.ser, None)
+
+    def _retry_with_adaptation(self, first: Attempt) -> Outcome:
+        adaptation = Adaptation(first)
+        for attempt, soft in adaptation.attempts():
+            if frame := self._format.decode(soft.symbols, soft.errors):
+                return self.verified(attempt, soft.symbols, frame)
+        attempt, soft = adaptation.best()
+        if frame := self._chase(soft):
+            return self.verified(attempt, soft.symbols, frame)
+        labels = soft.symbols[: self._format.max_symbols - self._format.tail_symbols]
+        return Outcome(attempt, soft.symbols, None, soft.ser, labels)
+
+    def _chase(self, soft: SoftDecisions) -> Frame | None:
+        if soft.errors is None:
+            return None
+        return self._format.guess(soft.symbols, soft.errors, soft.runners_up())
+
+    def _give_up(self, attempt: Attempt, decisions: Array) -> Outcome:
+        """With no retry. The paper's Algorithm 2 re-encodes whatever the decoder gives."""
+        if isinstance(self._format, BareFormat):
+            labels = self._format.encode(self._format.uncorrected_payload(decisions))
+            return Outcome(attempt, decisions, None, _distance(decisions, labels), labels)
+        ser = decide_softly(attempt.capture, attempt.model).ser
+        return Outcome(attempt, decisions, None, ser, None)
+
+    def _rough_ser(self, decisions: Array) -> float:
+        """Of a frame that failed: what its preamble shows, and at least what defeats the code."""
+        preamble = self._format.preamble
+        return max(_distance(decisions, preamble) if len(preamble) else 0, _LEAST_FATAL_SER)
+
+
+def _distance(decisions: Array, symbols: Array) -> float:
+    return np.count_nonzero(decisions[: len(symbols)] != symbols) / len(symbols)

@@ -1,0 +1,111 @@
+"""The whole loop on plain arrays: find, detect, decode, retry, learn."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from ..base.arrays import Array
+from ..base.errors import one_of
+from ..framing.format import Frame
+from ..frontends.protocol import Capture, Decisions, FrontEnd
+from ..likelihoods.model import Model
+from .attempt import Attempt, Outcome
+from .background import BackgroundTrainer
+from .budget import Budget, SpareTime
+from .decoding import Decoder, detect
+from .settings import Settings
+from .status import status_of
+from .trainer import Trainer
+
+FEEDBACK = ("lockstep", "live")
+
+# A frame with at most this share of its bytes corrected is easy: an eighth of the default parity.
+_EASY_SHARE = 1 / 50
+# In a run of easy frames, the front end's decisions serve, and one frame in so many trains.
+_EASY_FRAMES_AN_UPDATE = 8
+
+
+class Report(NamedTuple):
+    outcome: Outcome
+    status: dict[str, Any]
+
+
+class Receiver:
+    """One stream's receiver: `push` samples, then `flush`. Both give a report for each frame.
+
+    Args:
+        settings: The frame format and the other settings.
+        trainer: Starting from `settings.model`.
+        feedback: "lockstep" learns from each frame before the next. "live" learns in a thread.
+        traceback: False gives the paper's Algorithm 1.
+        front_end: None is the one for one sample a symbol.
+        budget: None sets no limit in lockstep, and is the spare time when live.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        trainer: Trainer,
+        feedback: str = "lockstep",
+        traceback: bool = True,
+        front_end: FrontEnd | None = None,
+        budget: Budget | None = None,
+    ) -> None:
+        live = one_of("feedback", feedback, FEEDBACK) == "live"
+        self._trainer = BackgroundTrainer(trainer) if live else trainer
+        self._settings, self._traceback = settings, traceback
+        self._front_end = front_end or settings.symbol_rate_front_end()
+        self._budget = budget or (SpareTime() if live else Budget())
+        self._decoder = Decoder(settings.format, self._refine, self._budget)
+        self._frames = self._easy_run = 0
+
+    @property
+    def model(self) -> Model | None:
+        """The current model. Its delay counts from a capture's first sample."""
+        return self._trainer.model
+
+    def push(self, samples: Array) -> Iterator[Report]:
+        with self._budget.working():
+            yield from self._reports(self._front_end.push(samples))
+
+    def flush(self) -> Iterator[Report]:
+        yield from self._reports(self._front_end.flush())
+        if isinstance(self._trainer, BackgroundTrainer):
+            self._trainer.wait()
+
+    def _reports(self, captures: Iterator[Capture]) -> Iterator[Report]:
+        for capture in captures:
+            if outcome := self._skim(capture) or self._decode(capture):
+                self._easy_run = self._easy_run + 1 if _is_easy(outcome.frame) else 0
+                updated = self._trainer.learn(outcome)
+                self._frames += 1
+                yield Report(outcome, status_of(outcome, self._frames - 1, updated))
+
+    def _skim(self, capture: Capture) -> Outcome | None:
+        """Spare an easy frame the likelihood and the trellis, unless the model is due an update."""
+        run, model = self._easy_run, self.model
+        is_due = run < _EASY_FRAMES_AN_UPDATE or (run + 1) % _EASY_FRAMES_AN_UPDATE == 0
+        if is_due or capture.tentative is None or model is None:
+            return None
+        frame = self._settings.format.decode(capture.tentative)
+        if frame is None or not _is_easy(frame):
+            return None
+        attempt = Attempt(capture, model, False, self._settings.tracking, self._settings.memory)
+        return replace(self._decoder.verified(attempt, capture.tentative, frame), labels=None)
+
+    def _decode(self, capture: Capture) -> Outcome | None:
+        full = self._front_end.refine(capture, None) if capture.is_rough else capture
+        attempt = self._settings.attempt(full, self.model) if full else None
+        if attempt is None:
+            return None
+        outcome = self._decoder.decode(attempt, detect(attempt, self._traceback))
+        self._budget.settle()
+        return outcome
+
+    def _refine(self, attempt: Attempt, decisions: Decisions) -> Attempt | None:
+        better = self._front_end.refine(attempt.capture, decisions)
+        return self._settings.attempt(better, self.model) if better else None
+
+
+def _is_easy(frame: Frame | None) -> bool:
+    return frame is not None and frame.corrected_bytes <= _EASY_SHARE * len(frame.payload)

@@ -1,0 +1,45 @@
+"""What the loop says about each frame, whichever front end found it."""
+
+from typing import Any
+
+from ..dsp.snr import snr_db
+from ..likelihoods import robust
+from ..likelihoods.linear import Linear
+from ..likelihoods.parametric import variation
+from .attempt import Outcome
+
+_TRUSTED_SER = 0.1  # With more errors, decisions fit the noise, and only the preamble is used.
+
+
+def status_of(outcome: Outcome, count: int, updated: bool) -> dict[str, Any]:
+    """Plain values, with None for what a frame does not have. docs/blocks.md lists them."""
+    frame, model, readings = outcome.frame, outcome.attempt.model, outcome.attempt.capture.readings
+    if readings.snr_db is None:
+        readings = readings._replace(snr_db=_measure_snr_db(outcome))
+    if frame and readings.locked is not None:
+        readings = readings._replace(locked=True)
+    return {
+        "frame": count,
+        "offset": outcome.attempt.capture.offset,
+        "decoded": frame is not None,
+        "sequence": frame.sequence if frame else None,
+        "corrected_bytes": frame.corrected_bytes if frame else None,
+        "ser": outcome.ser,
+        "updated": updated,
+        "likelihood": model.likelihood.kind,
+        "memory": model.trellis.memory,
+        **readings._asdict(),
+    }
+
+
+def _measure_snr_db(outcome: Outcome) -> float | None:
+    """By least squares on this frame alone, for a front end that does not measure it."""
+    capture, model = outcome.attempt.capture, outcome.attempt.model
+    symbols = outcome.decisions if outcome.ser < _TRUSTED_SER else capture.preamble
+    pilots = capture.pilots(
+        model.trellis, outcome.frame.symbols if outcome.frame else symbols, model.delay
+    )
+    if len(pilots.samples) < 4 * model.trellis.memory:
+        return None
+    fit = Linear.fit(model.trellis, pilots)
+    return snr_db(variation(fit.means) / len(fit.means), robust.axes(fit.means) * fit.spread**2)

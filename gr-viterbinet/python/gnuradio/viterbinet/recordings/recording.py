@@ -1,0 +1,62 @@
+"""A recording, whatever file it came from."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..base.arrays import SAMPLE_TYPES, Array
+from ..base.errors import require
+from .encoding import Encoding
+from .streams import input_name, read_bytes
+
+
+@dataclass(frozen=True)
+class Recording:
+    files: tuple[str, ...]  # The path that was given, then any other that it leads to.
+    sample_type: str  # "float" or "complex"
+    chunks: Callable[[], Iterator[Array]]  # float32 or complex64; empty while a pipe is idle.
+    count: int | None  # Samples; None for a pipe.
+    samp_rate: float | None = None  # Hz, where the file states it.
+    cut_off: bool = False  # It ends inside a sample, or before its header says.
+
+    @property
+    def name(self) -> str:
+        return input_name(self.files[0])
+
+    def head(self, limit: int) -> Array:
+        """The first `limit` samples, or all if there are fewer."""
+        parts: list[Array] = [np.empty(0, SAMPLE_TYPES[self.sample_type])]
+        count = 0
+        for chunk in self.chunks():
+            parts.append(chunk[: limit - count])
+            count += len(parts[-1])
+            if count == limit:
+                break
+        return np.concatenate(parts)
+
+    def require_whole(self) -> None:
+        require(not self.cut_off, f"{self.name} is cut off, or holds another type of sample")
+
+    @classmethod
+    def of_bytes(
+        cls,
+        files: tuple[str, ...],
+        encoding: Encoding,
+        offset: int,
+        size: int | None,
+        samp_rate: float | None = None,
+    ) -> "Recording":
+        """The samples in `size` bytes of the last of `files`, from `offset` on."""
+        require(
+            size is None or size >= encoding.sample_bytes,
+            f"{input_name(files[0])} holds no samples",
+        )
+        return cls(
+            files,
+            "complex" if encoding.is_complex else "float",
+            lambda: encoding.decode(read_bytes(files[-1], offset, size)),
+            None if size is None else size // encoding.sample_bytes,
+            samp_rate,
+            cut_off=size is not None and size % encoding.sample_bytes != 0,
+        )

@@ -1,0 +1,141 @@
+"""SigMF recordings: a .sigmf-meta and .sigmf-data pair, or both in a .sigmf archive.
+
+The sigmf package reads and writes the metadata. The samples take the same path as raw ones, which
+keeps memory constant.
+"""
+
+import io
+import json
+import math
+import re
+import tarfile
+import tempfile
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+from sigmf import sigmffile
+
+from .. import __version__
+from ..base.errors import ViterbiNetError, require
+from ..base.files import write_whole
+from .encoding import Encoding
+from .recording import Recording
+from .streams import failing_to, input_size
+
+_DATATYPE = re.compile(r"[cr]((f32|f64|[iu]32|[iu]16)(_[lb]e)?|[iu]8(_[lb]e)?)")
+_MAX_METADATA_BYTES = 1 << 26
+
+
+def pair_of(path: str) -> tuple[str, str]:
+    """The metadata and data files, given either. The other's extension is in the same case."""
+    stem, end = path[:-4], path[-4:]
+    meta, data = ("META", "DATA") if end.isupper() else ("meta", "data")
+    return (path, stem + data) if end.lower() == "meta" else (stem + meta, path)
+
+
+def is_archive(path: str) -> bool:
+    return path.lower().endswith(".sigmf")
+
+
+def open_sigmf(path: str) -> Recording:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # They concern annotations and spelling, not samples.
+            return _open_archive(path) if is_archive(path) else _open_pair(path)
+    except ViterbiNetError:
+        raise
+    except Exception as error:  # sigmf passes on whatever tarfile, json and jsonschema raise.
+        reason = (str(error).splitlines() or [type(error).__name__])[0].rstrip(":")
+        raise ViterbiNetError(f"{path} is not valid SigMF: {reason[:120]}") from error
+
+
+def _open_archive(path: str) -> Recording:
+    tarfile.open(path, "r:").close()  # Offsets mean nothing in one that is compressed after all.
+    meta = sigmffile.fromarchive(path, skip_checksum=True)
+    return _recording((path,), meta, meta.data_offset, meta.data_size_bytes)
+
+
+def _open_pair(path: str) -> Recording:
+    meta_path, data_path = pair_of(path)
+    require(Path(meta_path).is_file(), f"{meta_path} is missing: give --format to do without it")
+    require((input_size(meta_path) or 0) <= _MAX_METADATA_BYTES, f"{meta_path} is over 64 MiB")
+    with failing_to("read", meta_path):
+        meta = sigmffile.SigMFFile(json.loads(Path(meta_path).read_bytes()))
+    if dataset := meta.get_global_field("core:dataset"):
+        data_path = str(Path(meta_path).with_name(dataset))
+    size = input_size(data_path)
+    header = sum(_header_bytes(meta)[:1])
+    trailer = meta.get_global_field("core:trailing_bytes", 0)
+    require(
+        all(isinstance(count, int) and count >= 0 for count in (header, trailer)),
+        f"{meta_path} has a wrong core:header_bytes or core:trailing_bytes",
+    )
+    size = None if size is None else size - header - trailer
+    return _recording((path, meta_path, data_path), meta, header, size)
+
+
+def _header_bytes(meta: sigmffile.SigMFFile) -> list[int]:
+    return [capture.get("core:header_bytes", 0) for capture in meta.get_captures()]
+
+
+def _recording(
+    files: tuple[str, ...], meta: sigmffile.SigMFFile, offset: int, size: int | None
+) -> Recording:
+    name, field = files[0], meta.get_global_field
+    datatype, samp_rate = field("core:datatype"), field("core:sample_rate")
+    require(_DATATYPE.fullmatch(str(datatype)), f"{name} has an unknown datatype, {datatype!r}")
+    require(field("core:num_channels", 1) == 1, f"{name} holds more than one channel")
+    require(not any(_header_bytes(meta)[1:]), f"{name} has headers between its samples")
+    require(
+        samp_rate is None or (isinstance(samp_rate, int | float) and 0 < samp_rate < math.inf),
+        f"{name} has a wrong sample rate, {samp_rate!r}",
+    )
+    layout = sigmffile.dtype_info(datatype)
+    encoding = Encoding(layout["component_dtype"], layout["is_complex"])
+    return Recording.of_bytes(files, encoding, offset, size, samp_rate and float(samp_rate))
+
+
+@contextmanager
+def write_sigmf(
+    path: str, encoding: Encoding, samp_rate: float | None, description: str
+) -> Iterator[BinaryIO]:
+    """A stream for the samples' bytes. The recording appears once the `with` block ends well."""
+    text = _metadata(encoding, samp_rate, description)
+    if not is_archive(path):
+        meta_path, data_path = pair_of(path)
+        with write_whole(meta_path) as meta:
+            meta.write(text)
+            meta.flush()
+            with write_whole(data_path) as data:
+                yield data
+        return
+    # A tar header holds its member's size, so the samples wait in a file of their own.
+    with write_whole(path) as stream, tempfile.TemporaryFile(dir=Path(path).parent) as data:
+        yield data
+        stem = Path(path).stem
+        with tarfile.open(fileobj=stream, mode="w|", format=tarfile.PAX_FORMAT) as archive:
+            for extension, content in (("sigmf-meta", io.BytesIO(text)), ("sigmf-data", data)):
+                member = tarfile.TarInfo(f"{stem}/{stem}.{extension}")
+                member.size, member.mtime = content.seek(0, io.SEEK_END), int(time.time())
+                content.seek(0)
+                archive.addfile(member, content)
+
+
+def _metadata(encoding: Encoding, samp_rate: float | None, description: str) -> bytes:
+    bits = 8 * encoding.component.itemsize
+    datatype = f"{'c' if encoding.is_complex else 'r'}{encoding.component.kind}{bits}"
+    meta = sigmffile.SigMFFile(
+        global_info={
+            "core:datatype": datatype + ("_le" if bits > 8 else ""),
+            "core:description": description,
+            "core:recorder": f"viterbinet {__version__}",
+        }
+    )
+    if samp_rate is not None:
+        meta.set_global_field("core:sample_rate", samp_rate)
+    meta.add_capture(0)
+    return f"{meta.dumps()}\n".encode()

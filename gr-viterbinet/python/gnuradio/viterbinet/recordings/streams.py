@@ -1,0 +1,105 @@
+"""Bytes in and out of files and pipes, and the checks that come before any is read or written."""
+
+import os
+import select
+import stat
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+from ..base.errors import ViterbiNetError, require
+from ..base.files import write_whole
+
+STANDARD = "-"
+
+_CHUNK_BYTES = 1 << 20
+_IDLE_SECONDS = 0.1
+
+
+def input_name(path: str) -> str:
+    return "stdin" if path == STANDARD else path
+
+
+def output_name(path: str) -> str:
+    return "stdout" if path == STANDARD else path
+
+
+@contextmanager
+def failing_to(action: str, name: str) -> Iterator[None]:
+    """Turn an OSError into "cannot <action> <name>: <reason>"."""
+    try:
+        yield
+    except OSError as error:
+        raise ViterbiNetError(f"cannot {action} {name}: {error.strerror or error}") from error
+
+
+def input_size(path: str) -> int | None:
+    """The bytes that an input holds, or None for a pipe or a device. It must hold some."""
+    name = input_name(path)
+    with failing_to("read", name):
+        status = _status(path, 0)
+    require(not stat.S_ISDIR(status.st_mode), f"{name} is a folder")
+    require(path != STANDARD or not os.isatty(0), "stdin is a terminal: pipe the input in")
+    if not stat.S_ISREG(status.st_mode):
+        return None
+    require(status.st_size, f"{name} is empty")
+    return status.st_size
+
+
+def read_bytes(path: str, offset: int = 0, size: int | None = None) -> Iterator[bytes]:
+    """An input's bytes. An idle pipe gives empty chunks, so that its reader can be stopped."""
+    name, count = input_name(path), 0
+    with failing_to("read", name):
+        descriptor = os.dup(0) if path == STANDARD else os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+        try:
+            if offset:
+                os.lseek(descriptor, offset, os.SEEK_SET)
+            while wanted := _CHUNK_BYTES if size is None else min(_CHUNK_BYTES, size - count):
+                if not select.select([descriptor], [], [], _IDLE_SECONDS)[0]:
+                    yield b""
+                elif data := os.read(descriptor, wanted):
+                    count += len(data)
+                    yield data
+                else:
+                    break
+        finally:
+            os.close(descriptor)
+    require(count, f"{name} is empty")
+
+
+def check_output(path: str, inputs: Iterable[str]) -> None:
+    """Refuse, before any work is done, an output that cannot be written or that is an input."""
+    if path != STANDARD:
+        target = Path(os.path.realpath(path))
+        with failing_to("write", path):
+            require(not target.is_dir(), f"cannot write {path}: it is a folder")
+            if not os.path.exists(path):
+                require(target.parent.is_dir(), f"cannot write {path}: its folder does not exist")
+                require(os.access(target.parent, os.W_OK), f"cannot write {path}: no permission")
+                return
+        require(os.access(path, os.W_OK), f"cannot write {path}: no permission")
+    output = _status(path, 1)
+    for source in inputs:
+        require(
+            not (stat.S_ISREG(output.st_mode) and os.path.samestat(output, _status(source, 0))),
+            f"the output would overwrite the input {input_name(source)}",
+        )
+
+
+@contextmanager
+def open_output(path: str) -> Iterator[BinaryIO]:
+    """Stdout, or a file that appears only once it is whole."""
+    if path != STANDARD:
+        with write_whole(path) as stream:
+            yield stream
+        return
+    require(not os.isatty(1), "stdout is a terminal: redirect it, or name a file")
+    with failing_to("write", "stdout"):
+        yield sys.stdout.buffer
+        sys.stdout.buffer.flush()
+
+
+def _status(path: str, standard_descriptor: int) -> os.stat_result:
+    return os.fstat(standard_descriptor) if path == STANDARD else os.stat(path)

@@ -1,0 +1,115 @@
+"""Writing recordings and symbol files. A file appears whole, or not at all."""
+
+import wave
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from ..base.arrays import SAMPLE_TYPES, Array
+from ..base.errors import require
+from .encoding import FORMATS, kind_of
+from .streams import check_output, open_output
+
+Write = Callable[[Array], object]
+
+_MAX_WAV_BYTES = (1 << 32) - 64
+
+
+@contextmanager
+def write_recording(
+    path: str,
+    raw_format: str | None,
+    sample_type: str,
+    samp_rate: float | None,
+    description: str,
+    inputs: tuple[str, ...],
+) -> Iterator[Write]:
+    """A function that appends samples to a recording of the kind that `path` names.
+
+    Args:
+        path: As for `open_recording`.
+        raw_format: The same.
+        sample_type: "float" or "complex". A raw format must agree with it.
+        samp_rate: In Hz, for the kinds that state it.
+        description: A line for SigMF's metadata.
+        inputs: Files that must not be overwritten.
+    """
+    check_output(path, inputs)
+    kind = kind_of(path, raw_format)
+    encoding = FORMATS.get(kind, FORMATS["cf32" if sample_type == "complex" else "f32"])
+    if Path(path).suffix.lower().startswith(".sigmf"):
+        from .sigmf_files import (
+            is_archive,
+            pair_of,
+            write_sigmf,  # sigmf is slow to import.
+        )
+
+        for part in () if is_archive(path) else pair_of(path):
+            check_output(part, inputs)
+        with write_sigmf(path, encoding, samp_rate, description) as stream:
+            yield lambda samples: stream.write(encoding.encode(samples))
+    elif kind == "npy":
+        with open_output(path) as stream, _npy(stream, SAMPLE_TYPES[sample_type]) as write:
+            yield write
+    elif kind == "wav":
+        with open_output(path) as stream, _wav(stream, samp_rate) as write:
+            yield write
+    else:
+        with open_output(path) as stream:
+            yield lambda samples: _send(stream, encoding.encode(samples))
+
+
+@contextmanager
+def write_symbols(path: str, inputs: tuple[str, ...]) -> Iterator[Write]:
+    """A function that appends uint8 symbols to a raw or .npy file."""
+    check_output(path, inputs)
+    extension = Path(path).suffix.lower()[1:]
+    require(extension not in FORMATS, f"{path} names samples, but symbols are .u8 or .npy")
+    with open_output(path) as stream:
+        if path.lower().endswith(".npy"):
+            with _npy(stream, np.uint8) as write:
+                yield write
+        else:
+            yield lambda symbols: _send(stream, symbols.tobytes())
+
+
+def _send(stream: BinaryIO, data: bytes) -> None:
+    stream.write(data)
+    stream.flush()  # A program at the end of a pipe should not wait for a buffer to fill.
+
+
+@contextmanager
+def _npy(stream: BinaryIO, item_type: type) -> Iterator[Write]:
+    item: np.dtype = np.dtype(item_type)
+
+    def write_header(count: int) -> None:  # It is padded to the same size for any count.
+        header = {"descr": item.str, "fortran_order": False, "shape": (count,)}
+        np.lib.format.write_array_header_1_0(stream, header)
+
+    write_header(0)
+    start = stream.tell()
+    yield lambda items: stream.write(items.tobytes())
+    count = (stream.tell() - start) // item.itemsize
+    stream.seek(0)
+    write_header(count)
+
+
+@contextmanager
+def _wav(stream: BinaryIO, samp_rate: float | None) -> Iterator[Write]:
+    """16-bit I and Q. Unlike libsndfile, `wave` passes on the cause of a failed write."""
+    require(samp_rate, "a WAV file states its sample rate: give --samp-rate or --baud")
+    rate = round(samp_rate or 0)
+    require(rate == samp_rate and rate < 1 << 30, f"WAV cannot state a rate of {samp_rate} Hz")
+    encoding = FORMATS["ci16"]
+
+    def write(samples: Array) -> None:
+        size = (sound.tell() + len(samples)) * encoding.sample_bytes
+        require(size <= _MAX_WAV_BYTES, "a WAV file holds at most 4 GiB: write SigMF")
+        sound.writeframesraw(encoding.encode(samples))
+
+    with wave.open(stream, "wb") as sound:
+        sound.setparams((2, 2, rate, 0, "NONE", ""))
+        yield write
