@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import Any
 
-__version__ = "1.0.0"
+__version__ = "2.0.0"
 
 # Each public name and its module. They load on first use, so that the command line starts quickly
 # and `viterbinet doctor` runs even where GNU Radio does not import.
@@ -12,9 +12,11 @@ _PUBLIC = {
     "bcjr_detector": "blocks.bcjr_detector",
     "blind_equalizer": "blocks.blind_equalizer",
     "detector": "blocks.detector",
+    "equalizer": "blocks.equalizer",
     "frame_decoder": "blocks.frame_decoder",
     "frame_encoder": "blocks.frame_encoder",
     "fsk_decoder": "blocks.fsk_decoder",
+    "fsk_demodulator": "blocks.fsk_demodulator",
     "isi_channel": "blocks.isi_channel",
     "likelihood": "blocks.likelihood",
     "link_monitor": "blocks.link_monitor",
@@ -22,6 +24,7 @@ _PUBLIC = {
     "radio_receiver": "blocks.radio_receiver",
     "radio_transmitter": "blocks.radio_transmitter",
     "receiver": "blocks.receiver",
+    "synchronizer": "blocks.synchronizer",
     "trellis_detector": "blocks.trellis_detector",
     # Models
     "Likelihood": "likelihoods.protocol",

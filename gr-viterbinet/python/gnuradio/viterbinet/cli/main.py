@@ -20,6 +20,7 @@ COMMANDS = {
     "demo": "compare receivers on a simulated fading channel",
     "train": "learn a model from samples and the symbols that were sent",
     "detect": "turn samples into symbols with a model",
+    "compare": "score classical and learned detectors on your own capture or recording",
     "tx": "send a file as frames, to a recording or a radio",
     "rx": "get a file back from a recording or a radio",
     "inspect": "describe and draw a saved model",
