@@ -1,14 +1,18 @@
-"""The flags that `tx` and `rx` share, and the rates that follow from them."""
+"""The flags that describe a link, and the format and rates that follow from them."""
 
 import argparse
 import math
+import re
 from contextlib import suppress
 from dataclasses import dataclass
 
 from ..base.constellation import NAMES
 from ..base.errors import require
+from ..framing.link import LinkFormat
 from ..recordings.encoding import add_format_argument
 from ..recordings.recording import Recording
+
+CODES = ("none", "convolutional")
 
 _EXPONENTS = {"k": "e3", "M": "e6", "G": "e9"}
 _DEFAULT_SPS = 4.0
@@ -26,6 +30,7 @@ class Rates:
 
 
 def add_link_arguments(parser: argparse.ArgumentParser) -> None:
+    """All that `tx` and `rx` share."""
     add_format_argument(parser)
     parser.add_argument(
         "--constellation",
@@ -33,6 +38,28 @@ def add_link_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help=f"one of {', '.join(NAMES)} (default: bpsk; ook needs --sps 1)",
     )
+    add_signal_arguments(parser)
+    _add_radio_arguments(parser)
+
+
+def add_signal_arguments(parser: argparse.ArgumentParser) -> None:
+    """--code, --offset and the three rates. `frame_format_of` also needs a --constellation."""
+    parser.add_argument(
+        "--code",
+        choices=CODES,
+        default="none",
+        help="the code inside Reed-Solomon: convolutional takes twice as long, and works at a "
+        "lower SNR (default: none)",
+    )
+    parser.add_argument(
+        "--offset",
+        type=signed_number,
+        metavar="HZ",
+        help="the signal's distance from the centre of the band (default: sent at the centre, "
+        "and found anywhere)",
+    )
+    # Before Python 3.14, argparse takes -20k and -2e4 for flags.
+    parser._negative_number_matcher = re.compile(r"-\.?\d")
     rates = parser.add_argument_group("rates (any two give the third)")
     rates.add_argument(
         "--sps",
@@ -46,6 +73,9 @@ def add_link_arguments(parser: argparse.ArgumentParser) -> None:
         help="samples a second (default: the recording's own; 1e6 for a radio)",
     )
     rates.add_argument("--baud", type=positive_number, help="symbols a second")
+
+
+def _add_radio_arguments(parser: argparse.ArgumentParser) -> None:
     radio = parser.add_argument_group("a radio in place of the recording")
     radio.add_argument("--device", metavar="ARGS", help="SoapySDR arguments, such as driver=hackrf")
     radio.add_argument(
@@ -73,9 +103,34 @@ def check_radio_or_recording(
     require(arguments.freq is not None, "--device needs --freq: there is no default frequency")
 
 
+def frame_format_of(arguments: argparse.Namespace) -> LinkFormat:
+    """The frames that --constellation and --code describe."""
+    return link_format(arguments.constellation or "bpsk", arguments.code)
+
+
+def link_format(constellation: str, code: str) -> LinkFormat:
+    return LinkFormat(constellation) if code == "none" else LinkFormat(constellation, code=code)
+
+
+def carrier_offset_of(arguments: argparse.Namespace, rates: Rates) -> float | None:
+    """--offset over the symbol rate, as the radio blocks take it. None if it was not given."""
+    if arguments.offset is None:
+        return None
+    require(rates.sps != 1, "--offset is for IQ, not for plain points at --sps 1")
+    samp_rate = rates.samp_rate or 0.0
+    require(samp_rate, "--offset is in Hz, so it needs --samp-rate or --baud")
+    require(
+        abs(arguments.offset) < samp_rate / 2,
+        f"--offset {arguments.offset:,.0f} is outside the band, which reaches "
+        f"{samp_rate / 2:,.0f} Hz to each side",
+    )
+    return float(arguments.offset * rates.sps / samp_rate)
+
+
 def rates_of(arguments: argparse.Namespace, recording: Recording | None = None) -> Rates:
     """What the flags leave open comes from the recording being read, then from the defaults."""
     sps, samp_rate, baud = arguments.sps, arguments.samp_rate, arguments.baud
+    device = getattr(arguments, "device", None)
     if sps and baud:
         require(
             samp_rate is None or math.isclose(samp_rate, sps * baud, rel_tol=1e-6),
@@ -85,13 +140,13 @@ def rates_of(arguments: argparse.Namespace, recording: Recording | None = None) 
     if recording is not None:
         samp_rate = samp_rate or recording.samp_rate
         require(samp_rate or not baud, f"{recording.name} states no sample rate: give --samp-rate")
-    elif arguments.device is not None:
+    elif device is not None:
         samp_rate = samp_rate or _DEVICE_SAMP_RATE
     elif baud:
         samp_rate = samp_rate or _DEFAULT_SPS * baud
     sps = sps or (samp_rate / baud if baud else _DEFAULT_SPS)
     require(
-        sps >= 2 or (sps == 1 and arguments.device is None),
+        sps >= 2 or (sps == 1 and device is None),
         f"{sps:g} samples a symbol is too few: use 2 or more, or exactly 1 with a recording",
     )
     return Rates(sps, samp_rate)
@@ -99,8 +154,16 @@ def rates_of(arguments: argparse.Namespace, recording: Recording | None = None) 
 
 def positive_number(text: str) -> float:
     """It may end in k, M or G, as in GNU Radio."""
-    with suppress(ValueError):
-        value = float(text[:-1] + _EXPONENTS[text[-1]] if text[-1:] in _EXPONENTS else text)
-        if 0 < value < math.inf:
+    with suppress(argparse.ArgumentTypeError):
+        if (value := signed_number(text)) > 0:
             return value
     raise argparse.ArgumentTypeError(f"{text!r} is not a number above 0, such as 4, 2.4e6 or 2.4M")
+
+
+def signed_number(text: str) -> float:
+    """As `positive_number`, with either sign."""
+    with suppress(ValueError):
+        value = float(text[:-1] + _EXPONENTS[text[-1]] if text[-1:] in _EXPONENTS else text)
+        if math.isfinite(value):
+            return value
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number, such as -20000, 2.4e6 or 100k")
