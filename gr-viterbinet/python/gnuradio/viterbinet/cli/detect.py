@@ -12,11 +12,11 @@ from ..base.arrays import SAMPLE_TYPES, Array
 from ..base.errors import require
 from ..blocks.detector import detector
 from ..likelihoods.model import Model, load_model
-from ..recordings.encoding import add_format_argument
 from ..recordings.reading import open_recording
 from ..recordings.streams import output_name
 from ..recordings.writing import write_symbols
 from .file_blocks import ChunkSink, ChunkSource
+from .file_options import add_format_argument
 from .flowgraph import run_flowgraph
 
 

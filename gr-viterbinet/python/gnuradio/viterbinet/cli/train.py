@@ -8,9 +8,9 @@ from ..base import constellation
 from ..base.errors import require
 from ..likelihoods import kinds
 from ..likelihoods.training import MAX_PILOTS, train
-from ..recordings.encoding import add_format_argument
 from ..recordings.reading import open_recording, read_symbols
 from ..recordings.streams import STANDARD, check_output, input_name
+from .file_options import add_format_argument
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -1,7 +1,8 @@
 """A recording, whatever file it came from."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,8 @@ class Recording:
     count: int | None  # Samples; None for a pipe.
     samp_rate: float | None = None  # Hz, where the file states it.
     cut_off: bool = False  # It ends inside a sample, or before its header says.
+    frequency: float | None = None  # The centre frequency in Hz, where the file states it.
+    fields: Mapping[str, Any] = field(default_factory=dict)  # SigMF's global metadata.
 
     @property
     def name(self) -> str:

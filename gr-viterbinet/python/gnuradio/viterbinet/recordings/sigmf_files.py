@@ -12,8 +12,9 @@ import tarfile
 import tempfile
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
 
@@ -28,6 +29,7 @@ from .streams import failing_to, input_size
 
 _DATATYPE = re.compile(r"[cr]((f32|f64|[iu]32|[iu]16)(_[lb]e)?|[iu]8(_[lb]e)?)")
 _MAX_METADATA_BYTES = 1 << 26
+_CAPTURE_FIELDS = ("core:frequency", "core:datetime")
 
 
 def pair_of(path: str) -> tuple[str, str]:
@@ -96,15 +98,16 @@ def _recording(
     )
     layout = sigmffile.dtype_info(datatype)
     encoding = Encoding(layout["component_dtype"], layout["is_complex"])
-    return Recording.of_bytes(files, encoding, offset, size, samp_rate and float(samp_rate))
+    recording = Recording.of_bytes(files, encoding, offset, size, samp_rate and float(samp_rate))
+    frequency = next((capture.get("core:frequency") for capture in meta.get_captures()), None)
+    frequency = float(frequency) if isinstance(frequency, int | float) else None
+    return replace(recording, frequency=frequency, fields=meta.get_global_info())
 
 
 @contextmanager
-def write_sigmf(
-    path: str, encoding: Encoding, samp_rate: float | None, description: str
-) -> Iterator[BinaryIO]:
+def write_sigmf(path: str, encoding: Encoding, fields: Mapping[str, object]) -> Iterator[BinaryIO]:
     """A stream for the samples' bytes. The recording appears once the `with` block ends well."""
-    text = _metadata(encoding, samp_rate, description)
+    text = _metadata(encoding, fields)
     if not is_archive(path):
         meta_path, data_path = pair_of(path)
         with write_whole(meta_path) as meta:
@@ -125,17 +128,19 @@ def write_sigmf(
                 archive.addfile(member, content)
 
 
-def _metadata(encoding: Encoding, samp_rate: float | None, description: str) -> bytes:
+def _metadata(encoding: Encoding, fields: Mapping[str, object]) -> bytes:
     bits = 8 * encoding.component.itemsize
     datatype = f"{'c' if encoding.is_complex else 'r'}{encoding.component.kind}{bits}"
+    stated = {key: value for key, value in fields.items() if value is not None}
+    capture = {key: stated.pop(key) for key in _CAPTURE_FIELDS if key in stated}
+    if any(key.startswith("viterbinet:") for key in stated):
+        stated["core:extensions"] = [{"name": "viterbinet", "version": "1.0.0", "optional": True}]
     meta = sigmffile.SigMFFile(
         global_info={
             "core:datatype": datatype + ("_le" if bits > 8 else ""),
-            "core:description": description,
             "core:recorder": f"viterbinet {__version__}",
+            **stated,
         }
     )
-    if samp_rate is not None:
-        meta.set_global_field("core:sample_rate", samp_rate)
-    meta.add_capture(0)
+    meta.add_capture(0, capture)
     return f"{meta.dumps()}\n".encode()

@@ -1,7 +1,7 @@
 """Writing recordings and symbol files. A file appears whole, or not at all."""
 
 import wave
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
@@ -26,6 +26,9 @@ def write_recording(
     samp_rate: float | None,
     description: str,
     inputs: tuple[str, ...],
+    *,
+    frequency: float | None = None,
+    fields: Mapping[str, object] | None = None,
 ) -> Iterator[Write]:
     """A function that appends samples to a recording of the kind that `path` names.
 
@@ -36,6 +39,8 @@ def write_recording(
         samp_rate: In Hz, for the kinds that state it.
         description: A line for SigMF's metadata.
         inputs: Files that must not be overwritten.
+        frequency: The centre frequency in Hz, for SigMF.
+        fields: More of SigMF's metadata, such as "core:hw", "core:datetime" or "viterbinet:sps".
     """
     check_output(path, inputs)
     kind = kind_of(path, raw_format)
@@ -49,7 +54,13 @@ def write_recording(
 
         for part in () if is_archive(path) else pair_of(path):
             check_output(part, inputs)
-        with write_sigmf(path, encoding, samp_rate, description) as stream:
+        stated = {
+            "core:description": description,
+            "core:sample_rate": samp_rate,
+            "core:frequency": frequency,
+            **(fields or {}),
+        }
+        with write_sigmf(path, encoding, stated) as stream:
             yield lambda samples: stream.write(encoding.encode(samples))
     elif kind == "npy":
         with open_output(path) as stream, _npy(stream, SAMPLE_TYPES[sample_type]) as write:
