@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from ..base.constellation import NAMES
 from ..base.errors import require
 from ..framing.link import LinkFormat
-from ..recordings.encoding import add_format_argument
 from ..recordings.recording import Recording
+from .file_options import add_format_argument
 
 CODES = ("none", "convolutional")
 
