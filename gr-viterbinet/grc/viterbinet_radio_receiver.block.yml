@@ -40,6 +40,11 @@ parameters:
     default: lockstep
     options: [lockstep, live]
     option_labels: [Lockstep, Live]
+-   id: carrier_offset
+    label: Carrier Offset (bauds)
+    dtype: raw
+    default: None
+    hide: ${ 'part' if carrier_offset is None else 'none' }
 
 inputs:
 -   label: iq
@@ -55,7 +60,7 @@ outputs:
     optional: true
 
 asserts:
-- ${ frame_format is None or isinstance(frame_format, viterbinet.LinkFormat) }
+- ${ frame_format is None or isinstance(frame_format, viterbinet.FrameFormat) }
 - ${ 2 <= sps <= 10000 }
 - ${ 0.1 <= rolloff <= 1 }
 - ${ memory is None or 1 <= memory <= 8 }
@@ -71,20 +76,23 @@ templates:
             memory=${memory},
             likelihood="${likelihood}",
             feedback="${feedback}",
+            carrier_offset=${carrier_offset},
         )
+    callbacks:
+    - set_carrier_offset(${carrier_offset})
 
 documentation: >-
     Turns a radio's IQ into payloads. Connect it straight to the source: it needs no AGC, filter
     or loop in front. It finds the gain, DC offset, echoes, clock and carrier from each frame. The
-    carrier may be off by up to 2.5% of the symbol rate.
+    signal may be anywhere in the band, and its spectrum may be inverted.
 
 
     pdus: each payload as a PDU, with sequence, last and corrected_bytes in its metadata.
 
 
     status: a dictionary for each frame, for a ViterbiNet Link Monitor. It has the ViterbiNet
-    Receiver's entries, and carrier_offset (over the symbol rate), clock_offset_ppm, level_db and
-    locked.
+    Receiver's entries, and carrier_offset (over the symbol rate), clock_offset_ppm, level_db,
+    inverted and locked.
 
 
     Frame Format: the ID of a ViterbiNet Frame Format variable, the same at both ends. It sets BPSK
@@ -107,8 +115,12 @@ documentation: >-
     Likelihood: what is learned, as in the ViterbiNet Receiver.
 
 
-    Feedback: in Lockstep each frame waits for the lesson of the one before, so a replay gives the
+    Feedback: in Lockstep each frame waits for the model update from the one before, so a replay gives the
     same result every time. Live never waits, and retries failed frames only in its spare time: use
     it with a radio.
+
+
+    Carrier Offset: the offset in hertz over the symbol rate. Of several signals, it chooses the
+    nearest. None finds the signal anywhere in the band.
 
 file_format: 1

@@ -27,6 +27,8 @@ class radio_receiver(ReceiverBlock):
         likelihood: "auto", "linear", "density", "classifier", "paper" or a `Likelihood` class.
         feedback: "lockstep" learns from each frame before the next, so a replay is exact. "live"
             learns in a thread, so that a long fit cannot make a radio overflow.
+        carrier_offset: Over the symbol rate: of several signals, takes the nearest to it. None
+            finds the signal anywhere in the band.
     """
 
     def __init__(
@@ -39,14 +41,24 @@ class radio_receiver(ReceiverBlock):
         memory: int | None = None,
         likelihood: LikelihoodChoice = "auto",
         feedback: str = "lockstep",
+        carrier_offset: float | None = None,
     ) -> None:
         waveform = Waveform(frame_format, sps, rolloff)
         front = Settings(waveform.format, "complex", model, memory)
+        self._carrier_offset = carrier_offset
+
+        def new_loop(trainer: Trainer) -> Receiver:
+            self._front_end = IqFrontEnd(waveform, front.memory, self._carrier_offset)
+            return Receiver(front, trainer, feedback, front_end=self._front_end)
+
         super().__init__(
             "radio_receiver",
             np.complex64,
             lambda: Trainer(front.model, likelihood),
-            lambda trainer: Receiver(
-                front, trainer, feedback, front_end=IqFrontEnd(waveform, front.memory)
-            ),
+            new_loop,
         )
+
+    def set_carrier_offset(self, carrier_offset: float | None) -> None:
+        """Choose another signal, while the flowgraph runs or before."""
+        self._front_end.set_carrier_offset(carrier_offset)
+        self._carrier_offset = carrier_offset

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from ...base.arrays import Array
 from ...base.jit import kernel
@@ -13,6 +14,7 @@ from ...dsp.blanker import Blanker
 from ...dsp.buffer import SampleBuffer
 from ...dsp.impulses import ImpulseInterpolator
 from ...dsp.resampler import Resampler
+from ..protocol import Readings
 from .search import CONTEXT, PreambleSearch, Sighting
 from .waveform import Waveform
 
@@ -33,12 +35,29 @@ class Burst(NamedTuple):
     power: float  # Before it was scaled.
     frequency: float  # Roughly, in cycles a symbol.
     offset: int  # Where it starts in the stream, in samples.
+    centre: float = 0.0  # The frequency that was mixed down to zero, in cycles a symbol.
+    inverted: bool | None = None  # It was conjugated after that. A real preamble cannot tell.
+
+    def readings(
+        self, snr_db: float, frequency: float, clock_offset: float, locked: bool
+    ) -> Readings:
+        """`frequency` is that of `parts`, and `clock_offset` a ratio of symbol rates, less one."""
+        carrier = self.centre + (-frequency if self.inverted else frequency)
+        level_db = 10 * math.log10(self.power)
+        return Readings(snr_db, carrier, 1e6 * clock_offset, level_db, self.inverted, locked)
+
+
+def retimed(parts: Array, clock_offset: float) -> Array:
+    """A burst's planar I/Q as complex64 on the sender's clock. Sample `TAPS_BEFORE` stays put."""
+    places = TAPS_BEFORE + (np.arange(parts.shape[1]) - TAPS_BEFORE) / (1 + clock_offset)
+    return ndimage.map_coordinates(parts[0] + 1j * parts[1], [places], order=5, mode="nearest")
 
 
 class BurstFinder:
     """The bursts do not depend on how the stream is cut into calls."""
 
-    def __init__(self, waveform: Waveform) -> None:
+    def __init__(self, waveform: Waveform, carrier_offset: float | None = None) -> None:
+        self.carrier_offset = carrier_offset
         self._sps, self._symbols = waveform.sps, waveform.format.max_symbols
         self._blanker = Blanker(self._sps, round((_LEAD_SYMBOLS + waveform.reach) * self._sps))
         self._interpolator = ImpulseInterpolator(self._sps)
@@ -47,6 +66,9 @@ class BurstFinder:
         self._filtered = SampleBuffer(np.empty((2, 0), np.float32))
         self._waiting: deque[Sighting] = deque()
         self._heard = 0
+
+    def choose(self, carrier_offset: float | None) -> None:
+        self.carrier_offset = carrier_offset
 
     def push(self, samples: Array) -> Iterator[Burst]:
         """The bursts that these samples complete."""

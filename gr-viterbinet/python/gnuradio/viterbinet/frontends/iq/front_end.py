@@ -1,110 +1,58 @@
-"""From bursts to captures, with more effort only where less has failed."""
+"""The radio's front end: a finder of bursts, and a demodulator that makes a capture of each."""
 
-import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Protocol
 
-import numpy as np
-
-from ...base.arrays import Array, missing
-from ...base.errors import require
-from ...dsp.carrier import remove_offset, remove_phases
-from ..protocol import MARGIN, Capture, ChannelEstimate, Decisions, FrontEnd, Readings
-from .bursts import TAPS_BEFORE, Burst, BurstFinder
-from .preamble_fit import FEEDBACK_TAPS, Equalizer, PreambleFit
-from .prefilter import Prefilter
-from .tracker import FAST, SLOW, LoopGains, track
+from ...base.arrays import Array
+from ..protocol import Capture, Decisions, FrontEnd
+from .bursts import Burst, BurstFinder
+from .decision_directed import DecisionDirected
 from .waveform import Waveform
 
-_MAX_CHOSEN_MEMORY, _MAX_CHOSEN_BRANCHES = 6, 256
-_NEAR_MISS_BER, _REFITS = 0.06, 3
-_STILL_GAINING = 0.9  # A ratio of expected error rates.
-_CLEARLY_BETTER = 0.95  # A ratio of noise powers.
 
+class BurstDemodulator(Protocol):
+    """Recovers the carrier, the clock and the channel of one burst at a time."""
 
-class _Pass(NamedTuple):
-    """How a capture was made from its burst."""
+    def capture(self, burst: Burst) -> Capture: ...
 
-    burst: Burst  # With the preamble's carrier offset taken out.
-    snr_db: float  # The preamble's.
-    equalizer: Equalizer  # The preamble's.
-    memory: int | None  # The frame before's.
-    gains: LoopGains = SLOW
-    tried_fast_loops: bool = False
-    refits: int = 0
-    ser_before: float = np.inf  # Of the decisions that the last refit rested on.
+    def refine(self, capture: Capture, decisions: Decisions | None) -> Capture | None: ...
+
+    def synchronized(self, capture: Capture) -> Array: ...
 
 
 class IqFrontEnd(FrontEnd):
-    """`memory` is that of the channel which it leaves, or None to choose for each frame."""
+    """Finds frames of this waveform anywhere in the recorded band.
 
-    def __init__(self, waveform: Waveform, memory: int | None = None) -> None:
-        self._format, self._fit = waveform.format, PreambleFit(waveform)
-        self._finder = BurstFinder(waveform)
-        self._points = self._format.constellation.points.astype(np.complex64)
-        self._bits = self._format.constellation.bits.shape[1]
-        longest = min(int(math.log2(_MAX_CHOSEN_BRANCHES)) // self._bits, _MAX_CHOSEN_MEMORY)
-        memories = range(memory or 1, (memory or longest) + 1)
-        require(
-            memories[-1] <= FEEDBACK_TAPS + 1,
-            f"a radio receiver's memory is at most {FEEDBACK_TAPS + 1}, not {memory}",
-        )
-        self._prefilter = Prefilter(self._points, memories)
-        self._memory: int | None = None
+    Args:
+        waveform: What the transmitter sends.
+        memory: That of the channel which the captures have. None chooses for each frame.
+        carrier_offset: Over the symbol rate: takes the signal nearest to it. None takes any.
+    """
+
+    def __init__(
+        self, waveform: Waveform, memory: int | None = None, carrier_offset: float | None = None
+    ) -> None:
+        self._waveform = waveform
+        self._finder = BurstFinder(waveform, waveform.checked_offset(carrier_offset))
+        self._demodulator: BurstDemodulator = DecisionDirected(waveform, memory)
+
+    def set_carrier_offset(self, carrier_offset: float | None) -> None:
+        """Choose another signal. Any thread may call this."""
+        self._finder.choose(self._waveform.checked_offset(carrier_offset))
 
     def push(self, samples: Array) -> Iterator[Capture]:
-        return map(self._first_capture, self._finder.push(samples))
+        return map(self._demodulator.capture, self._finder.push(samples))
 
     def flush(self) -> Iterator[Capture]:
-        return map(self._first_capture, self._finder.flush())
+        return map(self._demodulator.capture, self._finder.flush())
 
     def refine(self, capture: Capture, decisions: Decisions | None) -> Capture | None:
-        """Faster loops first; then, for a near miss, loops that follow the given decisions."""
-        how, preamble = capture.origin, self._format.preamble
-        assert decisions and capture.channel
-        if not how.tried_fast_loops:
-            how = how._replace(tried_fast_loops=True)
-            fast = self._capture(how._replace(gains=FAST), preamble)
-            assert fast.channel
-            is_better = fast.channel.noise < _CLEARLY_BETTER * capture.channel.noise
-            if is_better or self._format.decode(fast.tentative):
-                return fast
-        limit = min(_NEAR_MISS_BER * self._bits, _STILL_GAINING * how.ser_before)
-        if decisions.ser > limit or how.refits == _REFITS:
-            return None
-        decided = decisions.symbols[len(preamble) : self._format.max_symbols]
-        how = how._replace(refits=how.refits + 1, ser_before=decisions.ser)
-        return self._capture(how, np.concatenate([preamble, decided]))
+        return self._demodulator.refine(capture, decisions)
 
-    def _first_capture(self, burst: Burst) -> Capture:
-        frequency, snr_db, equalizer = self._fit.run(burst)
-        burst = burst._replace(parts=remove_offset(burst.parts, frequency), frequency=frequency)
-        how = _Pass(burst, snr_db, equalizer, self._memory)
-        capture = self._capture(how, self._format.preamble)
-        assert capture.channel
-        self._memory = len(capture.channel.taps)
-        return capture
+    def synchronized(self, capture: Capture) -> Array:
+        """The frame, matched-filtered, with no carrier or clock offset, and not equalized.
 
-    def _capture(self, how: _Pass, known: Array) -> Capture:
-        burst, preamble = how.burst, self._format.preamble
-        symbols, phases = track(burst.parts, self._points, known, how.equalizer, how.gains)
-        steady, residual = remove_phases(burst.parts, phases, TAPS_BEFORE)
-        filtered = self._prefilter.run(steady, symbols, how.memory)
-        locked = self._ends_well(symbols)
-        readings = Readings(
-            # A filter that is fitted to wrong decisions takes the noise for signal.
-            snr_db=filtered.snr_db if locked else min(filtered.snr_db, how.snr_db),
-            carrier_offset=burst.frequency + residual,
-            clock_offset_ppm=1e6 * filtered.clock_offset,
-            level_db=10 * math.log10(burst.power),
-            locked=locked,
-        )
-        margin = missing(MARGIN, filtered.samples)
-        samples = np.concatenate([margin, filtered.samples, margin])
-        channel = ChannelEstimate(filtered.taps, filtered.noise)
-        return Capture(samples, preamble, burst.offset, channel, symbols, readings, how)
-
-    def _ends_well(self, symbols: Array) -> bool:
-        """Whether the loops still held at the frame's known tail."""
-        tail = self._format.preamble[-self._format.tail_symbols :]
-        return bool(np.count_nonzero(symbols[-len(tail) :] != tail) <= len(tail) // 6)
+        It is complex64 with unit power, at two samples a symbol: shape (2 symbols + `TAPS`,).
+        Symbol n's strongest path peaks within a sample of 2 n + `TAPS_BEFORE`.
+        """
+        return self._demodulator.synchronized(capture)

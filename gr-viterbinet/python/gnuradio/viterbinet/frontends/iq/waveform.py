@@ -35,6 +35,12 @@ class Waveform:
         self.rolloff = number("rolloff", rolloff, 0.1, 1)
         self.reach = max(round(2 / self.rolloff), 4)  # Symbols on each side of the pulse's peak.
 
+    def checked_offset(self, carrier_offset: float | None) -> float | None:
+        """A carrier offset over the symbol rate must lie in the recorded band."""
+        if carrier_offset is None:
+            return None
+        return number("carrier_offset", carrier_offset, -self.sps / 2, self.sps / 2)
+
     def pulse(self, times: Array) -> Array:
         """The root-raised cosine, with unit energy, at times in symbols from its peak."""
         return root_raised_cosine(times, self.rolloff) * np.clip(self.reach - abs(times), 0, 1)
