@@ -68,7 +68,12 @@ class Capture:
 
 
 class FrontEnd(ABC):
-    """Finds the frames in one stream. The captures never depend on how it is cut into calls."""
+    """Finds the frames in one stream. The captures never depend on how it is cut into calls.
+
+    It must survive `copy.deepcopy`, which is how the loop looks ahead when a stream pauses.
+    """
+
+    sps: float = 1  # Input samples a symbol.
 
     @abstractmethod
     def push(self, samples: Array) -> Iterator[Capture]:

@@ -1,13 +1,15 @@
 """The whole loop on plain arrays: find, detect, decode, retry, learn."""
 
+from collections import deque
 from collections.abc import Iterator
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 from ..base.arrays import Array
 from ..base.errors import one_of
 from ..framing.format import Frame
-from ..frontends.protocol import Capture, Decisions, FrontEnd
+from ..frontends.protocol import MARGIN, Capture, Decisions, FrontEnd
 from ..likelihoods.model import Model
 from .attempt import Attempt, Outcome
 from .background import BackgroundTrainer
@@ -23,6 +25,7 @@ FEEDBACK = ("lockstep", "live")
 _EASY_SHARE = 1 / 50
 # In a run of easy frames, the front end's decisions serve, and one frame in so many trains.
 _EASY_FRAMES_AN_UPDATE = 8
+_MAX_EARLY_FRAMES = 256  # More than any front end holds back.
 
 
 class Report(NamedTuple):
@@ -56,7 +59,7 @@ class Receiver:
         self._settings, self._traceback = settings, traceback
         self._front_end = front_end or settings.symbol_rate_front_end()
         self._budget = budget or (SpareTime() if live else Budget())
-        self._decoder = Decoder(settings.format, self._refine, self._budget)
+        self._early: deque[int] = deque(maxlen=_MAX_EARLY_FRAMES)  # Offsets that `idle` gave.
         self._frames = self._easy_run = 0
 
     @property
@@ -73,13 +76,36 @@ class Receiver:
         if isinstance(self._trainer, BackgroundTrainer):
             self._trainer.wait()
 
+    def idle(self) -> Iterator[Report]:
+        """The stream has paused: give the frames that its end would give, and stay ready for more.
+
+        A copy of the front end is flushed, so a pause in the middle of a frame costs nothing.
+        """
+        ending = deepcopy(self._front_end)
+        for capture in ending.flush():
+            if not self._was_early(capture):
+                outcome = self._decode(capture, ending)
+                if outcome and outcome.frame:
+                    self._early.append(capture.offset)
+                    yield self._learn(outcome)
+
     def _reports(self, captures: Iterator[Capture]) -> Iterator[Report]:
         for capture in captures:
-            if outcome := self._skim(capture) or self._decode(capture):
-                self._easy_run = self._easy_run + 1 if _is_easy(outcome.frame) else 0
-                updated = self._trainer.learn(outcome)
-                self._frames += 1
-                yield Report(outcome, status_of(outcome, self._frames - 1, updated))
+            if self._was_early(capture):
+                continue
+            if outcome := self._skim(capture) or self._decode(capture, self._front_end):
+                yield self._learn(outcome)
+
+    def _was_early(self, capture: Capture) -> bool:
+        """Whether `idle` has given this frame. More samples may have moved its start a little."""
+        slack = MARGIN * self._front_end.sps
+        return any(abs(capture.offset - offset) <= slack for offset in self._early)
+
+    def _learn(self, outcome: Outcome) -> Report:
+        self._easy_run = self._easy_run + 1 if _is_easy(outcome.frame) else 0
+        updated = self._trainer.learn(outcome)
+        self._frames += 1
+        return Report(outcome, status_of(outcome, self._frames - 1, updated))
 
     def _skim(self, capture: Capture) -> Outcome | None:
         """Spare an easy frame the likelihood and the trellis, unless the model is due an update."""
@@ -87,24 +113,29 @@ class Receiver:
         is_due = run < _EASY_FRAMES_AN_UPDATE or (run + 1) % _EASY_FRAMES_AN_UPDATE == 0
         if is_due or capture.tentative is None or model is None:
             return None
-        frame = self._settings.format.decode(capture.tentative)
+        frame_format = self._settings.format
+        frame = frame_format.decode(capture.tentative)
         if frame is None or not _is_easy(frame):
             return None
         attempt = Attempt(capture, model, False, self._settings.tracking, self._settings.memory)
-        return replace(self._decoder.verified(attempt, capture.tentative, frame), labels=None)
+        return replace(
+            Decoder(frame_format).verified(attempt, capture.tentative, frame), labels=None
+        )
 
-    def _decode(self, capture: Capture) -> Outcome | None:
-        full = self._front_end.refine(capture, None) if capture.is_rough else capture
-        attempt = self._settings.attempt(full, self.model) if full else None
+    def _decode(self, capture: Capture, front_end: FrontEnd) -> Outcome | None:
+        def attempt_at(capture: Capture | None) -> Attempt | None:
+            return self._settings.attempt(capture, self.model) if capture else None
+
+        def refine(attempt: Attempt, decisions: Decisions) -> Attempt | None:
+            return attempt_at(front_end.refine(attempt.capture, decisions))
+
+        attempt = attempt_at(front_end.refine(capture, None) if capture.is_rough else capture)
         if attempt is None:
             return None
-        outcome = self._decoder.decode(attempt, detect(attempt, self._traceback))
+        decoder = Decoder(self._settings.format, refine, self._budget)
+        outcome = decoder.decode(attempt, detect(attempt, self._traceback))
         self._budget.settle()
         return outcome
-
-    def _refine(self, attempt: Attempt, decisions: Decisions) -> Attempt | None:
-        better = self._front_end.refine(attempt.capture, decisions)
-        return self._settings.attempt(better, self.model) if better else None
 
 
 def _is_easy(frame: Frame | None) -> bool:

@@ -41,13 +41,19 @@ class Trainer:
     ) -> None:
         self.model = self._initial = model
         self._fit, self._is_auto = fitter(likelihood), likelihood == "auto"
-        self._threshold = None if threshold is None else number("threshold", threshold, 0, 1)
-        self._learning_rate = number("learning_rate", learning_rate, 1e-9, 1)
+        self.set_threshold(threshold)
+        self.set_learning_rate(learning_rate)
         self._verified: Model | None = None  # Kept while `model` rests on unverified frames.
         self._unverified_run = self._since_simplified = 0
         self._is_initial = False
         self._history = History()
         self._schedule = Schedule()
+
+    def set_threshold(self, threshold: float | None) -> None:
+        self._threshold = None if threshold is None else number("threshold", threshold, 0, 1)
+
+    def set_learning_rate(self, learning_rate: float) -> None:
+        self._learning_rate = number("learning_rate", learning_rate, 1e-9, 1)
 
     @property
     def stored_model(self) -> Model | None:

@@ -1,4 +1,7 @@
-"""The BCJR algorithm: branch costs in, probabilities out."""
+"""The BCJR algorithm: branch costs in, probabilities out.
+
+See Bahl, Cocke, Jelinek and Raviv, IEEE Trans. Information Theory 20(2), 1974.
+"""
 
 from typing import NamedTuple
 
@@ -6,12 +9,10 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import require
-from ..base.jit import kernel
+from .forward_backward import MIN_PRIOR, relative_costs, smooth_any, smooth_vectors, sum_groups
 from .search import Search, decision_depth
+from .simd import WIDTH
 from .structure import MAX_FULL_BRANCHES, Trellis
-
-# No branch is less likely than exp(-this) beside the best, so some path always survives.
-_MAX_COST_GAP = 80.0
 
 
 class Posteriors(NamedTuple):
@@ -19,16 +20,28 @@ class Posteriors(NamedTuple):
     mean_cost: float  # Minus the log-likelihood of the whole input, in nats a sample.
 
 
-def posteriors(trellis: Trellis, costs: Array) -> Posteriors:
-    """Each branch's probability at each sample, given all `costs`, of shape (N, branches)."""
-    start = np.full(trellis.states, 1 / trellis.states)
-    branches, total_cost = _smooth(trellis, costs, start, len(costs))
-    return Posteriors(branches, total_cost / max(len(costs), 1))
+def posteriors(trellis: Trellis, costs: Array, priors: Array | None = None) -> Posteriors:
+    """Each branch's probability at each sample, given the whole input. Those under 1e-10 are rough.
+
+    Args:
+        trellis: The trellis. Its states at both ends are unknown.
+        costs: Shape (N, branches).
+        priors: The probability of each step's newest symbol: shape (N, order). None is even.
+            Any that is below `MIN_PRIOR` counts as that.
+    """
+    costs, priors = _checked(trellis, costs, priors)
+    if trellis.states >= WIDTH and trellis.order.bit_count() == 1:
+        branches = np.empty_like(costs)
+        total = smooth_vectors(costs, priors, branches)
+    else:
+        start = np.full(trellis.states, 1 / trellis.states)
+        branches, total = _smooth(costs, priors, start, len(costs))
+    return Posteriors(branches, total / max(len(costs), 1))
 
 
 def symbol_probabilities(trellis: Trellis, branches: Array) -> Array:
     """Shape (N, order), from branch probabilities of shape (N, branches)."""
-    return _sum_groups(branches, trellis.order)
+    return sum_groups(np.ascontiguousarray(branches, np.float32), trellis.order)
 
 
 class Bcjr(Search):
@@ -55,89 +68,30 @@ class Bcjr(Search):
         return self._llrs(self._held, len(self._held))
 
     def _llrs(self, costs: Array, count: int) -> Array:
-        branches, _ = _smooth(self.trellis, costs, self._forward, count)
+        branches, _ = _smooth(*_checked(self.trellis, costs, None), self._forward, count)
         symbols = symbol_probabilities(self.trellis, branches[:count])
         tiny = np.finfo(np.float32).tiny
         return np.log(symbols @ self._bits + tiny) - np.log(symbols @ (1 - self._bits) + tiny)
 
 
-def _smooth(trellis: Trellis, costs: Array, forward: Array, count: int) -> tuple[Array, float]:
-    """Branch probabilities and total cost. `forward` moves on by `count` samples, in place."""
+def _checked(trellis: Trellis, costs: Array, priors: Array | None) -> tuple[Array, Array]:
+    """As the kernels take them: they check no index."""
     require(
         costs.shape[1:] == (trellis.branches,),
         f"costs must have shape (N, {trellis.branches}), not {costs.shape}",
     )
-    weights, least = _relative_costs(np.ascontiguousarray(costs, np.float32))
+    shape = (len(costs), trellis.order)
+    if priors is None:
+        priors = np.full(shape, 1 / trellis.order, np.float32)
+    else:
+        require(priors.shape == shape, f"priors must have shape {shape}, not {priors.shape}")
+        priors = np.maximum(priors, MIN_PRIOR, dtype=np.float32, order="C")
+    return np.ascontiguousarray(costs, np.float32), priors
+
+
+def _smooth(costs: Array, priors: Array, forward: Array, count: int) -> tuple[Array, float]:
+    """In double precision. The state probabilities `forward` move on by `count` samples."""
+    weights = np.empty_like(costs)
+    least = relative_costs(costs, weights)
     np.exp(weights, out=weights)  # NumPy's exp is vectorised; Numba's is not.
-    return weights, least - _forward_backward(weights, forward, count)
-
-
-@kernel
-def _relative_costs(costs: Array) -> tuple[Array, float]:
-    """Each row's least cost minus its costs, and the sum of the least costs."""
-    relative, total = np.empty_like(costs), 0.0
-    for step in range(len(costs)):
-        least = np.float32(np.inf)
-        for cost in costs[step]:
-            least = cost if cost < least else least
-        total += least if np.isfinite(least) else 0.0
-        for branch in range(costs.shape[1]):
-            gap = costs[step, branch] - least
-            relative[step, branch] = -gap if gap < _MAX_COST_GAP else -_MAX_COST_GAP
-    return relative, total
-
-
-@kernel
-def _forward_backward(weights: Array, start: Array, count: int) -> float:
-    """Turn branch likelihoods into probabilities in place, and return the log-likelihood."""
-    steps, states = len(weights), len(start)
-    order = weights.shape[1] // states
-    forward, paths = np.empty((steps + 1, states)), np.empty(order * states)
-    forward[0] = start
-    log_likelihood = 0.0
-    for step in range(steps):
-        total = 0.0
-        for newest in range(order):
-            for state in range(states):
-                branch = newest * states + state
-                paths[branch] = forward[step, state] * weights[step, branch]
-                total += paths[branch]
-        for state in range(states):
-            arriving = 0.0
-            for oldest in range(order):
-                arriving += paths[state * order + oldest]
-            forward[step + 1, state] = arriving / total
-        log_likelihood += np.log(total / order)
-    start[:] = forward[count]
-
-    backward = np.ones(states)
-    for step in range(steps - 1, -1, -1):
-        total = 0.0
-        for state in range(states):
-            for oldest in range(order):
-                branch = state * order + oldest
-                paths[branch] = backward[state] * weights[step, branch]
-                total += paths[branch]
-        joint = 0.0
-        for state in range(states):
-            leaving = 0.0
-            for newest in range(order):
-                leaving += paths[newest * states + state]
-            backward[state] = leaving / total + 1e-200
-            joint += leaving * forward[step, state]
-        for newest in range(order):
-            for state in range(states):
-                branch = newest * states + state
-                weights[step, branch] = paths[branch] * forward[step, state] / joint
-    return log_likelihood
-
-
-@kernel
-def _sum_groups(values: Array, groups: int) -> Array:
-    size = values.shape[1] // groups
-    sums = np.zeros((len(values), groups), np.float32)
-    for row in range(len(values)):
-        for group in range(groups):
-            for member in range(size):
-                sums[row, group] += values[row, group * size + member]
-    return sums
+    return weights, least + smooth_any(weights, priors, forward, count)
