@@ -11,14 +11,15 @@ from ..base.errors import require, whole_number
 from .format import Frame, FrameFormat
 from .reed_solomon import ReedSolomon
 
-_GUESSES = 200
-_WORTH_GUESSING = 0.15  # A byte's doubt.
+_CHASE_PATTERNS = 200  # Each is a try that counts towards the bound on false frames.
+_WORTH_FLIPPING = 0.15  # A byte's error probability. Below it, flips mostly add errors.
 _WITHIN_REACH = 1.3  # Expected byte errors, over the number that the code corrects.
+_HOPELESS = 2.0  # Expected byte errors over the parity bytes, beyond which no erasure helps.
 
 
 class CodedFormat(FrameFormat):
     payload_bytes: int  # The most that one frame carries.
-    _max_erasures: int  # As many as the format's check can afford. Below zero, no guess is safe.
+    _max_erasures: int  # As many as the format's check can afford. Below zero, none is safe.
 
     def __init__(
         self, constellation: ConstellationLike, codeword_bytes: int, data_bytes: int, overhead: int
@@ -39,25 +40,35 @@ class CodedFormat(FrameFormat):
     def decode(self, symbols: Array, doubt: Array | None = None) -> Frame | None:
         if len(symbols) < self.max_symbols - self.tail_symbols:
             return None
-        word = self._word_of(symbols)
-        byte_doubt = None if doubt is None else self._bit_doubt(doubt).max(axis=1)
-        codewords = self._code.candidates(word, byte_doubt, max(self._max_erasures, 0))
-        return self._first_frame(word, codewords)
+        byte_errors = None if doubt is None else self._bit_errors(doubt).max(axis=1)
+        return self._decode_word(self._word_of(symbols), byte_errors)
 
     def guess(self, symbols: Array, doubt: Array, runners_up: Array) -> Frame | None:
-        """Chase decoding: try the second choice in random sets of the doubtful bytes."""
-        bit_doubt = self._bit_doubt(doubt)
-        byte_doubt = bit_doubt.max(axis=1)
-        if self._max_erasures < 0 or byte_doubt.sum() > _WITHIN_REACH * self._code.parity_bytes / 2:
+        """Chase decoding: try the second choice in random sets of the least reliable bytes.
+
+        See Chase, IEEE Trans. Information Theory 18(1), 1972.
+        """
+        bit_errors = self._bit_errors(doubt)
+        byte_errors = bit_errors.max(axis=1)
+        if (
+            self._max_erasures < 0
+            or byte_errors.sum() > _WITHIN_REACH * self._code.parity_bytes / 2
+        ):
             return None
         word = self._word_of(symbols)
         first, second = (np.frombuffer(one, np.uint8) for one in (word, self._word_of(runners_up)))
-        # The bits of one error event are about equally doubtful, and are wrong together.
-        flips = (first ^ second) & np.packbits(bit_doubt > 0.6 * byte_doubt[:, None])
-        chances = byte_doubt * (byte_doubt > _WORTH_GUESSING)
-        chosen = np.random.default_rng(0).random((_GUESSES, len(word))) < chances
-        guesses = dict.fromkeys(guess.tobytes() for guess in first ^ flips * chosen)
-        return self._first_frame(word, filter(None, map(self._code.decode, guesses)))
+        # The bits of one error event are about equally unreliable, and are wrong together.
+        flips = (first ^ second) & np.packbits(bit_errors > 0.6 * byte_errors[:, None])
+        chances = byte_errors * (byte_errors > _WORTH_FLIPPING)
+        chosen = np.random.default_rng(0).random((_CHASE_PATTERNS, len(word))) < chances
+        patterns = dict.fromkeys(pattern.tobytes() for pattern in first ^ flips * chosen)
+        return self._first_frame(word, filter(None, map(self._code.decode, patterns)))
+
+    def _decode_word(self, word: bytes, byte_errors: Array | None) -> Frame | None:
+        if byte_errors is not None and byte_errors.sum() > _HOPELESS * self._code.parity_bytes:
+            byte_errors = None
+        codewords = self._code.candidates(word, byte_errors, max(self._max_erasures, 0))
+        return self._first_frame(word, codewords)
 
     @abstractmethod
     def _frame_of(self, codeword: bytes, corrected_bytes: int) -> Frame | None:
@@ -83,10 +94,10 @@ class CodedFormat(FrameFormat):
         bits = self.constellation.bits_of(symbols[len(self.preamble) : self.max_symbols])
         return self._whiten(np.packbits(bits[: 8 * self.codeword_bytes]).tobytes())
 
-    def _bit_doubt(self, doubt: Array) -> Array:
+    def _bit_errors(self, errors: Array) -> Array:
         """Shape (codeword_bytes, 8)."""
-        bit_doubt = doubt[len(self.preamble) :].repeat(self.constellation.bits.shape[1])
-        return bit_doubt[: 8 * self.codeword_bytes].reshape(-1, 8)
+        bit_errors = errors[len(self.preamble) :].repeat(self.constellation.bits.shape[1])
+        return bit_errors[: 8 * self.codeword_bytes].reshape(-1, 8)
 
     def _first_frame(self, word: bytes, codewords: Iterable[bytes]) -> Frame | None:
         for codeword in codewords:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from ..base.arrays import Array
 from ..base.constellation import Constellation
+from .convolutional import InnerCode
 
 
 @dataclass(frozen=True)
@@ -12,12 +13,17 @@ class Frame:
     """A frame that passed its format's checks."""
 
     payload: bytes
-    symbols: Array  # Re-encoded, as sent, from the preamble's first on: the model's next lesson.
+    symbols: Array  # Re-encoded, as sent, from the preamble's first on: what the model learns from.
     corrected_bytes: int = 0
     sequence: int | None = None
     continues: bool = False  # The payload carries on from the frame before.
     unfinished: bool = False  # The payload carries on in the next frame.
     last: bool = False  # The sender's stream ends here.
+
+    @property
+    def partial(self) -> bool:
+        """Whether this is an early copy of a frame that the sender has yet to fill."""
+        return self.last and self.unfinished
 
 
 class FrameFormat(ABC):
@@ -27,6 +33,7 @@ class FrameFormat(ABC):
     preamble: Array  # The known symbol indices that open every frame. It may be empty.
     max_symbols: int  # The length of the longest frame, preamble and tail included.
     tail_symbols: int = 0  # Closing symbols that only carry the data out through the channel.
+    inner_code: InnerCode | None = None  # Only `LinkFormat` may have one.
 
     @abstractmethod
     def encode(self, payload: bytes) -> Array:
@@ -42,5 +49,5 @@ class FrameFormat(ABC):
         """
 
     def guess(self, symbols: Array, doubt: Array, runners_up: Array) -> Frame | None:
-        """A last, slower try after `decode` has failed, with each symbol's second choice too."""
+        """Chase decoding: a last, slower try, which is given each symbol's second choice too."""
         return None

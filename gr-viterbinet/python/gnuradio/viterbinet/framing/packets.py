@@ -45,9 +45,17 @@ class Joiner:
     def __init__(self) -> None:
         self._packet: bytes | None = None
         self._next_sequence = 0
+        self._early: Frame | None = None  # The early copy that came just before.
+        self.start = 0  # Bytes of the latest frame that an early copy had already given.
 
     def add(self, frame: Frame) -> bytes | None:
-        """The packet that this frame completes, if any."""
+        """The packet that this frame completes, if any. No byte of a stream is given twice."""
+        early, self._early, self.start = self._early, frame if frame.partial else None, 0
+        if early and early.sequence == frame.sequence and frame.payload.startswith(early.payload):
+            self.start = len(early.payload)
+        if self.start or frame.partial:
+            self._packet = None
+            return frame.payload[self.start :]
         packet = self._packet if frame.continues else b""
         in_order = not frame.continues or frame.sequence == self._next_sequence
         self._packet = None

@@ -60,13 +60,13 @@ class ReedSolomon:
         return None if any(buffer.raw[:padding]) else buffer.raw[padding:]
 
     def candidates(
-        self, word: bytes, byte_doubt: Array | None, max_erasures: int
+        self, word: bytes, byte_errors: Array | None, max_erasures: int
     ) -> Iterator[bytes]:
-        """Codewords found with 0, 2, 4 ... of the most doubtful bytes erased.
+        """Codewords found with 0, 2, 4 ... of the least reliable bytes erased (Forney's GMD).
 
         Each erasure makes a wrong codeword likelier: verify them, or keep `max_erasures` small.
         """
-        ranked = [] if byte_doubt is None else np.argsort(-byte_doubt, kind="stable").tolist()
+        ranked = [] if byte_errors is None else np.argsort(-byte_errors, kind="stable").tolist()
         for count in range(0, min(max_erasures, len(ranked)) + 1, 2):
             codeword = self.decode(word, ranked[:count])
             if codeword is not None:

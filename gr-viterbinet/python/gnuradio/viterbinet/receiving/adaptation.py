@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..likelihoods.linear import Linear
+from ..likelihoods.protocol import Pilots
 from . import acquisition
 from .attempt import Attempt
 from .soft import SoftDecisions, decide_softly
@@ -44,21 +45,8 @@ class Adaptation:
     def _starts(self) -> Iterator[Attempt]:
         first = self._first
         capture, constellation = first.capture, first.model.trellis.constellation
-        preamble, starts = capture.preamble, [(first, 0)]
-        if len(preamble) and not first.is_initial:
-            if rescaled := acquisition.rescale(capture, first.model):
-                starts.append((replace(first, model=rescaled), _RESCALED_HANDICAP))
-            if initial := acquisition.initial_model(capture, constellation, first.memory):
-                starts.append((replace(first, model=initial, is_initial=True), _INITIAL_HANDICAP))
-        costs = [
-            acquisition.mean_cost(capture, start.model, preamble) * len(preamble) + handicap
-            for start, handicap in starts
-            if len(starts) > 1
-        ]
-        winner = int(np.argmin(costs or [0]))
-        yield starts[winner][0]
-        if winner:  # The preamble may have been the odd part of the frame.
-            yield first
+        preamble = capture.preamble
+        yield from starting_points(first)
 
         # The whole frame shows what a preamble is too short for: weak taps and rare impulses.
         best, soft = self.best()
@@ -67,6 +55,35 @@ class Adaptation:
             symbols = np.concatenate([preamble, soft.symbols[len(preamble) :]])
             if initial := acquisition.initial_model(capture, constellation, first.memory, symbols):
                 yield replace(first, model=initial, is_initial=True)
+
+
+def starting_points(first: Attempt) -> list[Attempt]:
+    """The model that explains the preamble best, and then `first` if that is another.
+
+    The rivals are the current model under a new gain, and an estimate from the preamble alone.
+    """
+    capture, preamble = first.capture, first.capture.preamble
+    if first.is_initial or not len(preamble):
+        return [first]
+    rescaled = acquisition.rescale(capture, first.model)
+    initial = acquisition.initial_model(capture, first.model.trellis.constellation, first.memory)
+    rivals = ((first.model, 0), (rescaled, _RESCALED_HANDICAP), (initial, _INITIAL_HANDICAP))
+    best, _ = min(
+        ((model, handicap) for model, handicap in rivals if model),
+        key=lambda one: acquisition.mean_cost(capture, one[0], preamble) * len(preamble) + one[1],
+    )
+    if best is first.model:
+        return [first]
+    # The preamble may have been the odd part of the frame, so the current model gets its turn.
+    return [replace(first, model=best, is_initial=best is initial, is_adapted=True), first]
+
+
+def adapted(attempt: Attempt, pilots: Pilots) -> Attempt:
+    """One step of EM."""
+    model = replace(
+        attempt.model, likelihood=attempt.model.likelihood.update(pilots, _LEARNING_RATE)
+    )
+    return replace(attempt, model=model, is_adapted=True)
 
 
 def _rounds(attempt: Attempt) -> Iterator[Tried]:
@@ -79,8 +96,7 @@ def _rounds(attempt: Attempt) -> Iterator[Tried]:
         if settled or soft.ser > _HOPELESS_SER or len(soft.pilots.samples) < len(soft.symbols) // 2:
             return
         cost = soft.mean_cost
-        likelihood = attempt.model.likelihood.update(soft.pilots, _LEARNING_RATE)
-        attempt = replace(attempt, model=replace(attempt.model, likelihood=likelihood))
+        attempt = adapted(attempt, soft.pilots)
 
 
 def _misfit(tried: Tried) -> tuple[bool, float]:

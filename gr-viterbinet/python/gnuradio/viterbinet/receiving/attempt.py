@@ -33,3 +33,4 @@ class Outcome:
     frame: Frame | None
     ser: float  # Against the re-encoded frame if there is one, and otherwise as the model expects.
     labels: Array | None  # The symbols worth learning from, if any.
+    rounds: int | None = None  # Of turbo equalization, for a frame with an inner code.

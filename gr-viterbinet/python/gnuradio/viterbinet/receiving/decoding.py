@@ -5,10 +5,11 @@
 3. The same again on each better capture that the front end can make from those decisions.
 4. The same with models that EM has adapted to the capture (`adaptation`).
 
+A frame with an inner code goes through the rounds of `turbo` instead.
 The format's check has the last word. The counts here bound the false frames (docs/formats.md).
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -16,18 +17,18 @@ import numpy as np
 from ..base.arrays import Array
 from ..framing.bare import BareFormat
 from ..framing.format import Frame, FrameFormat
+from ..framing.link import LinkFormat
 from ..frontends.protocol import Decisions
 from ..likelihoods.detection import Detection
-from .adaptation import Adaptation
+from .adaptation import Adaptation, starting_points
 from .attempt import Attempt, Outcome
 from .budget import Budget
 from .initialisation import with_full_first_tap
 from .soft import SoftDecisions, decide_softly
-
-# A better attempt at the same frame, from the decisions of one that failed.
-Refine = Callable[[Attempt, Decisions], Attempt | None]
+from .turbo import Refine, turbo_rounds
 
 _MAX_REFINEMENTS = 4
+_FREE_ROUNDS = 5  # Of turbo equalization. They are the code's normal work, so no budget stops them.
 _LEAST_FATAL_SER = 0.008  # What defeats the default code: 17 bytes in 2,148 symbols.
 
 
@@ -52,8 +53,13 @@ class Decoder:
         self._format, self._refine = frame_format, refine
         self._may_retry = (budget or Budget()).allows_retry
 
-    def decode(self, attempt: Attempt, decisions: Array) -> Outcome:
-        """`decisions` are those of `detect`."""
+    def decode(
+        self, attempt: Attempt, decisions: Array | None = None, traceback: bool = True
+    ) -> Outcome:
+        """`decisions` are those of `detect`, where another block has made them already."""
+        if isinstance(self._format, LinkFormat) and self._format.inner_code:
+            return self._decode_in_rounds(self._format, attempt)
+        decisions = detect(attempt, traceback) if decisions is None else decisions
         if frame := self._format.decode(decisions):
             return self.verified(attempt, decisions, frame)
         if attempt.tracking != "soft":
@@ -71,6 +77,25 @@ class Decoder:
         """The outcome of an attempt whose decisions gave this frame."""
         sent = frame.symbols[: len(frame.symbols) - self._format.tail_symbols]
         return Outcome(attempt, decisions, frame, _distance(decisions, sent), frame.symbols)
+
+    def _decode_in_rounds(self, frame_format: LinkFormat, first: Attempt) -> Outcome:
+        """The outcome's decisions are the first round's, which the code has not yet helped."""
+        assert frame_format.inner_code
+        code, rounds, unaided = frame_format.inner_code, 0, None
+        for start in _turbo_starts(first):
+            for attempt, probabilities, decoding in turbo_rounds(code, start, self._refine):
+                rounds += 1
+                unaided = probabilities if unaided is None else unaided
+                if frame := frame_format.decode_outer(decoding):
+                    outcome = self.verified(attempt, _likeliest(unaided), frame)
+                    return replace(outcome, rounds=rounds)
+                if rounds >= _FREE_ROUNDS and not self._may_retry():
+                    break
+            if not self._may_retry():
+                break
+        assert unaided is not None
+        ser = 1 - float(unaided.max(axis=1).mean())
+        return Outcome(attempt, _likeliest(unaided), None, ser, None, rounds)
 
     def _retry_with_front_end(self, attempt: Attempt) -> Outcome:
         for refinements in range(_MAX_REFINEMENTS + 1):
@@ -117,6 +142,16 @@ class Decoder:
         """Of a frame that failed: what its preamble shows, and at least what defeats the code."""
         preamble = self._format.preamble
         return max(_distance(decisions, preamble) if len(preamble) else 0, _LEAST_FATAL_SER)
+
+
+def _turbo_starts(first: Attempt) -> Iterator[Attempt]:
+    yield first
+    if first.tracking == "soft" and not first.capture.channel:  # The channel may have jumped.
+        yield from (start for start in starting_points(first) if start is not first)
+
+
+def _likeliest(probabilities: Array) -> Array:
+    return probabilities.argmax(axis=1).astype(np.uint8)
 
 
 def _distance(decisions: Array, symbols: Array) -> float:

@@ -14,7 +14,7 @@ from ..likelihoods.model import Model
 from .attempt import Attempt, Outcome
 from .background import BackgroundTrainer
 from .budget import Budget, SpareTime
-from .decoding import Decoder, detect
+from .decoding import Decoder
 from .settings import Settings
 from .status import status_of
 from .trainer import Trainer
@@ -133,7 +133,7 @@ class Receiver:
         if attempt is None:
             return None
         decoder = Decoder(self._settings.format, refine, self._budget)
-        outcome = decoder.decode(attempt, detect(attempt, self._traceback))
+        outcome = decoder.decode(attempt, traceback=self._traceback)
         self._budget.settle()
         return outcome
 

@@ -11,8 +11,8 @@ from ..likelihoods.model import Model
 from ..likelihoods.protocol import Pilots, costs_of
 from ..trellis.bcjr import posteriors, symbol_probabilities
 
-_MAX_SOFT_BRANCHES = 1024
-_MIN_WEIGHT = 0.02
+_MAX_SOFT_BRANCHES = 1024  # Beyond this, BCJR takes too long for a retry.
+_MIN_WEIGHT = 0.02  # Less likely branches would only slow the update.
 
 
 class SoftDecisions(NamedTuple):
@@ -39,19 +39,23 @@ def decide_softly(capture: Capture, model: Model) -> SoftDecisions:
         symbols = probabilities.argmax(axis=1).astype(np.uint8)
         errors = 1 - probabilities[np.arange(len(symbols)), symbols]
         branches[: len(capture.preamble)] = 0
-        likely = np.flatnonzero(branches > _MIN_WEIGHT)
-        rows, columns = np.divmod(likely, trellis.branches)
-        guessed = Pilots(
-            samples[rows], columns, branches.ravel()[likely].astype(np.float64)
-        ).heard()
+        decided = likely_pilots(samples, branches)
     else:
         symbols = Detection(model.likelihood).run(samples)
-        guessed = Pilots.of(trellis, samples, symbols).select(slice(len(known.samples), None))
-        cost = float(model.likelihood.pilot_costs(guessed).sum()) / len(samples)
+        decided = Pilots.of(trellis, samples, symbols).select(slice(len(known.samples), None))
+        cost = float(model.likelihood.pilot_costs(decided).sum()) / len(samples)
     mistakes = np.count_nonzero(symbols[: len(capture.preamble)] != capture.preamble)
     # A few of the preamble's symbols may be wrong by chance, whatever the error rate.
     ser = max(
         (mistakes - 4) / max(len(capture.preamble), 1), 0 if errors is None else errors.mean()
     )
-    pilots = Pilots(*(np.concatenate(both) for both in zip(known, guessed, strict=True)))
+    pilots = Pilots(*(np.concatenate(both) for both in zip(known, decided, strict=True)))
     return SoftDecisions(symbols, probabilities, errors, float(ser), cost, pilots)
+
+
+def likely_pilots(samples: Array, branches: Array) -> Pilots:
+    """Each sample with each of its likely branches, from probabilities of shape (N, branches)."""
+    likely = np.flatnonzero(branches > _MIN_WEIGHT)
+    rows, columns = np.divmod(likely, branches.shape[1])
+    pilots = Pilots(samples[rows], columns, branches.take(likely).astype(np.float64))
+    return pilots.select(np.isfinite(pilots.samples))

@@ -25,6 +25,7 @@ def status_of(outcome: Outcome, count: int, updated: bool) -> dict[str, Any]:
         "sequence": frame.sequence if frame else None,
         "corrected_bytes": frame.corrected_bytes if frame else None,
         "ser": outcome.ser,
+        "rounds": outcome.rounds,
         "updated": updated,
         "likelihood": model.likelihood.kind,
         "memory": model.trellis.memory,

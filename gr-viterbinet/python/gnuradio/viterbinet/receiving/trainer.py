@@ -66,6 +66,8 @@ class Trainer:
         """Whether the model changed."""
         attempt, before = outcome.attempt, self.model
         threshold = _THRESHOLDS[attempt.tracking] if self._threshold is None else self._threshold
+        if outcome.rounds and self._threshold is None:  # An inner code corrects far more.
+            threshold = 1
         labels = outcome.labels if outcome.ser < threshold else None
         if self.model is None and not attempt.is_initial:  # The loop started from a stored model.
             before = self.model = attempt.model

@@ -16,7 +16,6 @@ _MAX_COST_GAP = 80.0
 # The same in the vector kernel, and its least state probability. With a prior, the product of
 # three such must stay within float32, whose smallest values are slow.
 _MAX_VECTOR_GAP, _FLOOR = 23.0, 1e-10
-MIN_PRIOR = 1e-6
 
 
 @kernel
