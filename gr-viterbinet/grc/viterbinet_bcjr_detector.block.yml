@@ -57,8 +57,9 @@ documentation: >-
     first.
 
 
-    Constellation: a named one, or the ID of a Constellation Object. A symbol is the index of its
-    point. The number of points must be a power of two.
+    Constellation: a named one, or the ID of a Constellation Object. The bits are those that the
+    Constellation Soft Decoder gives: of the point's index, through the object's Symbol Map if it has
+    one. The number of points must be a power of two.
 
 
     Memory: how many symbols each sample depends on. The number of points to this power is the

@@ -31,6 +31,7 @@ ConstellationLike = Any
 @dataclass(frozen=True)
 class Constellation:
     values: tuple[complex, ...]
+    labels: tuple[int, ...] = ()  # The number whose bits each point carries. Empty is its index.
 
     @classmethod
     def of(cls, source: ConstellationLike) -> "Constellation":
@@ -55,6 +56,14 @@ class Constellation:
             "a constellation needs 2 to 256 distinct, finite points",
         )
         return cls(values)
+
+    @classmethod
+    def labelled(cls, source: ConstellationLike) -> "Constellation":
+        """`of`, with the bits that gr-digital's soft decoder gives each point of an object.
+
+        Frames and models never use this: their bits are always those of the index.
+        """
+        return cls(cls.of(source).values, symbol_map(source))
 
     @cached_property
     def points(self) -> Array:
@@ -84,13 +93,14 @@ class Constellation:
 
     @cached_property
     def bits(self) -> Array:
-        """Shape (order, bits a symbol): each index in binary, most significant bit first."""
+        """Shape (order, bits a symbol): each label in binary, most significant bit first."""
         width = self.order.bit_length() - 1
         require(self.order == 1 << width, f"{self.order} points carry no whole number of bits")
-        return (np.arange(self.order)[:, None] >> np.arange(width)[::-1] & 1).astype(np.uint8)
+        labels = np.array(self.labels or range(self.order))
+        return (labels[:, None] >> np.arange(width)[::-1] & 1).astype(np.uint8)
 
     def symbols_of(self, bits: Array) -> Array:
-        """Group bits into symbols, filling the last one with zeros."""
+        """Group bits into numbers of a symbol's width, filling the last one with zeros."""
         width = self.bits.shape[1]
         if width == 1:
             return bits
@@ -99,3 +109,15 @@ class Constellation:
 
     def bits_of(self, symbols: Array) -> Array:
         return symbols if self.order == 2 else self.bits.take(symbols, axis=0).ravel()
+
+
+def symbol_map(source: ConstellationLike) -> tuple[int, ...]:
+    """The `pre_diff_code` of a GNU Radio constellation object that applies it, or else empty."""
+    if not (hasattr(source, "apply_pre_diff_code") and source.apply_pre_diff_code()):
+        return ()
+    code = tuple(source.pre_diff_code())
+    require(
+        not code or sorted(code) == list(range(source.arity())),
+        f"the symbol map must hold each of 0 to {source.arity() - 1} once, not {list(code)}",
+    )
+    return code
