@@ -1,0 +1,157 @@
+"""The five classical detectors, each at its best sizes. Only the pilots choose them."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...base.constellation import Constellation
+from ...base.errors import one_of
+from ...trellis.structure import MAX_FULL_BRANCHES
+from .design import Designer, Run, folds_of
+from .equalizer import Equalizer
+from .terms import NO_KERNEL, Sizes, Terms, kernels
+
+KINDS = ("slicer", "ffe", "dfe", "volterra", "mlse")
+
+_REACHES = (0, 1, 2, 3, 5, 8, 12, 17, 24, 36)  # Symbols on each side: up to 73 in all.
+_RIDGES = (1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1)
+_MEMORIES = (2, 3, 4, 5, 6, 8, 12, 17)  # One more than the feedback taps.
+_MAX_SEARCH_MEMORY = 8
+_WORTH_A_TAP = 0.995  # A longer memory must leave at most this much of the error, or is not tried.
+_EDGE = 16  # Symbols at each end of a fold, where a detector lacks context. They are not counted.
+
+
+class Choice(NamedTuple):
+    sizes: Sizes
+    memory: int
+    searches: bool = False
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """One classical detector, trained."""
+
+    equalizer: Equalizer
+    choice: Choice
+    levels_twice: bool  # Whether it detects again, without the drift that its decisions show.
+
+    def filtered(self, samples: Array, start: int, end: int) -> Array:
+        """What it decides on: one value for each of symbols `start` to `end - 1`."""
+        filtered = self.equalizer.filter(samples, start, end)
+        if not self.levels_twice:
+            return filtered
+        return self.equalizer.levelled(filtered, self.equalizer.decide(filtered))
+
+    def detect(self, samples: Array, start: int, end: int) -> Array:
+        return self.equalizer.decide(self.filtered(samples, start, end))
+
+    def describe(self) -> str:
+        degrees, memory = self.equalizer.terms.degrees, self.choice.memory
+        taps, products = np.count_nonzero(degrees == 1), np.count_nonzero(degrees > 1)
+        words = [f"{taps} tap{'s' * (taps > 1)}", *[f"{products} products"] * (products > 0)]
+        if self.equalizer.searches:
+            words.append(f"MLSE with memory {memory}")
+        elif memory > 1:
+            words.append(f"{memory - 1} fed back")
+        return ", ".join(words)
+
+
+class Selection:
+    """Trains each kind of detector on one run of pilots, at `sps` samples a symbol."""
+
+    def __init__(self, constellation: Constellation, sps: int, run: Run) -> None:
+        self._constellation, self._sps, self._run = constellation, sps, run
+        self._is_complex = np.iscomplexobj(run.samples)
+        # With fewer than about four pilots a tap, a filter learns more noise than channel.
+        most = len(run.symbols) / (8 * sps * (1 + self._is_complex))
+        self._reaches = [reach for reach in _REACHES if reach <= max(most, 2)]
+        fits = (
+            n
+            for n in range(1, 1 + _MAX_SEARCH_MEMORY)
+            if constellation.order**n <= MAX_FULL_BRANCHES
+        )
+        self._search_memory = max(fits)
+
+    def train(self, kind: str) -> Baseline:
+        if one_of("a classical detector", kind, KINDS) == "slicer":
+            return self._slicer()
+        choices = (
+            list(self._choices(kind))
+            if kind != "volterra"
+            else [
+                choice
+                for back in ("ffe", "dfe", "mlse")
+                for volterra in (True, False)  # On a linear channel, the best kernels are none.
+                for choice in self._choices(back, volterra)
+            ]
+        )
+        return self._best(self._designer, choices)
+
+    @cached_property
+    def _designer(self) -> Designer:
+        terms = Terms.of(self._sps, self._is_complex, self._reaches[-1], volterra=True)
+        return Designer.of(terms, self._constellation, _MEMORIES[-1], self._run)
+
+    def _slicer(self) -> Baseline:
+        """The best single sample within a symbol of the pulse's peak, with a gain and an offset."""
+        terms, sizes = Terms.of(self._sps, self._is_complex, 1), Sizes(1, 1, conjugates=False)
+        designers = [
+            Designer.of(terms.select(np.array([0, term])), self._constellation, 1, self._run)
+            for term in terms.within(sizes)[1:]
+        ]
+        best = min(designers, key=lambda designer: designer.held_out_errors(sizes)[0])
+        return self._best(best, [Choice(sizes, 1)])
+
+    def _choices(self, back: str, volterra: bool = False) -> Iterator[Choice]:
+        """The best filter for this back end, with each memory that lessens its error."""
+        longest = {"ffe": 1, "dfe": _MEMORIES[-1], "mlse": self._search_memory}[back]
+        options: dict[str, Any] = {"after": self._reaches, "before": self._reaches}
+        if self._constellation.is_complex:
+            options["conjugates"] = (False, True)
+        options["ridge"] = _RIDGES
+        middle = self._reaches[len(self._reaches) // 2]
+        sizes = self._designer.best_sizes(Sizes(middle, middle), options, longest)
+        if volterra:
+            second, third = ((NO_KERNEL, *sizes) for sizes in kernels(self._is_complex))
+            options = {"second": second, "third": third, "ridge": _RIDGES}
+            sizes = self._designer.best_sizes(sizes, options, longest)
+        errors, least = self._designer.held_out_errors(sizes), np.inf
+        for memory in [one for one in _MEMORIES if one <= longest] or [1]:
+            if errors[memory - 1] < _WORTH_A_TAP * least:
+                least = errors[memory - 1]
+                yield Choice(sizes, memory, back == "mlse")
+
+    def _best(self, designer: Designer, choices: Iterable[Choice]) -> Baseline:
+        """By errors on held-out pilots, which count error propagation as no mean square does.
+
+        Where they cannot tell two apart, MLSE goes first, and then the lower mean square error.
+        """
+        counts = {choice: self._held_out_errors(designer, choice) for choice in choices}
+        fewest = min(map(min, counts.values()))
+        close = [one for one, both in counts.items() if min(both) <= _within_chance(fewest)]
+        best = min(
+            close,
+            key=lambda one: (not one.searches, designer.held_out_errors(one.sizes)[one.memory - 1]),
+        )
+        once, twice = counts[best]
+        return Baseline(designer.equalizer(*best), best, twice <= once)
+
+    def _held_out_errors(self, designer: Designer, choice: Choice) -> tuple[int, int]:
+        """After one pass, and after a second without the drift that the first shows."""
+        run, once, twice = self._run, 0, 0
+        for part, equalizer in zip(folds_of(run), designer.held_out(*choice), strict=True):
+            filtered = equalizer.filter(run.samples, run.first + part.start, run.first + part.stop)
+            first = equalizer.decide(filtered)
+            levelled = equalizer.levelled(filtered, first)
+            second = first if levelled is filtered else equalizer.decide(levelled)
+            once += np.count_nonzero((first != run.symbols[part])[_EDGE:-_EDGE])
+            twice += np.count_nonzero((second != run.symbols[part])[_EDGE:-_EDGE])
+        return once, twice
+
+
+def _within_chance(errors: int) -> float:
+    return errors + errors**0.5 + 1

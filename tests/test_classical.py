@@ -1,0 +1,100 @@
+"""The baselines must be strong: each is held to a bound, or to a receiver that knows more."""
+
+import numpy as np
+import pytest
+from gnuradio.viterbinet.base.constellation import Constellation
+from gnuradio.viterbinet.channels.isi import IsiChannel
+from gnuradio.viterbinet.study.classical.conditioning import Timing
+from gnuradio.viterbinet.study.classical.receivers import Classical
+from gnuradio.viterbinet.study.classical.terms import Sizes, Terms
+from gnuradio.viterbinet.trellis.structure import Trellis
+from gnuradio.viterbinet.trellis.viterbi import viterbi
+from scipy import signal, stats
+
+COUNT, PILOTS = 16_000, 4000
+
+
+def sent(name, seed=0):
+    rng, points = np.random.default_rng(seed), Constellation.of(name).points
+    symbols = rng.integers(len(points), size=COUNT).astype(np.uint8)
+    return symbols, points[symbols], rng
+
+
+def errors(receivers, kind, symbols):
+    return np.count_nonzero((receivers.detect(kind, COUNT) != symbols)[PILOTS:-100])
+
+
+def oversampled(points, times):
+    """Band-limited pulses, read at these times in symbols."""
+    fine = signal.resample_poly(points, 64, 1)
+    return np.interp(times, np.arange(len(fine)) / 64, fine)
+
+
+def test_terms_are_the_products_that_they_name():
+    rng = np.random.default_rng(0)
+    samples, terms = rng.normal(size=200) + 1j * rng.normal(size=200), Terms.of(2, True, 3, True)
+    terms = terms.select(terms.within(Sizes(1, 3, True, (1, 2), (0, 0))))
+    assert list(np.bincount(terms.degrees)) == [1, 2 * 9, 21, 4]
+    ((_, values),) = terms.pieces(samples, 50, 51)
+    for value, degree, offsets, forms in zip(
+        values[:, 0], terms.degrees, terms.offsets, terms.conjugated, strict=True
+    ):
+        factors = np.where(forms, samples[100 + offsets].conj(), samples[100 + offsets])
+        assert value == pytest.approx(factors[:degree].prod())
+
+
+def test_each_kind_reaches_its_theory_on_proakis_b():
+    symbols, points, _ = sent("bpsk")
+    taps, trellis = [0.407, 0.815, 0.407], Trellis.of("bpsk", 3)
+    channel = IsiChannel(taps, 8, seed=1)
+    samples = channel(points)
+    told = (viterbi(trellis).run(channel.true_costs(samples, trellis)) != symbols)[PILOTS:-100]
+    receivers = Classical(samples, symbols[:PILOTS], "bpsk")
+    ffe, dfe, mlse = (errors(receivers, kind, symbols) for kind in ("ffe", "dfe", "mlse"))
+    mse = np.mean(1 / (1 + 10**0.8 * abs(np.fft.fft(taps, 256)) ** 2))
+    assert ffe / len(told) == pytest.approx(stats.norm.sf(np.sqrt(1 / mse - 1)), rel=0.15)
+    assert mlse < 1.2 * told.sum() < dfe < ffe < errors(receivers, "slicer", symbols)
+
+
+def test_volterra_undoes_a_square_law_that_mlse_cannot():
+    symbols, points, rng = sent("4pam")
+    field = signal.lfilter([0.2, 1, 0.35], 1, points)
+    samples = (1 + 0.22 * field) ** 2 + rng.normal(0, 0.045, COUNT)
+    receivers = Classical(samples, symbols[:PILOTS], "4pam")
+    assert 5 * errors(receivers, "volterra", symbols) < errors(receivers, "mlse", symbols)
+
+
+def test_a_filter_reaches_a_late_echo_and_an_image():
+    symbols, points, rng = sent("16qam")
+    points = points + 0.3 * np.roll(points, 11)
+    samples = points + 0.7 * points.conj() + rng.normal(0, 0.015, 2 * COUNT).view(complex)
+    assert errors(Classical(samples, symbols[:PILOTS], "16qam"), "ffe", symbols) == 0
+
+
+@pytest.mark.parametrize("sps", [2, 3.7, 16])
+def test_drift_that_starts_after_the_pilots_is_followed(sps):
+    symbols, points, rng = sent("qpsk")
+    times = np.arange(int(COUNT * sps)) / sps
+    late = np.maximum(times - PILOTS, 0) / COUNT
+    samples = oversampled(points, times + 3 * late**2) * (1 + late) * np.exp(60j * late**2)
+    samples = samples * np.exp(2j * np.pi * 0.01 * times)
+    samples += 0.3 + rng.normal(0, 0.08, 2 * len(times)).view(complex)
+    receivers = Classical(samples, symbols[:PILOTS], "qpsk", sps, Timing(0, sps, 0.01))
+    assert errors(receivers, "dfe", symbols) == 0
+
+
+def test_a_still_capture_loses_nothing_to_tracking():
+    symbols, points, rng = sent("16pam")
+    samples = np.repeat(points, 2) + rng.normal(0, 0.06 * np.sqrt(2), 2 * COUNT)
+    bound = 2 * 15 / 16 * stats.norm.sf(85**-0.5 / 0.06) * (COUNT - PILOTS - 100)
+    assert errors(Classical(samples, symbols[:PILOTS], "16pam", 2), "ffe", symbols) < 1.1 * bound
+
+
+def test_impulses_are_limited():
+    symbols, points, _ = sent("bpsk")
+    samples = IsiChannel([1, 0.5], 20, "stable", seed=1)(points)
+    receivers = Classical(samples, symbols[:PILOTS], "bpsk")
+    assert "limiter" in receivers.conditioned.stages
+    trellis = Trellis.of("bpsk", 2)
+    told = viterbi(trellis).run(IsiChannel([1, 0.5], 20).true_costs(samples, trellis))
+    assert errors(receivers, "mlse", symbols) < np.count_nonzero((told != symbols)[PILOTS:-100])
