@@ -44,22 +44,26 @@ class Shortener:
     """The best filter and target of every memory up to the longest, from one factorisation.
 
     `errors[m - 1]` is the mean square error with memory m, and `targets[:m, m - 1]` its target.
+    Given the moments of a changing channel at several times, it finds one target for all of them.
     """
 
-    def __init__(self, moments: Moments) -> None:
-        own, cross, among = moments
+    def __init__(self, *moments: Moments) -> None:
         # LAPACK is called directly: SciPy's checks cost more than these small problems do.
-        factorise, self._substitute, invert = get_lapack_funcs(("potrf", "potrs", "trtri"), moments)
-        self._factor = factorise(own)[0]
-        self._filters = self.solve(cross)
-        whitener = invert(factorise(among - cross.conj().T @ self._filters)[0])[0]
+        names = ("potrf", "potrs", "trtri")
+        factorise, self._substitute, invert = get_lapack_funcs(names, moments[0])
+        self._filters, unexplained = [], 0.0
+        for own, cross, among in moments:
+            self._factor = factorise(own)[0]
+            self._filters.append(self.solve(cross))
+            unexplained = unexplained + among - cross.conj().T @ self._filters[-1]
+        whitener = invert(factorise(unexplained / len(moments))[0])[0]
         self.errors: Array = 1 / np.cumsum(abs(whitener[0]) ** 2)
         self.targets: Array = np.cumsum(whitener * whitener[0].conj(), axis=1) * self.errors
 
-    def design(self, memory: int) -> tuple[Array, Array]:
+    def design(self, memory: int, time: int = -1) -> tuple[Array, Array]:
         """The forward filter, of shape (taps,), and the target, of shape (memory,)."""
         target = self.targets[:memory, memory - 1].copy()
-        return self._filters[:, :memory] @ target, target
+        return self._filters[time][:, :memory] @ target, target
 
     def solve(self, correlations: Array) -> Array:
         """The Wiener filters for other signals, from E[conj(x) signal]: shape (taps, signals)."""

@@ -89,3 +89,10 @@ class FrontEnd(ABC):
         With no decisions, the capture is a rough one, and the result must have samples.
         """
         return None
+
+    def learn(self, capture: Capture, symbols: Array) -> None:
+        """A frame was verified from this capture's samples, and these were its symbols.
+
+        This may change what `refine` does, but never `push`, which can be frames ahead.
+        """
+        return

@@ -103,6 +103,8 @@ class Receiver:
 
     def _learn(self, outcome: Outcome) -> Report:
         self._easy_run = self._easy_run + 1 if _is_easy(outcome.frame) else 0
+        if outcome.frame and outcome.labels is not None:
+            self._front_end.learn(outcome.attempt.capture, outcome.labels)
         updated = self._trainer.learn(outcome)
         self._frames += 1
         return Report(outcome, status_of(outcome, self._frames - 1, updated))

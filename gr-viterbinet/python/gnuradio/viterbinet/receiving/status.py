@@ -7,6 +7,7 @@ from ..likelihoods import robust
 from ..likelihoods.linear import Linear
 from ..likelihoods.parametric import variation
 from .attempt import Outcome
+from .impairments import impairments_of
 
 _TRUSTED_SER = 0.1  # With more errors, decisions fit the noise, and only the preamble is used.
 
@@ -30,6 +31,7 @@ def status_of(outcome: Outcome, count: int, updated: bool) -> dict[str, Any]:
         "likelihood": model.likelihood.kind,
         "memory": model.trellis.memory,
         **readings._asdict(),
+        **impairments_of(outcome),
     }
 
 

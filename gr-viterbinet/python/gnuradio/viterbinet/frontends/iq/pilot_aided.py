@@ -1,0 +1,205 @@
+"""Captures of frames with an inner code, which must be received where decisions are of no use.
+
+The carrier, the clock and the channel come from the pilots at first, and then from the decoder's
+soft decisions too. The prefilter is designed from that estimate, anew wherever it has moved.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
+from scipy.linalg import toeplitz
+
+from ...base.arrays import Array, missing
+from ...dsp.carrier import remove_offset, remove_phases
+from ...dsp.shortening import Moments, Shortener
+from ...dsp.snr import snr_db
+from ...framing.convolutional import PILOT_SPACING, PILOT_SYMBOLS
+from ..protocol import MARGIN, Capture, ChannelEstimate, Decisions
+from .bursts import TAPS, TAPS_BEFORE, Burst, retimed
+from .soft_response import SEGMENT, Response, Sums, fit_response
+from .waveform import Waveform
+from .windows import apply_taps
+
+_NEAR = np.arange(-4, 8)  # Lags from the strongest path, in symbols, that the prefilter takes.
+_REACH = 20  # Echoes beyond those, up to this lag either way, are cancelled with soft decisions.
+_ECHO_EVIDENCE = 9.0  # A far tap's power over its estimate's noise. Lower takes noise for echoes.
+_MAX_FREQUENCY_ERROR = 0.004  # Of the search's estimate, in cycles a symbol.
+_NOISE_FLOOR = 2e-3  # Of the burst's power. A filter any sharper would be brittle.
+_MAX_BRANCHES, _MAX_MEMORY = 256, 6
+_TOLERANCE = 0.004  # The share of error that a shorter trellis may add. Rounds magnify it.
+_ROW = 32  # Symbols for which the prefilter's taps stand still.
+
+
+class _Estimate(NamedTuple):
+    """What one pass through a burst leaves for the next."""
+
+    burst: Burst  # With its `frequency` taken out.
+    lags: Array
+    profile: Array  # The mean power of the tap at each lag.
+    noise: float
+    response: Response | None = None
+
+
+class PilotAided:
+    """`memory` is that of the channel which it leaves, or None to choose for each frame."""
+
+    def __init__(self, waveform: Waveform, memory: int | None) -> None:
+        code, constellation = waveform.format.inner_code, waveform.format.constellation
+        assert code
+        self._preamble, self._known = waveform.format.preamble, code.priors
+        self._points, self._power = constellation.points.astype(np.complex64), constellation.power
+        self._pulse_share = 1 - waveform.rolloff / 4  # The filtered signal's mean power over Es.
+        longest = min(int(np.log2(_MAX_BRANCHES)) // constellation.bits.shape[1], _MAX_MEMORY)
+        self._memories = range(memory or 1, (memory or longest) + 1)
+        # Segments are laid so that the blocks of pilots lie in their middles.
+        self._lead = (
+            (SEGMENT - PILOT_SYMBOLS) // 2 - len(self._preamble) - PILOT_SPACING
+        ) % SEGMENT
+        self._segments = -(-(self._lead + code.length) // SEGMENT)
+        self._centres = (np.arange(self._segments) + 0.5) * SEGMENT - self._lead
+        self._pilot_places = np.flatnonzero(code.priors.max(axis=1) == 1)
+        self._pilots = (code.priors @ self._points)[self._pilot_places].conj()
+
+        pulse = waveform.pulse(np.arange(-TAPS, TAPS + 1) / 2)
+        overlaps = np.correlate(pulse, pulse, "full")[2 * TAPS :][:TAPS]
+        self._noise_shape = toeplitz(overlaps / overlaps[0]) + 0.02 * np.eye(TAPS)
+        # Which near tap joins each symbol, the target's first, to each of the filter's samples.
+        older = np.arange(0, -_NEAR[-1] - TAPS_BEFORE // 2 - 1, -1)
+        symbols = np.concatenate([older, np.arange(1, TAPS // 2 - _NEAR[0])])
+        taps = np.arange(TAPS)[:, None] - TAPS_BEFORE - 2 * (symbols + _NEAR[0])
+        self._paths = np.where((taps >= 0) & (taps < 2 * len(_NEAR)), taps, -1)
+
+    def capture(self, burst: Burst) -> Capture:
+        return self._capture(self._acquire(burst), self._known)
+
+    def refine(self, capture: Capture, decisions: Decisions | None) -> Capture | None:
+        assert decisions and decisions.probabilities is not None
+        return self._capture(capture.origin, decisions.probabilities)
+
+    def synchronized(self, capture: Capture) -> Array:
+        response = capture.origin.response
+        return retimed(self._turned(capture.origin.burst.parts, response)[0], response.drift)
+
+    def _acquire(self, burst: Burst) -> _Estimate:
+        """The frequency and the echoes, from the periodograms of the pilots at each lag."""
+        places, every_lag = self._pilot_places, np.arange(-_REACH, _REACH + 1)
+        samples = _samples_of(remove_offset(burst.parts, burst.frequency), len(self._known))
+        windows = sliding_window_view(np.pad(samples[:, 0], _REACH), len(every_lag))
+        products = windows[places] * self._pilots[:, None]
+        blocks = np.zeros((places[-1] // PILOT_SYMBOLS + 1, len(_NEAR)), np.complex64)
+        numbers, firsts = np.unique(places // PILOT_SYMBOLS, return_index=True)
+        blocks[numbers] = np.add.reduceat(products[:, _NEAR + _REACH], firsts)
+        strongest = np.argsort(-(abs(blocks) ** 2).sum(axis=0))[:4]
+        size = fft.next_fast_len(8 * len(blocks))
+        powers = (abs(fft.fft(blocks.T[strongest], size)) ** 2).sum(axis=0)
+        trials = fft.fftfreq(size, PILOT_SYMBOLS)
+        residual = trials[(powers * (abs(trials) < _MAX_FREQUENCY_ERROR)).argmax()]
+
+        # The burst has unit power, which is about what each product's noise has.
+        taps = np.exp(-2j * np.pi * residual * places) @ products / (len(places) * self._power)
+        is_echo = abs(taps) ** 2 * len(places) * self._power > _ECHO_EVIDENCE
+        is_echo[_NEAR + _REACH] = False
+        far = every_lag[np.convolve(is_echo, np.ones(5), "same") > 0]
+        lags = np.concatenate([_NEAR, np.setdiff1d(far, _NEAR)])
+        frequency = burst.frequency + float(residual)
+        burst = burst._replace(parts=remove_offset(burst.parts, frequency), frequency=frequency)
+        return _Estimate(burst, lags, *self._from_preamble(burst, lags))
+
+    def _from_preamble(self, burst: Burst, lags: Array) -> tuple[Array, float]:
+        """A first profile and noise. Some power goes to every lag, since a path may have faded."""
+        rows = np.arange(lags.max(), len(self._preamble) + lags.min())
+        design = self._points[self._preamble[rows[:, None] - lags]].astype(complex)
+        samples = _samples_of(burst.parts, rows[-1] + 1)[rows]
+        gram = design.conj().T @ design + 1e-3 * np.eye(len(lags))
+        taps = np.linalg.solve(gram, design.conj().T @ samples)
+        left = (abs(samples - design @ taps) ** 2).sum() / (2 * max(len(rows) - len(lags), 1))
+        profile = (abs(taps) ** 2).mean(axis=1)
+        return profile * 0.95 + 0.05 * profile.mean(), max(float(left), _NOISE_FLOOR)
+
+    def _capture(self, before: _Estimate, probabilities: Array) -> Capture:
+        burst, lags, count = before.burst, before.lags, len(self._known)
+        means = probabilities @ self._points
+        variances = probabilities @ abs(self._points) ** 2 - (means.real**2 + means.imag**2)
+        design = self._segmented(means, lags, 0)
+        interference = self._interference(variances, lags, before.profile)
+        samples = np.zeros((self._segments * SEGMENT, 2), np.complex64)
+        samples[self._lead :][:count] = _samples_of(burst.parts, count)
+        samples = samples.reshape(self._segments, SEGMENT, 2)
+        weights = 1 / (np.float32(before.noise) + interference)
+        response = fit_response(Sums.of(design, samples, weights), lags)
+
+        turned = (response.taps * np.exp(1j * response.phases)[:, None, None]).astype(np.complex64)
+        profile = (abs(response.taps) ** 2).mean(axis=(0, 2))
+        misses = (abs(samples - design @ turned) ** 2).mean(axis=2, keepdims=True)
+        interference = np.minimum(self._interference(variances, lags, profile), 1e6)
+        noise = max(float(np.average(misses - interference, weights=weights**2)), _NOISE_FLOOR)
+
+        parts, far, uncancelled = burst.parts, slice(len(_NEAR), None), 0.0
+        if len(lags) > len(_NEAR):
+            echoes = (design[:, :, far] @ turned[:, far]).ravel()[2 * self._lead :][: 2 * count]
+            parts = parts.copy()
+            parts[:, TAPS_BEFORE:][:, : 2 * count] -= [echoes.real, echoes.imag]
+            uncancelled = float(profile[far].sum() * variances.mean())
+        parts, residual = self._turned(parts, response)
+        filtered, channel = self._filter(parts, response, noise + uncancelled)
+        snr = snr_db(profile.sum() * self._power / self._pulse_share, noise)
+        ends = np.vdot(design[-2:] @ turned[-2:], samples[-2:]).real
+        locked = bool(ends > 0.5 * np.linalg.norm(design[-2:] @ turned[-2:]) ** 2)
+        readings = burst.readings(snr, burst.frequency + residual, response.drift, locked)
+        margin = missing(MARGIN, filtered)
+        estimate = _Estimate(burst, lags, profile + 0.01 * profile.mean(), noise, response)
+        filtered = np.concatenate([margin, filtered, margin])
+        return Capture(filtered, self._preamble, burst.offset, channel, None, readings, estimate)
+
+    def _segmented(self, values: Array, lags: Array, outside: float) -> Array:
+        """Shape (segments, `SEGMENT`, lags): for each sample, the value so many symbols before."""
+        padded = np.full(self._segments * SEGMENT + 2 * _REACH, outside, values.dtype)
+        padded[_REACH + self._lead :][: len(values)] = values
+        rows = sliding_window_view(padded, self._segments * SEGMENT)[_REACH - lags]
+        return rows.reshape(len(lags), self._segments, SEGMENT).transpose(1, 2, 0)
+
+    def _interference(self, variances: Array, lags: Array, profile: Array) -> Array:
+        """The power that symbols not yet known put in each sample. Outside the frame: infinite."""
+        powers = self._segmented(variances, lags, self._power) @ profile.astype(np.float32)
+        flat = powers.reshape(-1)
+        flat[: self._lead] = flat[self._lead + len(variances) :] = np.inf
+        return flat.reshape(self._segments, SEGMENT, 1)
+
+    def _turned(self, parts: Array, response: Response) -> tuple[Array, float]:
+        """The burst without the carrier's wander, and that wander's mean in cycles a symbol."""
+        phases = np.interp(np.arange(len(self._known)), self._centres, response.phases)
+        return remove_phases(parts, phases, TAPS_BEFORE)
+
+    def _filter(
+        self, parts: Array, response: Response, noise: float
+    ) -> tuple[Array, ChannelEstimate]:
+        """One target for the whole frame, and the filter that comes nearest to it at each knot."""
+        last, memories = self._segments - 1, self._memories
+        knots = [*range(0, last, response.spacing), last] if response.spacing else [last // 2]
+        near = np.pad(response.taps[knots, : len(_NEAR)].reshape(len(knots), -1), ((0, 0), (0, 1)))
+        moments = [
+            Moments.of_channel(
+                taps[self._paths], memories[-1], self._power, noise * self._noise_shape
+            )
+            for taps in near
+        ]
+        shortener = Shortener(*moments)
+        errors = shortener.errors
+        memory = next(one for one in memories if errors[one - 1] <= (1 + _TOLERANCE) * errors[-1])
+        filters = np.array([shortener.design(memory, time)[0] for time in range(len(knots))])
+        target, error = shortener.design(memory)[1], float(errors[memory - 1])
+        times = np.arange(0, len(self._known), _ROW) + _ROW / 2
+        places = np.interp(times, self._centres[knots], np.arange(len(knots)))
+        shares = np.maximum(1 - abs(places[:, None] - np.arange(len(knots))), 0)
+        samples = apply_taps(parts, (shares @ filters).astype(np.complex64), _ROW)
+        target[0] = 1 - error / self._power
+        return samples, ChannelEstimate(target, error * float(target[0].real))
+
+
+def _samples_of(parts: Array, count: int) -> Array:
+    """Shape (count, 2): each symbol's own sample, and the one half a symbol later."""
+    samples = np.empty(2 * count, np.complex64)
+    samples.real, samples.imag = parts[:, TAPS_BEFORE:][:, : 2 * count]
+    return samples.reshape(count, 2)
