@@ -24,6 +24,9 @@ PILOT_SYMBOLS, PILOT_SPACING = 16, 256
 _TRELLIS = Trellis.of("bpsk", 7)
 _FLUSH_BITS = _TRELLIS.memory - 1
 _MAX_LLR = 9.0  # In nats. Surer bits gain nothing, and one that is wrong could never be put right.
+# A detector's LLRs are too sure by about this much, since its model is estimated. Taken at their
+# word, they lead the decoder to a wrong codeword. Any less, and the rounds take off more slowly.
+_TRUST = np.float32(0.85)
 _TINY = np.float32(1e-30)
 
 # Shape (branches, 3): the two coded bits of each branch, and the data bit that makes them.
@@ -93,7 +96,7 @@ class InnerCode:
             weights *= helped.priors.take(self._data, axis=0)
         sides = np.log(self._sides @ weights.T + _TINY)
         llrs = sides[:width] - sides[width:] - (helped.llrs if helped else 0)
-        coded, data = decode_bits(llrs.take(self._places).clip(-_MAX_LLR, _MAX_LLR))
+        coded, data = decode_bits((_TRUST * llrs.take(self._places)).clip(-_MAX_LLR, _MAX_LLR))
         llrs = np.zeros_like(llrs)  # The last symbol's filling stays unknown.
         llrs.put(self._places, coded.clip(-_MAX_LLR, _MAX_LLR))
         ones = 1 / (1 + np.exp(-llrs))

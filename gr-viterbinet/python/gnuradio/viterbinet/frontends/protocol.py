@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from ..base.arrays import Array
+from ..framing.format import Frame
 from ..likelihoods.model import Model
 from ..likelihoods.protocol import Pilots
 from ..trellis.structure import Trellis
@@ -53,6 +54,10 @@ class Capture:
     tentative: Array | None = None  # The symbols that steered the front end's own loops.
     readings: Readings = field(default_factory=Readings)
     origin: Any = None  # What the front end keeps for `refine`. Nothing else looks into it.
+    # From a blind front end, which must detect the symbols to find a frame at all:
+    model: Model | None = None  # What made `tentative`. The loop does not detect them again.
+    errors: Array | None = None  # The probability that each tentative symbol is wrong.
+    chase_tries: int = 0  # What the bound on false frames leaves for Chase decoding.
 
     @property
     def is_rough(self) -> bool:
@@ -74,6 +79,9 @@ class FrontEnd(ABC):
     """
 
     sps: float = 1  # Input samples a symbol.
+    # Whether `push` may run in a thread, frames ahead of `refine` and `conclude`. Then it must read
+    # nothing that they write.
+    may_run_ahead = False
 
     @abstractmethod
     def push(self, samples: Array) -> Iterator[Capture]:
@@ -90,9 +98,13 @@ class FrontEnd(ABC):
         """
         return None
 
-    def learn(self, capture: Capture, symbols: Array) -> None:
-        """A frame was verified from this capture's samples, and these were its symbols.
+    def conclude(self, capture: Capture, frame: Frame | None, model: Model | None) -> Readings:
+        """Be told how a capture ended, and of the trainer's model since.
 
-        This may change what `refine` does, but never `push`, which can be frames ahead.
+        Returns the capture's readings, which the frame's own symbols may have improved.
         """
-        return
+        return capture.readings
+
+    def drain(self) -> Iterator[Capture]:
+        """What a copy gives when the stream only pauses. It may leave out `flush`'s slow parts."""
+        return self.flush()

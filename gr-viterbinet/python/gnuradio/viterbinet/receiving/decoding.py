@@ -16,6 +16,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..framing.bare import BareFormat
+from ..framing.chase import chase
 from ..framing.format import Frame, FrameFormat
 from ..framing.link import LinkFormat
 from ..frontends.protocol import Decisions
@@ -57,6 +58,8 @@ class Decoder:
         self, attempt: Attempt, decisions: Array | None = None, traceback: bool = True
     ) -> Outcome:
         """`decisions` are those of `detect`, where another block has made them already."""
+        if attempt.capture.model:
+            return self._retry_with_front_end(attempt)
         if isinstance(self._format, LinkFormat) and self._format.inner_code:
             return self._decode_in_rounds(self._format, attempt)
         decisions = detect(attempt, traceback) if decisions is None else decisions
@@ -99,20 +102,40 @@ class Decoder:
 
     def _retry_with_front_end(self, attempt: Attempt) -> Outcome:
         for refinements in range(_MAX_REFINEMENTS + 1):
-            capture = attempt.capture
-            soft = decide_softly(capture, with_full_first_tap(attempt.model, capture))
-            if frame := self._format.decode(soft.symbols, soft.errors) or self._chase(soft):
-                return self.verified(attempt, soft.symbols, frame)
-            # In fast fading the front end, whose echoes adapt too, may be alone in getting through.
-            if capture.tentative is not None and (frame := self._format.decode(capture.tentative)):
-                return replace(self.verified(attempt, capture.tentative, frame), labels=None)
-            if not (self._refine and refinements < _MAX_REFINEMENTS and self._may_retry()):
+            outcome, decisions = (
+                self._try_blind(attempt) if attempt.capture.model else self._try_softly(attempt)
+            )
+            if outcome.frame or refinements == _MAX_REFINEMENTS:
                 break
-            better = self._refine(attempt, Decisions(soft.symbols, soft.ser, soft.probabilities))
+            better = (
+                self._refine(attempt, decisions) if self._refine and self._may_retry() else None
+            )
             if better is None:
                 break
             attempt = better
-        return Outcome(attempt, soft.symbols, None, soft.ser, None)
+        return outcome
+
+    def _try_softly(self, attempt: Attempt) -> tuple[Outcome, Decisions]:
+        capture = attempt.capture
+        soft = decide_softly(capture, with_full_first_tap(attempt.model, capture))
+        outcome = Outcome(attempt, soft.symbols, None, soft.ser, None)
+        if frame := self._format.decode(soft.symbols, soft.errors) or self._chase(soft):
+            outcome = self.verified(attempt, soft.symbols, frame)
+        # In fast fading the front end, whose echoes adapt too, may be alone in getting through.
+        elif capture.tentative is not None and (frame := self._format.decode(capture.tentative)):
+            outcome = replace(self.verified(attempt, capture.tentative, frame), labels=None)
+        return outcome, Decisions(soft.symbols, soft.ser, soft.probabilities)
+
+    def _try_blind(self, attempt: Attempt) -> tuple[Outcome, Decisions]:
+        """With the front end's own soft decisions."""
+        capture = attempt.capture
+        symbols, errors = capture.tentative, capture.errors
+        assert symbols is not None and errors is not None
+        decisions = Decisions(symbols, float(errors.mean()))
+        frame = self._format.decode(symbols, errors)
+        if frame := frame or chase(self._format, symbols, errors, capture.chase_tries):
+            return self.verified(attempt, symbols, frame), decisions
+        return Outcome(attempt, symbols, None, decisions.ser, None), decisions
 
     def _retry_with_adaptation(self, first: Attempt) -> Outcome:
         adaptation = Adaptation(first)

@@ -82,38 +82,40 @@ class Receiver:
         A copy of the front end is flushed, so a pause in the middle of a frame costs nothing.
         """
         ending = deepcopy(self._front_end)
-        for capture in ending.flush():
-            if not self._was_early(capture):
-                outcome = self._decode(capture, ending)
-                if outcome and outcome.frame:
-                    self._early.append(capture.offset)
-                    yield self._learn(outcome)
+        for capture in ending.drain():
+            if outcome := self._decode(capture, ending):
+                yield from self._report_once(outcome, ending, is_early=True)
 
     def _reports(self, captures: Iterator[Capture]) -> Iterator[Report]:
         for capture in captures:
-            if self._was_early(capture):
-                continue
             if outcome := self._skim(capture) or self._decode(capture, self._front_end):
-                yield self._learn(outcome)
+                yield from self._report_once(outcome, self._front_end)
 
-    def _was_early(self, capture: Capture) -> bool:
-        """Whether `idle` has given this frame. More samples may have moved its start a little."""
-        slack = MARGIN * self._front_end.sps
-        return any(abs(capture.offset - offset) <= slack for offset in self._early)
+    def _report_once(
+        self, outcome: Outcome, front_end: FrontEnd, is_early: bool = False
+    ) -> Iterator[Report]:
+        """Leave out what `idle` has given. More samples may have moved a frame a little."""
+        capture, slack = outcome.attempt.capture, MARGIN * front_end.sps
+        is_repeat = any(abs(capture.offset - offset) <= slack for offset in self._early)
+        if is_repeat or (is_early and not outcome.frame):
+            front_end.conclude(capture, outcome.frame, self.model)
+            return
+        if is_early:
+            self._early.append(capture.offset)
+        yield self._learn(outcome, front_end)
 
-    def _learn(self, outcome: Outcome) -> Report:
+    def _learn(self, outcome: Outcome, front_end: FrontEnd) -> Report:
         self._easy_run = self._easy_run + 1 if _is_easy(outcome.frame) else 0
-        if outcome.frame and outcome.labels is not None:
-            self._front_end.learn(outcome.attempt.capture, outcome.labels)
         updated = self._trainer.learn(outcome)
+        readings = front_end.conclude(outcome.attempt.capture, outcome.frame, self.model)
         self._frames += 1
-        return Report(outcome, status_of(outcome, self._frames - 1, updated))
+        return Report(outcome, status_of(outcome, self._frames - 1, updated, readings))
 
     def _skim(self, capture: Capture) -> Outcome | None:
         """Spare an easy frame the likelihood and the trellis, unless the model is due an update."""
         run, model = self._easy_run, self.model
         is_due = run < _EASY_FRAMES_AN_UPDATE or (run + 1) % _EASY_FRAMES_AN_UPDATE == 0
-        if is_due or capture.tentative is None or model is None:
+        if is_due or capture.tentative is None or capture.model or model is None:
             return None
         frame_format = self._settings.format
         frame = frame_format.decode(capture.tentative)

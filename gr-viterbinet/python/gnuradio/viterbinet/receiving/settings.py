@@ -36,9 +36,6 @@ class Settings:
             self.sample_type == "complex" or not constellation.is_complex,
             f"{constellation.name} needs complex samples",
         )
-        require(
-            self.model or len(self.format.preamble), "frames with no preamble need a trained model"
-        )
         if self.model:
             trellis = self.model.trellis
             require(
@@ -51,11 +48,16 @@ class Settings:
 
     def symbol_rate_front_end(self) -> SymbolRateFrontEnd:
         """One for each stream."""
+        require(
+            self.model or len(self.format.preamble), "frames with no preamble need a trained model"
+        )
         first_offset = self.model.delay if self.model and not len(self.format.preamble) else 0
         return SymbolRateFrontEnd(self.format, SAMPLE_TYPES[self.sample_type], first_offset)
 
     def attempt(self, capture: Capture, model: Model | None) -> Attempt | None:
         """With the current model if there is one. None if too little of the preamble is valid."""
+        if capture.model:
+            return Attempt(capture, capture.model, False, self.tracking, self.memory)
         constellation, is_initial = self.format.constellation, model is None
         if channel := capture.channel:
             start, changed = initialise(capture, channel, model, constellation)

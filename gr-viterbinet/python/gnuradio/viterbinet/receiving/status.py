@@ -3,6 +3,7 @@
 from typing import Any
 
 from ..dsp.snr import snr_db
+from ..frontends.protocol import Readings
 from ..likelihoods import robust
 from ..likelihoods.linear import Linear
 from ..likelihoods.parametric import variation
@@ -12,9 +13,12 @@ from .impairments import impairments_of
 _TRUSTED_SER = 0.1  # With more errors, decisions fit the noise, and only the preamble is used.
 
 
-def status_of(outcome: Outcome, count: int, updated: bool) -> dict[str, Any]:
+def status_of(
+    outcome: Outcome, count: int, updated: bool, readings: Readings | None = None
+) -> dict[str, Any]:
     """Plain values, with None for what a frame does not have. docs/blocks.md lists them."""
-    frame, model, readings = outcome.frame, outcome.attempt.model, outcome.attempt.capture.readings
+    frame, model = outcome.frame, outcome.attempt.model
+    readings = readings or outcome.attempt.capture.readings
     if readings.snr_db is None:
         readings = readings._replace(snr_db=_measure_snr_db(outcome))
     if frame and readings.locked is not None:
@@ -31,7 +35,7 @@ def status_of(outcome: Outcome, count: int, updated: bool) -> dict[str, Any]:
         "likelihood": model.likelihood.kind,
         "memory": model.trellis.memory,
         **readings._asdict(),
-        **impairments_of(outcome),
+        **({} if outcome.attempt.capture.model else impairments_of(outcome)),
     }
 
 

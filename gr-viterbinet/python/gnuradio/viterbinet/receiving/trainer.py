@@ -69,9 +69,16 @@ class Trainer:
         if outcome.rounds and self._threshold is None:  # An inner code corrects far more.
             threshold = 1
         labels = outcome.labels if outcome.ser < threshold else None
-        if self.model is None and not attempt.is_initial:  # The loop started from a stored model.
+        if self.model is None and not (
+            attempt.is_initial or attempt.capture.model
+        ):  # The loop started from a stored model.
             before = self.model = attempt.model
-        if attempt.tracking != "soft":
+        if attempt.capture.model:  # A blind front end lines its model up, and follows the channel.
+            updated = (
+                None if labels is None else self._update(attempt.capture, attempt.model, labels)
+            )
+            self.model = updated or self.model
+        elif attempt.tracking != "soft":
             self._learn_as_published(attempt, labels)
         elif labels is not None and outcome.frame:
             self._learn_verified(outcome, labels)

@@ -28,7 +28,7 @@ _ECHO_EVIDENCE = 9.0  # A far tap's power over its estimate's noise. Lower takes
 _MAX_FREQUENCY_ERROR = 0.004  # Of the search's estimate, in cycles a symbol.
 _NOISE_FLOOR = 2e-3  # Of the burst's power. A filter any sharper would be brittle.
 _MAX_BRANCHES, _MAX_MEMORY = 256, 6
-_TOLERANCE = 0.004  # The share of error that a shorter trellis may add. Rounds magnify it.
+_TOLERANCE = 0.002  # The share of error that a shorter trellis may add. Rounds magnify it.
 _ROW = 32  # Symbols for which the prefilter's taps stand still.
 
 
@@ -50,7 +50,6 @@ class PilotAided:
         assert code
         self._preamble, self._known = waveform.format.preamble, code.priors
         self._points, self._power = constellation.points.astype(np.complex64), constellation.power
-        self._pulse_share = 1 - waveform.rolloff / 4  # The filtered signal's mean power over Es.
         longest = min(int(np.log2(_MAX_BRANCHES)) // constellation.bits.shape[1], _MAX_MEMORY)
         self._memories = range(memory or 1, (memory or longest) + 1)
         # Segments are laid so that the blocks of pilots lie in their middles.
@@ -60,11 +59,13 @@ class PilotAided:
         self._segments = -(-(self._lead + code.length) // SEGMENT)
         self._centres = (np.arange(self._segments) + 0.5) * SEGMENT - self._lead
         self._pilot_places = np.flatnonzero(code.priors.max(axis=1) == 1)
-        self._pilots = (code.priors @ self._points)[self._pilot_places].conj()
+        self._known_means = code.priors @ self._points
+        self._pilots = self._known_means[self._pilot_places].conj()
 
         pulse = waveform.pulse(np.arange(-TAPS, TAPS + 1) / 2)
         overlaps = np.correlate(pulse, pulse, "full")[2 * TAPS :][:TAPS]
         self._noise_shape = toeplitz(overlaps / overlaps[0]) + 0.02 * np.eye(TAPS)
+        self._whitening = np.linalg.inv(self._noise_shape[: 2 * len(_NEAR), : 2 * len(_NEAR)])
         # Which near tap joins each symbol, the target's first, to each of the filter's samples.
         older = np.arange(0, -_NEAR[-1] - TAPS_BEFORE // 2 - 1, -1)
         symbols = np.concatenate([older, np.arange(1, TAPS // 2 - _NEAR[0])])
@@ -120,17 +121,16 @@ class PilotAided:
 
     def _capture(self, before: _Estimate, probabilities: Array) -> Capture:
         burst, lags, count = before.burst, before.lags, len(self._known)
-        means = probabilities @ self._points
-        variances = probabilities @ abs(self._points) ** 2 - (means.real**2 + means.imag**2)
-        design = self._segmented(means, lags, 0)
-        interference = self._interference(variances, lags, before.profile)
         samples = np.zeros((self._segments * SEGMENT, 2), np.complex64)
         samples[self._lead :][:count] = _samples_of(burst.parts, count)
         samples = samples.reshape(self._segments, SEGMENT, 2)
+        means, variances = self._soft_symbols(probabilities, samples, before)
+        design = self._segmented(means, lags, 0)
+        interference = self._interference(variances, lags, before.profile)
         weights = 1 / (np.float32(before.noise) + interference)
         response = fit_response(Sums.of(design, samples, weights), lags)
 
-        turned = (response.taps * np.exp(1j * response.phases)[:, None, None]).astype(np.complex64)
+        turned = response.turned_taps()
         profile = (abs(response.taps) ** 2).mean(axis=(0, 2))
         misses = (abs(samples - design @ turned) ** 2).mean(axis=2, keepdims=True)
         interference = np.minimum(self._interference(variances, lags, profile), 1e6)
@@ -144,7 +144,9 @@ class PilotAided:
             uncancelled = float(profile[far].sum() * variances.mean())
         parts, residual = self._turned(parts, response)
         filtered, channel = self._filter(parts, response, noise + uncancelled)
-        snr = snr_db(profile.sum() * self._power / self._pulse_share, noise)
+        near = response.taps[:, : len(_NEAR)].reshape(self._segments, -1)
+        energy = np.vdot(near, near @ self._whitening).real / len(near) + profile[far].sum()
+        snr = snr_db(energy * self._power, noise)
         ends = np.vdot(design[-2:] @ turned[-2:], samples[-2:]).real
         locked = bool(ends > 0.5 * np.linalg.norm(design[-2:] @ turned[-2:]) ** 2)
         readings = burst.readings(snr, burst.frequency + residual, response.drift, locked)
@@ -152,6 +154,24 @@ class PilotAided:
         estimate = _Estimate(burst, lags, profile + 0.01 * profile.mean(), noise, response)
         filtered = np.concatenate([margin, filtered, margin])
         return Capture(filtered, self._preamble, burst.offset, channel, None, readings, estimate)
+
+    def _soft_symbols(
+        self, probabilities: Array, samples: Array, before: _Estimate
+    ) -> tuple[Array, Array]:
+        """Each symbol's mean and variance, no surer and no less sure than the samples bear out.
+
+        Least squares would take a decoder's overconfidence for a weaker signal.
+        """
+        means, powers = probabilities @ self._points, probabilities @ abs(self._points) ** 2
+        if before.response:
+            data, taps = means - self._known_means, before.response.turned_taps()
+            expected = self._segmented(data, before.lags, 0) @ taps
+            rest = samples - self._segmented(self._known_means, before.lags, 0) @ taps
+            scale = np.vdot(expected, rest).real / (np.vdot(expected, expected).real + 1e-20)
+            data_power = np.vdot(data, data).real / (len(data) - len(self._pilots)) + 1e-20
+            scale = min(max(scale, 0), np.sqrt(self._power / data_power))
+            means = self._known_means + np.float32(scale) * data
+        return means, np.maximum(powers - (means.real**2 + means.imag**2), 0)
 
     def _segmented(self, values: Array, lags: Array, outside: float) -> Array:
         """Shape (segments, `SEGMENT`, lags): for each sample, the value so many symbols before."""

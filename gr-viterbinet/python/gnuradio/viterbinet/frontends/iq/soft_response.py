@@ -31,6 +31,10 @@ class Response(NamedTuple):
     drift: float  # The sender's symbol rate over the nominal one, less one.
     spacing: int | None  # Segments over which the taps change nearly in a line. None if constant.
 
+    def turned_taps(self) -> Array:
+        """With the phases in them: complex64."""
+        return (self.taps * np.exp(1j * self.phases)[:, None, None]).astype(np.complex64)
+
 
 class Sums(NamedTuple):
     """Each segment's normal equations, weighted by one over the noise."""
@@ -52,7 +56,7 @@ class Sums(NamedTuple):
 def fit_response(sums: Sums, lags: Array) -> Response:
     """A fixed response under a wandering carrier and a drifting clock, or else a fading one."""
     steady = _fit_steady(sums, lags)
-    turned = steady.taps * np.exp(1j * steady.phases)[:, None, None]
+    turned = steady.turned_taps()
     errors = abs(sums.pulls - sums.grams @ turned) ** 2
     scales = np.einsum("jkk->jk", sums.grams).real[:, :, None]
     if errors.sum() < _UNSTEADY * 2 * scales.sum():
