@@ -19,7 +19,9 @@ class Delivery:
             return None
         metadata = {
             "sequence": frame.sequence,
-            "last": frame.last,
+            "last": frame.last and not frame.partial,
+            "partial": frame.partial or None,
+            "start": self._joiner.start or None,
             "corrected_bytes": frame.corrected_bytes,
         }
         return to_pdu(packet, metadata)

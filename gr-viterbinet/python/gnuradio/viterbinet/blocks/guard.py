@@ -34,6 +34,7 @@ class GuardedBlock(gr.basic_block):
     ) -> None:
         gr.basic_block.__init__(self, name=name, in_sig=input_types, out_sig=output_types)
         self.error: Exception | None = None
+        self._warned: set[str] = set()
         self._log = gr.logger(f"viterbinet.{name}")
         self._ports = {port: pmt.intern(port) for port in message_outputs}
         for port in self._ports.values():
@@ -51,8 +52,19 @@ class GuardedBlock(gr.basic_block):
         """Whether anything is connected to an output port, so that a message is worth making."""
         return not pmt.is_null(self.message_subscribers(self._ports[port]))
 
-    def warn(self, text: str) -> None:
-        self._log.warn(text)
+    def post_to(self, port: str) -> None:
+        """Wake this block, from any thread, with an empty message."""
+        self.to_basic_block()._post(pmt.intern(port), pmt.PMT_NIL)
+
+    def warn(self, text: str, once: str | None = None) -> None:
+        """Of the warnings with the same `once`, only the first is logged."""
+        if once not in self._warned:
+            self._log.warn(text)
+        if once:
+            self._warned.add(once)
+
+    def forget_warnings(self) -> None:
+        self._warned.clear()
 
     def fail(self, error: Exception) -> None:
         if self.error is None:
@@ -75,14 +87,18 @@ class GuardedBlock(gr.basic_block):
     def release_buffers(self) -> None:
         """Give back what a finished block holds, since the block itself is kept for good."""
 
+    def handle_message(self, handler: Callable[[Pmt], None], message: Pmt) -> None:
+        try:
+            handler(message)
+        except Exception as error:
+            self.fail(error)
+
     def _listen(self, port: str, handler: Callable[[Pmt], None]) -> None:
         def guarded(message: Pmt) -> None:
-            try:
-                handler(message)
-            except Exception as error:
-                self.fail(error)
+            self.handle_message(handler, message)
 
         guarded.__name__ = f"_on_{port}"  # The scheduler looks a handler up by its name.
         setattr(self, guarded.__name__, guarded)
-        self.message_port_register_in(pmt.intern(port))
+        if not self.has_msg_port(pmt.intern(port)):
+            self.message_port_register_in(pmt.intern(port))
         self.set_msg_handler(pmt.intern(port), guarded)

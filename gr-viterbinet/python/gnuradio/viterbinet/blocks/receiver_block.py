@@ -16,6 +16,8 @@ from .stream import Outputs, StreamBlock
 class Loop(Protocol):
     def push(self, samples: Array) -> Iterator[Report]: ...
 
+    def idle(self) -> Iterator[Report]: ...
+
     def flush(self) -> Iterator[Report]: ...
 
 
@@ -45,6 +47,9 @@ class ReceiverBlock(StreamBlock):
 
     def _process(self, items: Array) -> Outputs:
         return self._report(self._loop.push(items))
+
+    def _idle(self) -> Outputs:
+        return self._report(self._loop.idle())
 
     def _finish(self) -> Outputs:
         return self._report(self._loop.flush())

@@ -1,31 +1,31 @@
-"""The base of every block that reads a stream: any rate, any delay, and no lost tail.
+"""The base of every block that reads a stream: any rate, any delay, and no lost tail."""
 
-GNU Radio makes no last `work` call. So a `copy` stands in front of the Python block, which knows
-that the stream has ended once the copy is done and all that it wrote has been read.
-"""
-
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-import pmt
 from gnuradio import blocks, gr
 
 from ..base.arrays import Array
-from .guard import WORK_DONE, GuardedBlock, Handlers, Pmt
+from .end_of_stream import END_PORT
+from .guard import Handlers, Pmt
+from .outlet import Outputs
+from .stream_core import StreamCore
+from .tags import Tag, at_rate
 
-# A `work` call costs as much as detecting 20,000 symbols, so calls must be able to be large.
+__all__ = ["Outputs", "StreamBlock"]
+
+# Of each buffer. A `work` call costs as much as detecting 20,000 symbols, so smaller buffers are
+# slower. Larger ones fall out of the processor's cache.
 _BUFFER_ITEMS, _BUFFER_BYTES = 1 << 18, 1 << 23
-
-# Output items, or None to let the scheduler deliver output and messages before going on.
-Outputs = Iterable[Array | None]
 
 
 class StreamBlock(gr.hier_block2):
     """One stream in, at most one stream out, and message ports.
 
-    A subclass writes `_begin`, `_process` and `_finish`. They and the message handlers run in one
-    thread. If one raises, the error is logged and left in `error`, and the flowgraph ends.
+    A subclass writes `_begin`, `_process`, `_finish` and perhaps `_idle`. They and the message
+    handlers run in one thread. If one raises, the error is logged and left in `error`, and the
+    flowgraph ends. `lock()` and `unlock()` do not show: the stream and its offsets go on.
 
     Args:
         name: The block's name.
@@ -34,9 +34,12 @@ class StreamBlock(gr.hier_block2):
         handlers: The function for each input message port.
         message_outputs: The names of the output message ports.
         tag_rate: Output items for each input item, which places the tags that pass through. None
-            lets no tag through.
+            lets no tag through, except by `_put_tag`.
         buffer_bytes: The most for each of the buffers before and after the block.
     """
+
+    # If set, the block nudges itself once no item has come for this long, in seconds.
+    _idle_seconds: float | None = None
 
     def __init__(
         self,
@@ -57,27 +60,37 @@ class StreamBlock(gr.hier_block2):
             gr.io_signature(1, 1, incoming.itemsize),
             gr.io_signature(outputs, outputs, outputs * outgoing.itemsize),
         )
-        front = blocks.copy(incoming.itemsize)
-        front.set_min_output_buffer(0, _buffer_items(incoming, buffer_bytes))
-        self._core = _Core(self, name, front, incoming, outgoing, handlers, message_outputs)
-        self.connect(self, front, self._core, self if outputs else blocks.null_sink(1))
+        self._tag_rate = tag_rate if outputs else None
+        core = self._core = StreamCore(self, name, incoming, outgoing, handlers, message_outputs)
+        core.ask_for_input_buffer(_buffer_items(incoming, buffer_bytes))
         if outputs:
-            self._core.set_min_output_buffer(0, _buffer_items(outgoing, buffer_bytes))
-        if outputs and tag_rate is not None:
-            self._core.set_relative_rate(float(tag_rate))
+            core.set_min_output_buffer(0, _buffer_items(outgoing, buffer_bytes))
         else:
-            self._core.set_tag_propagation_policy(gr.TPP_DONT)
+            core.set_max_noutput_items(2)  # The fewest calls of `forecast`.
+        if self._idle_seconds:
+            core.set_blkd_input_timer_value(round(1000 * self._idle_seconds))
+        self.connect(self, core, self if outputs else blocks.null_sink(1))
+        self.connect(self, core.watcher)
+        self.msg_connect(core.watcher, END_PORT, core.keep_open, END_PORT)
+        self.connect(core.keep_open, (core, 1))
         for port in handlers or {}:
             self.message_port_register_hier_in(port)
-            self.msg_connect(self, port, self._core, port)
+            self.msg_connect(self, port, core, port)
         for port in message_outputs:
             self.message_port_register_hier_out(port)
-            self.msg_connect(self._core, port, self, port)
+            self.msg_connect(core, port, self, port)
 
     @property
     def error(self) -> Exception | None:
         """What ended this block early, if anything did."""
         return self._core.error
+
+    def nudge(self) -> None:
+        """Say that the input has paused: give out what can be, once all of it has been read.
+
+        Any thread may call this. It does not wait.
+        """
+        self._core.nudge()
 
     def _begin(self) -> None:
         """Set up for a new stream."""
@@ -86,107 +99,54 @@ class StreamBlock(gr.hier_block2):
         """Take the next items. They are a view of the buffer: valid until the first `yield`."""
         raise NotImplementedError
 
+    def _idle(self) -> Outputs:
+        """After `nudge`: give out what need not be held back. The stream goes on."""
+        return ()
+
     def _finish(self) -> Outputs:
         """The stream has ended: give out what is held back."""
         return ()
 
+    def _most_items(self, room: int) -> int | None:
+        """The most items for the next `_process`, given the room for its output. None is all."""
+        return None
+
     def _publish(self, port: str, message: Pmt) -> None:
         self._core.publish(port, message)
 
+    def _warn(self, text: str, once: str | None = None) -> None:
+        """Log a warning. Of those with the same `once`, only a stream's first is logged."""
+        self._core.warn(text, once)
+
+    @property
+    def _offset(self) -> int:
+        """The items that came before those being processed. In `_idle` and `_finish`, all."""
+        return self._core.items_read
+
+    @property
+    def _input_tags(self) -> list[Tag]:
+        """The tags on the items being processed, in order."""
+        return self._core.input_tags
+
     def _tags(self, key: str, count: int) -> list[tuple[int, Pmt]]:
-        """The (place, value) of the tags with this key on the `count` items being processed."""
-        tags = self._core.get_tags_in_window(0, 0, count, pmt.intern(key))
-        first = self._core.nitems_read(0)
-        return sorted(((tag.offset - first, tag.value) for tag in tags), key=lambda tag: tag[0])
+        """The (place, value) of the tags with this key on the first `count` of those items."""
+        found = ((t.offset - self._offset, t.value) for t in self._input_tags if t.key == key)
+        return [(place, value) for place, value in found if place < count]
+
+    def _put_tag(self, tag: Tag) -> None:
+        """Tag the output item at `tag.offset`, or the next one if that has already left."""
+        self._core.outlet.add_tag(tag)
 
     def _tag_next(self, key: str, value: Pmt) -> None:
         """Tag the next item that this block yields."""
-        self._core.add_item_tag(0, self._core.items_yielded, pmt.intern(key), value)
+        self._put_tag(Tag(self._core.outlet.items_yielded, key, value))
+
+    def _pass_tags(self, tags: list[Tag]) -> None:
+        """Called before `_process`, with its items' tags."""
+        if self._tag_rate is not None:
+            for tag in tags:
+                self._put_tag(at_rate(tag, self._tag_rate))
 
 
 def _buffer_items(item: np.dtype, buffer_bytes: int) -> int:
     return min(buffer_bytes // item.itemsize, _BUFFER_ITEMS)
-
-
-class _Core(GuardedBlock):
-    def __init__(
-        self,
-        owner: StreamBlock,
-        name: str,
-        front: Any,
-        incoming: np.dtype,
-        outgoing: np.dtype,
-        handlers: Handlers | None,
-        message_outputs: Iterable[str],
-    ) -> None:
-        self._owner, self._front = owner, front
-        self._outputs: Iterator[Array | None] | None = None
-        self._pending: Array = np.empty(0)
-        self._begun = self._ended = self._stopped = False
-        self.items_yielded = 0
-        super().__init__(name, [incoming], [outgoing], handlers, message_outputs)
-
-    def start(self) -> bool:
-        self._stopped = False
-        if self.nitems_read(0) == 0:  # Otherwise the flowgraph was only locked and unlocked.
-            self._outputs, self._pending = None, np.empty(0)
-            self._begun = self._ended = False
-            self.error, self.items_yielded = None, 0
-        return True
-
-    def stop(self) -> bool:
-        self._stopped = True
-        for block in (
-            self,
-            self._front,
-        ):  # Left as it is, this would shrink the next run's buffers.
-            block.set_max_output_buffer(0, -1)
-        return True
-
-    def release_buffers(self) -> None:
-        if self._stopped and self._ended:
-            self._stopped = False
-            self.set_detail(None)
-            self._front.set_detail(None)
-
-    def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
-        busy = self._outputs is not None or self.error is not None
-        return [0 if busy or self._front.detail().done() else 1]
-
-    def _work(self, inputs: list[Array], room: Array) -> int:
-        items = inputs[0]
-        if not self._begun:
-            self._begun = True
-            self._owner._begin()
-        if self._outputs is not None:
-            return self._drain(self._outputs, room)
-        if len(items):
-            self._outputs = iter(self._owner._process(items))
-            written = self._drain(self._outputs, room)
-            self.consume(0, len(items))
-            return written
-        if self._ended:
-            return WORK_DONE
-        if self._front.detail().done() and self._front.nitems_written(0) == self.nitems_read(0):
-            self._ended = True
-            self._outputs = iter(self._owner._finish())
-        return 0
-
-    def _drain(self, outputs: Iterator[Array | None], room: Array) -> int:
-        written = 0
-        while written < len(room):
-            if not len(self._pending):
-                try:
-                    output = next(outputs)
-                except StopIteration:
-                    self._outputs = None
-                    break
-                if output is None:
-                    break
-                self._pending = output
-                self.items_yielded += len(output)
-            count = min(len(self._pending), len(room) - written)
-            room[written : written + count] = self._pending[:count]
-            self._pending = self._pending[count:]
-            written += count
-        return written

@@ -24,7 +24,7 @@ class ReducedSearch(Search):
     def __init__(self, trellis: Trellis, law: BranchLaw, survivors: int, delay: int = 0) -> None:
         super().__init__(trellis, delay)
         survivors = min(whole_number("survivors", survivors, 1, MAX_SURVIVORS), trellis.states)
-        self._law = law
+        self.law = law
         self._depth = decision_depth(trellis)
         # The start is unknown, so every state is alive for the first step.
         self._states = np.arange(trellis.states, dtype=np.int32)
@@ -35,14 +35,14 @@ class ReducedSearch(Search):
         self._filled = 0
 
     def _blank(self, count: int) -> Array:
-        return np.full(count, np.nan, np.complex64 if len(self._law.imag_means) else np.float32)
+        return np.full(count, np.nan, np.complex64 if len(self.law.imag_means) else np.float32)
 
     def _advance(self, inputs: Array) -> Array:
         decided = [np.empty(0, np.uint8)]
         while len(inputs):
             samples, inputs = np.split(inputs, [len(self._links) - self._filled])
             self._alive = _extend(
-                self._law, samples, self._states, self._metrics, self._alive,
+                self.law, samples, self._states, self._metrics, self._alive,
                 self._links[self._filled :],
             )  # fmt: skip
             self._filled += len(samples)

@@ -17,18 +17,18 @@ class _FullSearch(Search):
     def __init__(self, trellis: Trellis, delay: int = 0, table: Array | None = None) -> None:
         trellis.require_at_most(MAX_FULL_BRANCHES, "a full search")
         super().__init__(trellis, delay)
-        self._table = table
+        self.table = table
         self._metrics = np.zeros(trellis.states, np.float32)
 
     def _blank(self, count: int) -> Array:
         """A table's last row favours no branch."""
-        if self._table is None:
+        if self.table is None:
             return super()._blank(count)
-        return np.full(count, len(self._table) - 1, np.int32)
+        return np.full(count, len(self.table) - 1, np.int32)
 
     def _advance(self, inputs: Array) -> Array:
-        if self._table is not None:
-            return self._step(self._table, inputs)
+        if self.table is not None:
+            return self._step(self.table, inputs)
         require(
             inputs.shape[1:] == (self.trellis.branches,),
             f"costs must have shape (N, {self.trellis.branches}), not {inputs.shape}",

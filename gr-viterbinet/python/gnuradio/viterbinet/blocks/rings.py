@@ -1,0 +1,73 @@
+"""Reading what waits before a block when it is stopped, since `unlock()` empties every buffer.
+
+GNU Radio maps each ring buffer twice in a row, so everything from a reader's place up to what has
+been written is contiguous. Python gets a view of it only in `work`, and this module extends that.
+"""
+
+import ctypes
+import threading
+from typing import Any
+
+import numpy as np
+
+from ..base.arrays import Array
+
+_written_by_us: dict[int, "OutputRing"] = {}  # By the ring's address, while it is allocated.
+
+
+def address_of(view: Array) -> int:
+    return int(view.__array_interface__["data"][0])
+
+
+class OutputRing:
+    """The buffer after one of our blocks, from the block's first `work` call until its restart."""
+
+    def __init__(self, address: int, size: int) -> None:
+        self.address, self.size, self.written = address, size, 0
+        self.stopped = threading.Event()
+        _written_by_us[address] = self
+
+    def stop(self, written: int) -> None:
+        self.written = written
+        self.stopped.set()
+
+    def forget(self) -> None:
+        if _written_by_us.get(self.address) is self:
+            del _written_by_us[self.address]
+
+
+class InputRing:
+    """The buffer before a block, from the block's first `work` call until its restart.
+
+    Args:
+        watcher: A null sink on the same buffer. Its count is a lower bound on what was written.
+        items: The input of that first call.
+    """
+
+    def __init__(self, watcher: Any, items: Array) -> None:
+        self._watcher, self._start = watcher, address_of(items)
+        self._item = np.dtype((items.dtype, items.shape[1:]))
+        self._taken = 0
+        self.show(items)
+
+    def show(self, items: Array) -> None:
+        """Call with the input of each `work` call."""
+        self._next, self._limit = address_of(items), None
+
+    def take(self, count: int) -> None:
+        """Call just before `consume`. What is written later may lie beyond the second mapping."""
+        self._limit = self._watcher.nitems_read(0)
+        self._next += count * self._item.itemsize
+        self._taken += count
+
+    def unread(self) -> Array:
+        """In `stop`: a copy of the items not taken. A stock block's last write may be missed."""
+        if writer := _written_by_us.get(self._start):
+            writer.stopped.wait()
+            address = self._start + self._taken % writer.size * self._item.itemsize
+            written = writer.written
+        else:
+            address = self._next
+            written = self._watcher.nitems_read(0) if self._limit is None else self._limit
+        size = max(written - self._taken, 0) * self._item.itemsize
+        return np.frombuffer(bytearray(ctypes.string_at(address, size)), self._item)
