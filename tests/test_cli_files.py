@@ -10,7 +10,9 @@ import sigmf
 import soundfile
 from gnuradio.viterbinet import ViterbiNetError
 from gnuradio.viterbinet.recordings.encoding import FORMATS
-from gnuradio.viterbinet.recordings.reading import open_recording, read_symbols
+from gnuradio.viterbinet.recordings.labels.symbol_files import read_symbols
+from gnuradio.viterbinet.recordings.reading import open_recording
+from gnuradio.viterbinet.recordings.signals import Choice
 from gnuradio.viterbinet.recordings.streams import check_output
 from gnuradio.viterbinet.recordings.writing import write_recording
 from hypothesis import given, settings
@@ -157,7 +159,8 @@ def test_npy_of_any_precision_and_byte_order(tmp_path, item, shape):
     [
         (np.array([print], object), "holds object"),
         (np.array(["text"]), "holds str"),
-        (PAIRS, "one row"),
+        (PAIRS, "1,2 takes two as I and Q"),
+        (np.ones((99, 99)), "one row"),
         (np.empty(0), "no samples"),
     ],
 )
@@ -171,8 +174,8 @@ def test_symbols_are_read_up_to_a_limit_and_counted(tmp_path):
     np.arange(9, dtype=np.uint8).tofile(tmp_path / "a.u8")
     np.save(tmp_path / "a.npy", np.arange(9))
     for name in ("a.u8", "a.npy"):
-        symbols, total = read_symbols(str(tmp_path / name), 4)
-        assert (symbols.tolist(), total) == ([0, 1, 2, 3], 9)
+        sent = read_symbols(str(tmp_path / name), 4, Choice(symbols=True))
+        assert (sent.values.tolist(), sent.count) == ([0, 1, 2, 3], 9)
 
 
 @pytest.mark.parametrize("kind", ["npy", "wav", "sigmf", "sigmf-meta"])
@@ -218,3 +221,50 @@ def test_an_output_may_not_be_its_input_under_any_name(tmp_path):
             check_output(str(tmp_path / name), [str(source)])
     (tmp_path / "copy").write_bytes(b"data")
     check_output(str(tmp_path / "copy"), [str(source)])
+
+
+@pytest.mark.parametrize(
+    ("form", "subtype"), [("WAV", "PCM_16"), ("WAVEX", "FLOAT"), ("RF64", "PCM_24")]
+)
+@pytest.mark.parametrize("stated", [0, 1002, 0x7FFFFFFF, 0xFFFFFFFF])
+def test_a_wav_is_read_to_its_end_whatever_length_it_states(tmp_path, form, subtype, stated):
+    soundfile.write(path := tmp_path / "a.wav", PAIRS, 96000, subtype, format=form)
+    data = bytearray(path.read_bytes())
+    for place in (20, 28, 36) if form == "RF64" else (4, data.index(b"data") + 4):
+        data[place : place + 4] = stated.to_bytes(4, "little")
+    path.write_bytes(data)
+    np.testing.assert_allclose(read(path), IQ, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "samp_rate", "frequency"),
+    [
+        ("gqrx_20240131_120501_433920000_1800000_fc.raw", 1.8e6, 433.92e6),
+        ("SDRSharp_20240131_120501Z_137650kHz_IQ.wav", 48000, 137.65e6),
+        ("baseband_137100000Hz_10-38-27_09-08-2023.wav", 48000, 137.1e6),
+        ("tone_1000Hz.wav", 48000, None),
+    ],
+)
+def test_sdr_programs_state_their_tuning_in_the_name(tmp_path, name, samp_rate, frequency):
+    write(tmp_path / name, "cf32" if name.endswith("raw") else None)
+    recording = open_recording(str(tmp_path / name))
+    assert (recording.samp_rate, recording.frequency) == (samp_rate, frequency)
+    np.testing.assert_allclose(recording.head(999), IQ, atol=1e-4)
+
+
+def test_each_recording_of_an_archive_keeps_its_own_metadata(tmp_path):
+    for name, samples, hertz in (("a", IQ, 1e6), ("b", IQ[::-1].copy(), 2e6)):
+        path = str(tmp_path / f"{name}.sigmf-meta")
+        with write_recording(path, None, "complex", hertz, "", (), frequency=9 * hertz) as append:
+            append(samples)
+        sigmf.sigmffile.fromfile(path).validate()
+    with tarfile.open(path := tmp_path / "both.sigmf", "w") as archive:
+        for part in ("a.sigmf-meta", "b.sigmf-data", "b.sigmf-meta", "a.sigmf-data"):
+            archive.add(tmp_path / part, f"both/{part}")
+    with pytest.raises(ViterbiNetError, match=r"holds a, b: .*both.sigmf:a"):
+        read(path)
+    with pytest.raises(ViterbiNetError, match="has no 'c'"):
+        read(f"{path}:c")
+    second = open_recording(f"{path}:b")
+    assert (second.samp_rate, second.frequency, second.files) == (2e6, 18e6, (str(path),))
+    assert np.array_equal(read(f"{path}:a"), IQ) and np.array_equal(second.head(999), IQ[::-1])

@@ -7,14 +7,14 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import ViterbiNetError, require
-from ..frontends.fm.tape import tamed
 from ..recordings.audio import SoundFile
-from ..recordings.encoding import kind_of
-from ..recordings.reading import open_recording
+from ..recordings.names import split_name
+from ..recordings.reading import kind_to_read, open_recording
 from ..recordings.streams import STANDARD, input_name
 
-_SILENT_SIDE = 1e-6  # As a share of the other side's power.
-_ALIKE = 0.7  # The correlation from which two sides hold one signal.
+_SILENT_SIDE = 1e-6  # As a fraction of the other side's power. Higher would drop a weak signal.
+_ALIKE = 0.7  # The correlation from which two sides hold one signal. Lower would mix I with Q.
+_LOUDEST = 1e12  # Squares and their sums stay finite in float32.
 
 
 @dataclass(frozen=True)
@@ -62,18 +62,23 @@ def open_input(path: str, raw_format: str | None, iq: bool) -> Input:
 
 def _is_sound(path: str, raw_format: str | None) -> bool:
     try:
-        return kind_of(path, raw_format) == "wav"
+        return kind_to_read(split_name(path)[0], raw_format) == "sound"
     except ViterbiNetError:  # libsndfile knows its formats by their contents.
         if path == STANDARD or raw_format or ".sigmf." in path.lower():
             raise
         return True
 
 
+def _finite(chunk: Array) -> Array:
+    """With silence in place of NaN and infinity."""
+    return np.where(abs(chunk) < _LOUDEST, chunk, np.float32(0))
+
+
 def _stereo_views(sound: SoundFile) -> list[View]:
-    """One view where the sides leave no doubt, and otherwise all that could hold the signal."""
+    """One view where the sides make it plain, and otherwise all that could hold the signal."""
     moments = np.zeros((2, 2))
     for chunk in filter(len, sound.chunks()):
-        centred = tamed(chunk).astype(float)
+        centred = _finite(chunk).astype(float)
         centred -= centred.mean(axis=0)
         moments += centred.T @ centred
     (left, shared), (_, right) = moments
@@ -81,5 +86,5 @@ def _stereo_views(sound: SoundFile) -> list[View]:
         return [_LEFT if left >= right else _RIGHT]
     if abs(shared) > _ALIKE * np.sqrt(left * right):
         mix = np.array([0.5, np.sign(shared) / 2], np.float32)
-        return [View("both sides", lambda chunk: tamed(chunk) @ mix)]
+        return [View("both sides", lambda chunk: _finite(chunk) @ mix)]
     return [_LEFT, _RIGHT, _STEREO_IQ] if 0.5 < left / right < 2 else [_LEFT, _RIGHT]

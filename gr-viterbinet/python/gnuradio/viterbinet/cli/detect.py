@@ -16,7 +16,7 @@ from ..recordings.reading import open_recording
 from ..recordings.streams import output_name
 from ..recordings.writing import write_symbols
 from .file_blocks import ChunkSink, ChunkSource
-from .file_options import add_format_argument
+from .file_options import add_column_argument, add_format_argument, samples_choice
 from .flowgraph import run_flowgraph
 
 
@@ -33,11 +33,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="one constellation index for each sample (.u8 or .npy), or - for stdout",
     )
     add_format_argument(parser)
+    add_column_argument(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
     model = load_model(arguments.model)
-    recording = open_recording(arguments.samples, arguments.format)
+    choice = samples_choice(arguments, model.sample_type == "complex")
+    recording = open_recording(arguments.samples, arguments.format, choice)
     require(
         recording.sample_type == model.sample_type,
         f"{arguments.model} was trained on {model.sample_type} samples, "

@@ -3,6 +3,7 @@
 import argparse
 
 from ..recordings.encoding import FORMATS
+from ..recordings.signals import Choice
 
 
 def add_format_argument(parser: argparse.ArgumentParser) -> None:
@@ -12,3 +13,23 @@ def add_format_argument(parser: argparse.ArgumentParser) -> None:
         choices=FORMATS,
         help="the type of raw samples, where the file's extension does not give it",
     )
+
+
+def add_column_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--column",
+        "--variable",
+        metavar="NAME",
+        help="the samples' column (name or number) or variable, where a file holds several; "
+        "two, as in CH1,CH2, are I and Q",
+    )
+
+
+def samples_choice(arguments: argparse.Namespace, is_complex: bool = False) -> Choice:
+    return Choice(arguments.column, is_complex, flag=choice_flag(arguments.samples))
+
+
+def choice_flag(path: str, prefix: str = "--") -> str:
+    """Of the flag's two names, the one that suits the file."""
+    has_variables = path.lower().endswith((".mat", ".npz", ".h5", ".hdf5", ".sigmf"))
+    return prefix + ("variable" if has_variables else "column")

@@ -3,8 +3,9 @@
 import argparse
 
 from ..base.constellation import NAMES
-from ..recordings.labelled import Labelled, read_labelled
-from .file_options import add_format_argument
+from ..recordings.labelled import Labelled, LabelledSource, read_labelled
+from ..recordings.signals import Choice
+from .file_options import add_column_argument, add_format_argument, choice_flag, samples_choice
 
 
 def add_labelled_arguments(parser: argparse.ArgumentParser) -> None:
@@ -15,25 +16,40 @@ def add_labelled_arguments(parser: argparse.ArgumentParser) -> None:
     symbols = parser.add_argument(
         "symbols",
         metavar="[SYMBOLS]",
-        help="what was sent: a file of indices or levels, or prbs7 to prbs31",
+        help="what was sent: a file of indices or levels, or prbs7 to prbs31 "
+        "(default: those that SAMPLES holds)",
     )
     symbols.required = False  # With nargs="?", no flag could stand between the two files.
     parser.add_argument(
-        "--constellation", metavar="NAME", help=f"one of {', '.join(NAMES)} (default: bpsk)"
+        "--constellation",
+        metavar="NAME",
+        help=f"one of {', '.join(NAMES)} (default: that of the levels, or bpsk)",
     )
     parser.add_argument(
         "--sps", type=float, metavar="N", help="samples a symbol, whole or not (default: 1)"
     )
     add_format_argument(parser)
+    add_column_argument(parser)
+    parser.add_argument(
+        "--symbols-column", "--symbols-variable", metavar="NAME", help="the same for the symbols"
+    )
 
 
 def labelled_of(arguments: argparse.Namespace, max_symbols: int) -> Labelled:
-    """The first `max_symbols` symbols that the arguments name, with their samples."""
-    return read_labelled(
+    """The first `max_symbols` symbols that the arguments name, with their samples.
+
+    A command's own --baud and --delay are heeded, where it has them.
+    """
+    flag = choice_flag(arguments.symbols or arguments.samples, "--symbols-")
+    source = LabelledSource(
         arguments.samples,
-        arguments.symbols or arguments.samples,
-        max_symbols,
-        constellation=arguments.constellation,
-        sps=arguments.sps,
-        raw_format=arguments.format,
+        arguments.symbols,
+        arguments.constellation,
+        arguments.sps,
+        getattr(arguments, "baud", None),
+        arguments.format,
+        samples_choice(arguments),
+        Choice(arguments.symbols_column, symbols=True, flag=flag),
+        is_aligned=getattr(arguments, "delay", None) is not None,
     )
+    return read_labelled(source, max_symbols)

@@ -4,26 +4,21 @@ import argparse
 
 import numpy as np
 
-from ..base import constellation
 from ..base.errors import require
 from ..likelihoods import kinds
 from ..likelihoods.training import MAX_PILOTS, train
-from ..recordings.reading import open_recording, read_symbols
-from ..recordings.streams import STANDARD, check_output, input_name
-from .file_options import add_format_argument
+from ..recordings.streams import STANDARD, check_output
+from .labelled_options import add_labelled_arguments, labelled_of
+from .link_options import positive_number
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("samples", metavar="SAMPLES", help="a recording with one sample a symbol")
-    parser.add_argument(
-        "symbols", metavar="SYMBOLS", help="the constellation indices that were sent (.u8 or .npy)"
-    )
+    add_labelled_arguments(parser)
     parser.add_argument("-o", "--output", required=True, metavar="MODEL", help="the model (.npz)")
     parser.add_argument(
-        "--constellation",
-        default="bpsk",
-        metavar="NAME",
-        help=f"one of {', '.join(constellation.NAMES)} (default: bpsk)",
+        "--baud",
+        type=positive_number,
+        help="symbols a second: in place of --sps, where SAMPLES states its times or rate",
     )
     parser.add_argument(
         "--memory", type=int, metavar="N", help="symbols that touch one sample (default: estimated)"
@@ -40,27 +35,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="auto",
         help="the kind of model (default: auto, which picks one from the pilots)",
     )
-    add_format_argument(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
     require(arguments.output != STANDARD, "a model goes to a file: name one with -o")
-    require(arguments.samples != arguments.symbols, "the samples and symbols must be two files")
-    recording = open_recording(arguments.samples, arguments.format)
-    recording.require_whole()
-    symbols, total = read_symbols(arguments.symbols, MAX_PILOTS)
-    check_output(arguments.output, (*recording.files, arguments.symbols))
-    if recording.count is not None and total is not None:
-        require(
-            recording.count == total,
-            f"{recording.name} holds {recording.count:,} samples but "
-            f"{input_name(arguments.symbols)} holds {total:,} symbols: each sample needs one",
-        )
-    samples = recording.head(MAX_PILOTS)
+    require(not (arguments.sps and arguments.baud), "give --sps or --baud, not both")
+    capture = labelled_of(arguments, MAX_PILOTS)
+    check_output(arguments.output, capture.files)
+    samples, symbols = capture.samples, capture.symbols
     model = train(
         samples,
         symbols,
-        constellation=arguments.constellation,
+        constellation=capture.constellation,
         memory=arguments.memory,
         delay=arguments.delay,
         likelihood=arguments.likelihood,
@@ -71,6 +57,6 @@ def run(arguments: argparse.Namespace) -> int:
     print(f"{arguments.output}: {model.describe()}")
     if arguments.likelihood == "auto":
         print(f"auto picked {model.likelihood.kind}")
-    pilots = f"the first {len(symbols):,}" if (total or 0) > len(symbols) else f"{len(symbols):,}"
+    pilots = f"the first {len(symbols):,}" if capture.truncated else f"{len(symbols):,}"
     print(f"SER {ser:.2g} on {pilots} pilots, which it was trained on")
     return 0

@@ -14,7 +14,7 @@ from ..base.arrays import Array
 from ..base.errors import ViterbiNetError, require
 from .streams import failing_to, input_size
 
-_CHUNK_SAMPLES = 1 << 14
+_CHUNK_SAMPLES = 1 << 16
 _UNKNOWN_LENGTH = 1 << 62
 _MAX_HEADER_CHUNKS = 64
 _SAMPLE_BYTES = {"PCM_U8": 1, "PCM_16": 2, "PCM_24": 3, "PCM_32": 4, "FLOAT": 4, "DOUBLE": 8}
@@ -51,8 +51,8 @@ class SoundFile:
             return _Unseekable(os.fsencode(self._path))
         except (soundfile.LibsndfileError, TypeError):  # A name that ends in .raw is a TypeError.
             raise ViterbiNetError(
-                f"{self._path} is not WAV, FLAC or Ogg, or its header is damaged: "
-                "for raw samples, give --format and --samp-rate"
+                f"cannot read {self._path} as WAV, FLAC or Ogg: its header is damaged, or it "
+                "holds raw samples, which need --format and --samp-rate"
             ) from None
 
     def _decoded_chunks(self) -> Iterator[Array]:
@@ -91,10 +91,14 @@ class _Unseekable(soundfile.SoundFile):
 def _offset_of_misstated_data(stream: io.BufferedReader, size: int) -> int | None:
     """Where a WAV file's samples begin, if its header is wrong about where they end."""
     header = stream.read(12)
-    if header[:4] != b"RIFF" or header[8:] != b"WAVE":
+    if header[:4] not in (b"RIFF", b"RF64") or header[8:] != b"WAVE":
         return None
+    long_length = None
     for name, start, length in islice(_riff_chunks(stream), _MAX_HEADER_CHUNKS):
+        if name == b"ds64":  # RF64 keeps the lengths here, in 64 bits.
+            long_length = min(int.from_bytes(stream.read(16)[8:], "little"), size)
         if name == b"data":
+            length = length if long_length is None else long_length
             stream.seek(start + length + length % 2)
             following = next(_riff_chunks(stream), None)
             if following is None:

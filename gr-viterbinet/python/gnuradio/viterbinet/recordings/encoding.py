@@ -29,12 +29,17 @@ class Encoding:
             data = held + chunk
             whole = len(data) - len(data) % self.sample_bytes
             held = data[whole:]
-            with np.errstate(over="ignore", invalid="ignore"):
-                values = np.frombuffer(data[:whole], self.component).astype(np.float32)
-            if self.component.kind != "f":
-                values -= self._zero
-                values /= self._full_scale
+            values = self.scaled(np.frombuffer(data[:whole], self.component))
             yield values.view(np.complex64) if self.is_complex else values
+
+    def scaled(self, components: Array) -> Array:
+        """Stored numbers as float32."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = components.astype(np.float32)
+        if self.component.kind != "f":
+            values -= self._zero
+            values /= self._full_scale
+        return values
 
     def encode(self, samples: Array) -> bytes:
         values = samples.view(np.float32)
@@ -81,6 +86,12 @@ def add_format_argument(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def raw_format_of(path: str) -> str | None:
+    """The key of `FORMATS` that a file's extension gives."""
+    extension = Path(path).suffix.lower()[1:]
+    return extension if extension in FORMATS else _ALIASES.get(extension)
+
+
 def kind_of(path: str, raw_format: str | None) -> str:
     """A raw format's name, or the lower-case extension of a file that describes itself."""
     extension = Path(path).suffix.lower().lstrip(".")
@@ -88,7 +99,7 @@ def kind_of(path: str, raw_format: str | None) -> str:
         if extension in _CONTAINERS and extension != "sigmf-data":
             raise ViterbiNetError(f"--format is for raw samples, and {path} states its own type")
         return one_of("--format", raw_format, FORMATS)
-    kind = _ALIASES.get(extension, extension)
+    kind = raw_format_of(path) or extension
     if kind in FORMATS or kind in _CONTAINERS:
         return kind
     if Path(path).stem.lower().endswith(".sigmf"):

@@ -4,11 +4,10 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
 from ..base.arrays import SAMPLE_TYPES, Array
 from ..base.errors import require
 from .encoding import Encoding
+from .signals import first_items
 from .streams import input_name, read_bytes
 
 
@@ -17,11 +16,13 @@ class Recording:
     files: tuple[str, ...]  # The path that was given, then any other that it leads to.
     sample_type: str  # "float" or "complex"
     chunks: Callable[[], Iterator[Array]]  # float32 or complex64; empty while a pipe is idle.
-    count: int | None  # Samples; None for a pipe.
+    count: int | None  # Samples; None for a pipe, and for text.
     samp_rate: float | None = None  # Hz, where the file states it.
     cut_off: bool = False  # It ends inside a sample, or before its header says.
     frequency: float | None = None  # The centre frequency in Hz, where the file states it.
     fields: Mapping[str, Any] = field(default_factory=dict)  # SigMF's global metadata.
+    part: str | None = None  # Its name, in a file that holds several signals.
+    encoding: Encoding | None = None  # Of raw samples.
 
     @property
     def name(self) -> str:
@@ -29,14 +30,7 @@ class Recording:
 
     def head(self, limit: int) -> Array:
         """The first `limit` samples, or all if there are fewer."""
-        parts: list[Array] = [np.empty(0, SAMPLE_TYPES[self.sample_type])]
-        count = 0
-        for chunk in self.chunks():
-            parts.append(chunk[: limit - count])
-            count += len(parts[-1])
-            if count == limit:
-                break
-        return np.concatenate(parts)
+        return first_items(self.chunks(), limit).astype(SAMPLE_TYPES[self.sample_type], copy=False)
 
     def require_whole(self) -> None:
         require(not self.cut_off, f"{self.name} is cut off, or holds another type of sample")
@@ -62,4 +56,5 @@ class Recording:
             None if size is None else size // encoding.sample_bytes,
             samp_rate,
             cut_off=size is not None and size % encoding.sample_bytes != 0,
+            encoding=encoding,
         )

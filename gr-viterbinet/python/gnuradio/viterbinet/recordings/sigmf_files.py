@@ -15,7 +15,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import BinaryIO
 
 from sigmf import sigmffile
@@ -25,7 +25,8 @@ from ..base.errors import ViterbiNetError, require
 from ..base.files import write_whole
 from .encoding import Encoding
 from .recording import Recording
-from .streams import failing_to, input_size
+from .signals import Choice, listed
+from .streams import failing_to, input_size, parsing
 
 _DATATYPE = re.compile(r"[cr]((f32|f64|[iu]32|[iu]16)(_[lb]e)?|[iu]8(_[lb]e)?)")
 _MAX_METADATA_BYTES = 1 << 26
@@ -43,22 +44,49 @@ def is_archive(path: str) -> bool:
     return path.lower().endswith(".sigmf")
 
 
-def open_sigmf(path: str) -> Recording:
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # They concern annotations and spelling, not samples.
-            return _open_archive(path) if is_archive(path) else _open_pair(path)
-    except ViterbiNetError:
-        raise
-    except Exception as error:  # sigmf passes on whatever tarfile, json and jsonschema raise.
-        reason = (str(error).splitlines() or [type(error).__name__])[0].rstrip(":")
-        raise ViterbiNetError(f"{path} is not valid SigMF: {reason[:120]}") from error
+def open_sigmf(path: str, choice: Choice) -> Recording:
+    with parsing(path, "valid SigMF"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # They concern annotations and spelling, not samples.
+        if is_archive(path):
+            return _open_archive(path, choice)
+        require(choice.name is None, f"{path} holds one signal, and no {choice.name!r}")
+        return _open_pair(path)
 
 
-def _open_archive(path: str) -> Recording:
-    tarfile.open(path, "r:").close()  # Offsets mean nothing in one that is compressed after all.
-    meta = sigmffile.fromarchive(path, skip_checksum=True)
-    return _recording((path,), meta, meta.data_offset, meta.data_size_bytes)
+def _open_archive(path: str, choice: Choice) -> Recording:
+    """The sigmf package would pair the last metadata with the last samples, whatever they are."""
+    with tarfile.open(path, "r:") as archive:  # Offsets mean nothing in one that is compressed.
+        files = {PurePosixPath(one.name): one for one in archive if one.isfile()}
+        # macOS adds a file named ._NAME for each of them.
+        metas = [one for one in files if _is(one, "meta") and not one.name.startswith("._")]
+        chosen = _chosen(path, metas, choice)
+        require(files[chosen].size <= _MAX_METADATA_BYTES, f"{path} has over 64 MiB of metadata")
+        meta = sigmffile.SigMFFile(json.load(archive.extractfile(files[chosen]) or io.BytesIO()))
+    name = meta.get_global_field("core:dataset") or pair_of(chosen.name)[1]
+    data = files.get(chosen.with_name(name))
+    others = [files[one] for one in files if _is(one, "data")]
+    if data is None and len(metas) == len(others) == 1:
+        data = others[0]
+    if data is None or data.issparse():
+        raise ViterbiNetError(f"{path} is not valid SigMF: it holds no plain file {name}")
+    recording = _recording((path,), meta, data.offset_data, data.size)
+    return replace(recording, part=chosen.stem if len(metas) > 1 else None)
+
+
+def _is(member: PurePosixPath, kind: str) -> bool:
+    return member.suffix.lower() == f".sigmf-{kind}"
+
+
+def _chosen(path: str, metas: list[PurePosixPath], choice: Choice) -> PurePosixPath:
+    require(metas, f"{path} is not valid SigMF: it holds no .sigmf-meta file")
+    are_distinct = len({meta.stem for meta in metas}) == len(metas)
+    names = {meta.stem if are_distinct else str(meta.with_suffix("")): meta for meta in metas}
+    if choice.name is None:
+        if len(metas) > 1:
+            raise choice.ambiguous(path, list(names))
+        return metas[0]
+    require(choice.name in names, f"{path} has no {choice.name!r}: it holds {listed(list(names))}")
+    return names[choice.name]
 
 
 def _open_pair(path: str) -> Recording:
@@ -69,15 +97,7 @@ def _open_pair(path: str) -> Recording:
         meta = sigmffile.SigMFFile(json.loads(Path(meta_path).read_bytes()))
     if dataset := meta.get_global_field("core:dataset"):
         data_path = str(Path(meta_path).with_name(dataset))
-    size = input_size(data_path)
-    header = sum(_header_bytes(meta)[:1])
-    trailer = meta.get_global_field("core:trailing_bytes", 0)
-    require(
-        all(isinstance(count, int) and count >= 0 for count in (header, trailer)),
-        f"{meta_path} has a wrong core:header_bytes or core:trailing_bytes",
-    )
-    size = None if size is None else size - header - trailer
-    return _recording((path, meta_path, data_path), meta, header, size)
+    return _recording((path, meta_path, data_path), meta, 0, input_size(data_path))
 
 
 def _header_bytes(meta: sigmffile.SigMFFile) -> list[int]:
@@ -87,7 +107,14 @@ def _header_bytes(meta: sigmffile.SigMFFile) -> list[int]:
 def _recording(
     files: tuple[str, ...], meta: sigmffile.SigMFFile, offset: int, size: int | None
 ) -> Recording:
+    """Of a data file that lies in `size` bytes of the last of `files`, from `offset` on."""
     name, field = files[0], meta.get_global_field
+    header, trailer = sum(_header_bytes(meta)[:1]), field("core:trailing_bytes", 0)
+    require(
+        all(isinstance(count, int) and count >= 0 for count in (header, trailer)),
+        f"{name} has a wrong core:header_bytes or core:trailing_bytes",
+    )
+    offset, size = offset + header, None if size is None else size - header - trailer
     datatype, samp_rate = field("core:datatype"), field("core:sample_rate")
     require(_DATATYPE.fullmatch(str(datatype)), f"{name} has an unknown datatype, {datatype!r}")
     require(field("core:num_channels", 1) == 1, f"{name} holds more than one channel")

@@ -35,6 +35,18 @@ def failing_to(action: str, name: str) -> Iterator[None]:
         raise ViterbiNetError(f"cannot {action} {name}: {error.strerror or error}") from error
 
 
+@contextmanager
+def parsing(path: str, kind: str) -> Iterator[None]:
+    """Turn whatever a library raises on a damaged file into "<path> is not <kind>: <reason>"."""
+    try:
+        yield
+    except (ViterbiNetError, ImportError):
+        raise
+    except Exception as error:
+        reason = (str(error).splitlines() or [type(error).__name__])[0].rstrip(":")
+        raise ViterbiNetError(f"{path} is not {kind}: {reason[:120]}") from error
+
+
 def input_size(path: str) -> int | None:
     """The bytes that an input holds, or None for a pipe or a device. It must hold some."""
     name = input_name(path)

@@ -1,7 +1,6 @@
-"""Reading a tap table as people and spreadsheets save it."""
+"""Reading a channel's taps from a text table, whichever way round it was written."""
 
-import codecs
-import csv
+import os
 import re
 
 import numpy as np
@@ -9,102 +8,152 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import ViterbiNetError, require
 from ..base.files import PathLike
+from .signals import quadrature_name
+from .streams import failing_to
+from .text import cells
+from .text.headings import Heading
+from .text.table import TextTable
 
 _MAX_BYTES = 16 << 20
-_INDEX_HEADINGS = {"", "#", "block", "index", "frame", "row"}
+_MAX_SPAN = 4096  # Symbols between the first delay and the last.
+_BLOCK = re.compile(r"(block|frame)s?([ _]?(index|number|no\.?|#))?")
+_TIME = re.compile(r"t|(time|date|second).*|t_\w?s")
+_DELAY = re.compile(r"(.*[ _])?(delay|lag|tau|τ).*")
+_COUNT = re.compile(r"#|index|idx|row|no\.?|[nkl]|(tap|path)[ _]?(index|number|no\.?|#)")
+_NOT_LINEAR = re.compile(r"(?<![a-z])(db[a-z]?|phase|angle|deg[a-z]*|rad|radians?|power)(?![a-z])")
 
 
 def read_taps(path: PathLike) -> Array:
-    """Shape (blocks, taps): a line for each block, newest symbol first.
+    """Complex, of shape (blocks, taps), newest symbol first.
 
-    Cells are split by semicolons, tabs, commas or spaces. Lines of text above the numbers are
-    headings, and a column headed "block" or "index" is left out. Complex taps are as in `1-2j`.
+    The table has a line for each block, or a line for each tap of a channel that stays the same.
+    A column of block numbers, times or delays is known by its heading.
     """
+    name = os.fspath(path)
+    with failing_to("read the tap table", name):
+        require(os.stat(name).st_size <= _MAX_BYTES, f"{name} is over {_MAX_BYTES >> 20} MiB")
+    table = TextTable(name, "taps")
+    values = np.concatenate(list(table.rows(table.layout.columns, finite=True))).astype(complex)
     try:
-        with open(path, "rb") as stream:
-            data = stream.read(_MAX_BYTES + 1)
-        require(len(data) <= _MAX_BYTES, f"it is over {_MAX_BYTES >> 20} MiB")
-        return _parse(_decode(data))
-    except OSError as error:
-        raise ViterbiNetError(f"cannot read the tap table {path}: {error.strerror}") from error
-    except (ViterbiNetError, csv.Error) as error:
-        raise ViterbiNetError(f"{path} is not a tap table: {error}") from error
+        _check_text(table)
+        return _taps([table.headings[at] for at in table.layout.columns], values)
+    except ViterbiNetError as error:
+        raise ViterbiNetError(f"{name} is not a tap table: {error}") from error
 
 
-def _decode(data: bytes) -> str:
-    # Only headings can hold other letters than ASCII's, so a wrong code page does no harm.
-    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    return data.decode("utf-16" if wide else "utf-8-sig", errors="replace")
-
-
-def _parse(text: str) -> Array:
-    # A # starts a comment, unless it is a spreadsheet's error such as #DIV/0!.
-    lines = [
-        (number, line)
-        for number, whole in enumerate(text.replace("\N{MINUS SIGN}", "-").splitlines(), 1)
-        if (line := re.sub(r"^\s*#(?![A-Z/0]+[!?]|N/A).*|\s#\s.*", "", whole)).strip(
-            ' \t,;"\x1a\xa0'
-        )
-    ]
-    require(lines, "it holds no numbers")
-    separator = _separator(*lines[-1])
-    rows: list[list[complex]] = []
-    first_column = 0
-    for number, line in lines:
-        cells = _cells(line, separator)
-        values = [_number(cell) for cell in cells[first_column:]]
-        if not rows and _is_heading(cells, values):
-            first_column = int(len(cells) > 1 and cells[0].lower() in _INDEX_HEADINGS)
-            ages = [int(found[1]) for cell in cells if (found := re.search(r"(\d+)$", cell))]
-            require(ages == sorted(ages), f"the columns on line {number} are out of order")
-            continue
-        for cell, value in zip(cells[first_column:], values, strict=True):
-            require(value is not None, f"line {number} has {cell[:20]!r}, which is not a number")
-        rows.append([value for value in values if value is not None])
+def _check_text(table: TextTable) -> None:
+    """A mistyped number must not pass for a label or for a heading."""
+    layout = table.layout
+    for text, heading in zip(layout.typical, table.headings, strict=False):
         require(
-            len(values) == len(rows[0]),
-            f"line {number} has {len(values)} taps, and the first row has {len(rows[0])}",
+            not text or cells.number(text) is not None or _role(heading, np.zeros(1)),
+            f"it has {text[:20]!r}, which is not a number",
         )
-    require(rows, "it holds no numbers")
-    return np.array(rows)
+    require(all(layout.typical[layout.columns[0] : layout.columns[-1]]), "it has an empty cell")
+    if table.header and not cells.is_comment(table.header[-1]):
+        above = [text for text in cells.split(table.header[-1], layout.separator) if text]
+        numbers = [value for text in above if (value := cells.number(text)) is not None]
+        words = [text for text in above if cells.number(text) is None]
+        counts = len(numbers) > 1 and (np.diff(numbers) == 1).all()
+        if words and len(above) == layout.width and not counts:
+            require(
+                not numbers and not re.fullmatch(r"[-+(]?\d*[.,]\S*", words[0]),
+                f"line {len(table.header)} has {words[0][:20]!r}, which is not a number",
+            )
 
 
-def _cells(line: str, separator: str | None) -> list[str]:
-    line = line.replace("\xa0", " ").strip(" ").rstrip(",;\t")
-    if separator is None:
-        return line.replace('"', "").split()
-    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-    return [cell.strip() for cell in cells]
-
-
-def _is_heading(cells: list[str], values: list[complex | None]) -> bool:
-    """Words, or the column numbers that pandas writes after an empty corner."""
-    numbered = cells == ["", *map(str, range(len(cells) - 1))]
-    return numbered or all(value is None for value in values)
-
-
-def _separator(number: int, line: str) -> str | None:
-    """What splits the cells, judged by the last line. None is spaces."""
-    for separator in ";\t|":
-        if separator in line:
-            return separator
-    if '","' in line:
-        return ","
-    # Spaces may stand between numbers with decimal commas, as in "1 0,5".
-    if "," not in line or (len(line.split()) > 1 and not re.search(r"\s,|,\s|\.", line)):
-        return None
+def _taps(headings: list[Heading], values: Array) -> Array:
+    roles = [_role(heading, column) for heading, column in zip(headings, values.T, strict=True)]
+    if len(roles) > 1 and not headings[0].name and headings[1].name:  # The index that pandas adds.
+        roles[0] = "count"
+    if len(roles) == 1:
+        roles = [None]
+    kept = [at for at, role in enumerate(roles) if role is None]
+    require(kept, "it has no column of taps")
+    for at in kept:
+        require(
+            not _NOT_LINEAR.search(" ".join(headings[at]).lower().replace("in-phase", "")),
+            f"the column {' '.join(headings[at]).strip()!r} is no linear gain: "
+            "give each tap as a real or complex number",
+        )
+    names, taps = _joined([headings[at].name for at in kept], values[:, kept])
+    if len(kept) == len(roles) > 1 and not re.search(r"\d", names[0]):
+        _refuse_unnamed_axis(values.real, any(names))
+    if taps.shape[1] == 1 and "block" not in roles:
+        if "delay" in roles:
+            at = roles.index("delay")
+            return _at_delays(headings[at], values[:, at].real, taps[:, 0])
+        for at in (at for at, role in enumerate(roles) if role):
+            if not re.fullmatch(r"h_?0", names[0].lower()):
+                return _at_delays(headings[at], values[:, at].real, taps[:, 0])
+        return taps if re.fullmatch(r"h_?0", names[0].lower()) else taps.T
     require(
-        not re.fullmatch(r"\s*[-+]?0,\d{2,}\s*", line),
-        f"the comma on line {number} may be a decimal one: if so, end each line with a semicolon",
+        "delay" not in roles,
+        "it has a column of delays and several others: keep one column of taps beside it",
     )
-    return ","
+    ages = [int(found[1]) for name in names if (found := re.search(r"(\d+)$", name))]
+    require(ages == sorted(ages), "its columns are out of order")
+    return taps
 
 
-def _number(cell: str) -> complex | None:
-    if re.fullmatch(r"\([^ij]*\)", cell):  # To a spreadsheet this is negative, to Python positive.
-        return None
-    try:
-        value = complex(re.sub(r"(?<=[\d.])i\b", "j", cell.replace(",", ".").replace(" ", "")))
-    except ValueError:
-        return None
-    return value if np.isfinite(value) else None
+def _role(heading: Heading, values: Array) -> str | None:
+    """What a column that holds no taps does hold."""
+    name = heading.name.lower()
+    for role, pattern in (("block", _BLOCK), ("delay", _DELAY), ("time", _TIME), ("count", _COUNT)):
+        if pattern.fullmatch(name) and not (role == "delay" and re.search(r"\d", name)):
+            return role
+    counts = len(values) > 1 and (np.diff(values) == 1).all()
+    if counts and name in ("tap", "path", "i", "x", "symbol", "sample"):
+        return "count"
+    return "time" if heading.seconds and not re.search(r"\d", name) else None
+
+
+def _joined(names: list[str], values: Array) -> tuple[list[str], Array]:
+    """Complex taps from columns that are named as real and imaginary parts."""
+    lower = [name.lower() for name in names]
+    partners = [quadrature_name(name, lower) for name in lower]
+    pairs = [(at, lower.index(partner)) for at, partner in enumerate(partners) if partner]
+    if not pairs:
+        return names, values
+    require(2 * len(pairs) == len(names), "only some of its columns are real and imaginary parts")
+    real, imaginary = np.transpose(pairs)
+    return [names[at] for at in real], values[:, real] + 1j * values[:, imaginary]
+
+
+def _refuse_unnamed_axis(values: Array, has_names: bool) -> None:
+    def is_axis(line: Array) -> bool:
+        if len(line) < 2 or (np.diff(line) <= 0).any():
+            return False
+        is_tiny = abs(line).max() < 1e-3 * abs(values).max()
+        is_large = line[-1] > 4 and line[-1] == values.max()
+        return is_tiny or (len(line) > 2 and (line[0] == 0 or is_large or not (line % 1).any()))
+
+    require(
+        not is_axis(values[:, 0]),
+        "its first column may be times or delays, or taps: head it block, delay or h0",
+    )
+    require(
+        has_names or len(values) == 1 or not is_axis(values[0]),
+        "its first row may be delays, or taps: remove it, or put h0, h1 and so on above it",
+    )
+
+
+def _at_delays(heading: Heading, delays: Array, taps: Array) -> Array:
+    """One block. Times must be evenly spaced, and are then taken to be a symbol apart."""
+    order = np.argsort(delays)
+    steps, label = np.diff(delays[order]), " ".join(heading).lower()
+    require((steps > 0).all(), "two of its taps have the same delay")
+    if not heading.seconds and not (steps % 1).any() and not _TIME.fullmatch(heading.name.lower()):
+        require(
+            (steps == 1).any() or not len(steps) or re.search(r"symbol|lag|tap|\bui\b", label),
+            "its delays may be in symbols or in time: head them 'delay (symbols)' or 'delay (ns)'",
+        )
+        require(steps.sum() <= _MAX_SPAN, f"its delays span over {_MAX_SPAN} symbols")
+        spread = np.zeros((1, int(steps.sum()) + 1), complex)
+        spread[0, (delays - delays.min()).astype(int)] = taps
+        return spread
+    require(
+        not re.search(r"symbol|\bui\b", label) and np.allclose(steps, steps[:1], 0.02, 0),
+        "its delays are not one symbol apart: give them as whole numbers of symbols",
+    )
+    return taps[None, order]

@@ -11,6 +11,7 @@ import numpy as np
 from ..base.arrays import SAMPLE_TYPES, Array
 from ..base.errors import require
 from .encoding import FORMATS, kind_of
+from .reading import ARRAY_READERS, TEXT_EXTENSIONS
 from .streams import check_output, open_output
 
 Write = Callable[[Array], object]
@@ -75,14 +76,20 @@ def write_recording(
 
 @contextmanager
 def write_symbols(path: str, inputs: tuple[str, ...]) -> Iterator[Write]:
-    """A function that appends uint8 symbols to a raw or .npy file."""
+    """A function that appends uint8 symbols: as bytes, as an .npy array, or as lines of text."""
     check_output(path, inputs)
     extension = Path(path).suffix.lower()[1:]
-    require(extension not in FORMATS, f"{path} names samples, but symbols are .u8 or .npy")
+    require(
+        extension == "npy" or extension not in (*FORMATS, *ARRAY_READERS),
+        f"{path} names another kind of file: symbols are written as .u8, .npy, .csv or .txt",
+    )
     with open_output(path) as stream:
-        if path.lower().endswith(".npy"):
+        if extension == "npy":
             with _npy(stream, np.uint8) as write:
                 yield write
+        elif extension in TEXT_EXTENSIONS:
+            lines = np.array([f"{index}\n" for index in range(256)], "S4")
+            yield lambda symbols: _send(stream, lines[symbols].tobytes().replace(b"\0", b""))
         else:
             yield lambda symbols: _send(stream, symbols.tobytes())
 

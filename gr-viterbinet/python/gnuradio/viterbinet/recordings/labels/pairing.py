@@ -1,0 +1,101 @@
+"""Lining symbols up with a capture, whether they were sent once or over and over."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...base.constellation import Constellation
+from .prbs import find_prbs
+from .search import SymbolStreams, best_match, fitting_blocks, is_significant
+
+# Symbols of delay that training finds by itself. Within it, both files stay as they are, so that
+# detected symbols line up with the file of symbols.
+_NEAR = 1000
+# The fraction of a capture's energy that the symbols must explain. Lower would accept a file that
+# was cut short, and higher would refuse a capture that fades.
+_LEAST_COVER = 0.75
+_CLEAR = 0.1  # A correlation so high that no other lag need be tried.
+_FAR_BETTER = 1.2  # By this factor a far lag must beat a near one, so that noise breaks no tie.
+
+
+class Pairing(NamedTuple):
+    first: int  # The capture's first symbol that has a label.
+    symbols: Array  # The labels from there on.
+    note: str | None = None
+
+
+def pair_prbs(length: int, streams: SymbolStreams, constellation: Constellation) -> Pairing | None:
+    for start in streams.starts():
+        if found := find_prbs(length, streams, start, constellation):
+            points = constellation.points[found.symbols]
+            if span := _fitting_span(streams, points, start, found.lag):
+                return _repeated(
+                    streams, found.symbols, found.lag, span, f"found {found.description}"
+                )
+    return None
+
+
+def pair_pattern(
+    name: str, symbols: Array, streams: SymbolStreams, constellation: Constellation, agree: bool
+) -> Pairing | None:
+    """Where a file's symbols lie in the capture, or None if they do not explain enough of it.
+
+    `agree` says that the two are equally long.
+    """
+    symbols = symbols if agree else _one_period(symbols)
+    period = len(symbols)
+    points = constellation.points.astype("F" if constellation.is_complex else "f")[symbols]
+    near = min(_NEAR, min(period, streams.count) // 4)
+    for start in streams.starts():
+        window = streams.whitened(start)
+        match = best_match(window, points, start, range(-near, near + 1))
+        if match.correlation < _CLEAR or not agree:
+            anywhere = best_match(window, points, start, range(period))
+            match = anywhere if anywhere.correlation > _FAR_BETTER * match.correlation else match
+        if not is_significant(match.correlation, window.shape[1], period):
+            continue
+        if agree and abs(match.lag) <= near:
+            return Pairing(0, symbols[: streams.count])
+        if not (span := _fitting_span(streams, points, start, match.lag)):
+            continue
+        middle = (span.start + span.stop) // 2
+        begin = middle - (middle + match.lag) % period  # Of the pass that holds the span's middle.
+        slack = min(streams.block, period // 4)
+        if span.start < begin - slack or span.stop > begin + period + slack:
+            phase = match.lag % period
+            note = f"{name} repeats, and the samples start {phase:,} symbols into it"
+            return _repeated(streams, symbols, match.lag, span, note)
+        if abs(begin) <= near:
+            return Pairing(0, symbols[: streams.count])
+        if begin < 0:
+            note = f"the samples start {-begin:,} symbols into {name}"
+            return Pairing(0, symbols[-begin:][: streams.count], note)
+        note = f"{name} starts {begin:,} symbols into the samples"
+        return Pairing(begin, symbols[: streams.count - begin], note)
+    return None
+
+
+def _one_period(symbols: Array) -> Array:
+    """A file may hold several periods and a part of one, which would not join up with its start."""
+    data = symbols.tobytes()
+    period = data.find(data[: len(data) // 2], 1)
+    return symbols[:period] if period > 0 and data[period:] == data[:-period] else symbols
+
+
+def _fitting_span(streams: SymbolStreams, points: Array, start: int, lag: int) -> range | None:
+    """The symbols that the pattern fits, less a block at either end, which it may fit in part."""
+    fits = fitting_blocks(streams, points, start, lag)
+    if not fits.any() or streams.powers @ fits < _LEAST_COVER * streams.powers.sum():
+        return None
+    first, last = np.flatnonzero(fits)[[0, -1]].tolist()
+    edge = streams.block if last - first > 2 else 0
+    end = streams.count if last == len(fits) - 1 else (last + 1) * streams.block - edge
+    return range(first * streams.block + edge if first else 0, end)
+
+
+def _repeated(streams: SymbolStreams, symbols: Array, lag: int, span: range, note: str) -> Pairing:
+    if len(span) < streams.count:
+        note += f"; it fits only their symbols {span.start:,} to {span.stop:,}"
+    places = (np.arange(span.start, span.stop) + lag) % len(symbols)
+    return Pairing(span.start, symbols[places], note)

@@ -1,0 +1,1 @@
+"""Tables of numbers as instruments, programs and spreadsheets save them."""

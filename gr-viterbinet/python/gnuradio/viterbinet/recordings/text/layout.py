@@ -1,0 +1,145 @@
+"""Finding, from a table's first lines, its separator, its header and its columns of numbers."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from ...base.errors import ViterbiNetError, require
+from . import cells as cell
+
+Line = tuple[int, str]  # Its number, from 1, and its text.
+
+_TYPICAL_LINES = 100  # How many of the last lines show what a row is like.
+_HEADER_NUMBER_LINES = 8  # Lines of numbers alone that may stand above the columns' names.
+_TEKTRONIX_SETTINGS = 3  # Older Tektronix scopes keep their settings in this many first columns.
+
+
+@dataclass(frozen=True)
+class Layout:
+    separator: str | None  # None is white space.
+    first_line: int  # The number of the first row's line.
+    columns: tuple[int, ...]  # The cells that hold numbers, counted from 0.
+    width: int  # No row has a filled cell beyond this many.
+    typical: tuple[str, ...]  # The cells of one row.
+
+
+def find_layout(path: str, lines: list[str]) -> Layout:
+    """The layout of a table that starts with `lines`, which must reach well past its header."""
+    filled = [
+        (number, line)
+        for number, line in enumerate(lines, 1)
+        if not cell.is_comment(line) and re.search(r"\d|#", line)
+    ]
+    require(filled, f"{path} holds no numbers")
+    last = [(n, cell.tidied(line)) for n, line in filled[len(filled) // 2 :][-_TYPICAL_LINES:]]
+    separator = Counter(_separator(line) for _, line in reversed(last)).most_common(1)[0][0]
+    if separator == "," and _commas_are_decimal(path, lines, filled):
+        separator = None
+    rows = [cell.split(line, separator) for _, line in last]
+    numeric = [_numeric(row) for row in rows]
+    columns = set().union(*numeric)
+    if not columns:
+        shown = f"line {last[-1][0]} has {last[-1][1].strip()[:30]!r}, which is not a number"
+        raise ViterbiNetError(f"{path} holds no numbers: {shown}")
+    typical = rows[max(range(len(rows)), key=lambda row: len(numeric[row]))]
+    if separator is None and len(typical) > len(columns) + min(columns):  # As in "12 mV".
+        word = next(text for text in typical[min(columns) :] if cell.number(text) is None)
+        raise ViterbiNetError(f"{path}: its rows have {word[:20]!r}, which is not a number")
+    first_line, first = _first_row(lines, filled, separator, columns, typical)
+    if len(first) <= max(columns):  # The rows differ in length, and the first one counts.
+        return Layout(separator, first_line, tuple(sorted(_numeric(first))), len(first), (*first,))
+    if _all_numbers(first):
+        columns |= _numeric(first)
+    width = max(len(_filled(typical)), max(columns) + 1)
+    return Layout(separator, first_line, tuple(sorted(columns)), width, tuple(typical))
+
+
+def _separator(line: str) -> str | None:
+    line = line.strip()
+    inner = line.rstrip(",;")
+    if ";" in inner or (line.endswith(";") and len(inner.split()) == 1):
+        return ";"
+    if "|" in line:
+        return "|"
+    if re.search(r'\d"?,\s|\s,|","', inner):
+        return ","
+    if "\t" in inner:
+        return "\t"
+    # Spaces may stand between numbers with decimal commas, as in "1 0,5".
+    spaced = inner.split()
+    return None if "," not in line or (len(spaced) > 1 and _all_numbers(spaced)) else ","
+
+
+def _commas_are_decimal(path: str, lines: list[str], filled: list[Line]) -> bool:
+    """Whether lines such as `0,55` are one column and not two."""
+    rows = [(n, line.strip()) for n, line in filled if re.match(r"\s*[-+]?\d[-+\d,.eE\s]*$", line)]
+    if not rows or not all(re.fullmatch(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?", row) for _, row in rows):
+        return False
+    heading = lines[rows[0][0] - 2] if rows[0][0] > 1 else ""
+    if any(re.match(r"-0,|.*,0\d|.*,\d+[eE]-", row) for _, row in rows):
+        return True
+    starts = [row.partition(",")[0] for _, row in rows]
+    if re.search(r"\S,\s?\S", heading) or (
+        len(rows) > 2 and starts in ([str(k + one) for k in range(len(rows))] for one in (0, 1))
+    ):
+        return False
+    for number, row in rows:
+        if re.fullmatch(r"\+?0,(?![01]$)\d+", row):
+            require(
+                any("," not in other for _, other in rows),
+                f"{path}: the comma on line {number} may be a decimal one: if so, end each line "
+                "with a semicolon, and if not, name the two columns in a line above",
+            )
+            return True
+    return False
+
+
+def _first_row(
+    lines: list[str], filled: list[Line], separator: str | None, columns: set[int], like: list[str]
+) -> tuple[int, list[str]]:
+    def is_row(row: list[str]) -> bool:
+        if _all_numbers(row):
+            return row != ["", *map(str, range(len(row) - 1))]  # pandas numbers its columns so.
+        if len(row) <= max(columns) or not all(_may_be_number(row[at]) for at in columns):
+            return False
+        if min(columns) >= _TEKTRONIX_SETTINGS or any(map(cell.is_spreadsheet_error, row)):
+            return any(row[at] for at in columns)
+        others = range(min(columns))
+        return any(row[at] for at in columns) and all(
+            _kind(row[at]) == _kind(like[at]) for at in others
+        )
+
+    def cells_of(line: str) -> list[str]:
+        return cell.split(cell.tidied(line), separator)
+
+    start = next((n for n, line in filled if is_row(cells_of(line))), filled[-1][0])
+    # Numbers in the header, such as a count or a date, are known by the columns' names below them.
+    for number, line in enumerate(lines[start : start + _HEADER_NUMBER_LINES], start + 1):
+        row = _filled(cells_of(line))
+        is_names = len(row) == len(_filled(like)) > 1 and not any(map(_may_be_number, row))
+        below = [(n, text) for n, text in filled[: 4 * number] if n > number]
+        if is_names and not cell.is_comment(line) and len(below) > number:
+            start = next((n for n, text in below if is_row(cells_of(text))), start)
+            break
+    return start, cells_of(lines[start - 1])
+
+
+def _kind(text: str) -> str:
+    return "empty" if not text else "date" if text[0].isdigit() else "word"
+
+
+def _may_be_number(text: str) -> bool:
+    return cell.number_or_gap(text) is not None or cell.is_spreadsheet_error(text)
+
+
+def _numeric(row: list[str]) -> set[int]:
+    return {at for at, text in enumerate(row) if cell.number(text) is not None}
+
+
+def _all_numbers(row: list[str]) -> bool:
+    return any(row) and all(not text or cell.number(text) is not None for text in row)
+
+
+def _filled(row: list[str]) -> list[str]:
+    """Without the empty cells at its end."""
+    return row[: max((at + 1 for at, text in enumerate(row) if text), default=0)]

@@ -1,0 +1,303 @@
+"""Samples and taps as oscilloscopes, MATLAB, NumPy and spreadsheets save them."""
+
+import tracemalloc
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from gnuradio.viterbinet import ViterbiNetError
+from gnuradio.viterbinet.recordings import matlab_files
+from gnuradio.viterbinet.recordings.labels.symbol_files import read_symbols
+from gnuradio.viterbinet.recordings.reading import open_recording
+from gnuradio.viterbinet.recordings.signals import Choice
+from gnuradio.viterbinet.recordings.tap_table import read_taps
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+from scipy.io import savemat
+
+RNG = np.random.default_rng(0)
+VOLTS, OTHER = RNG.normal(0, 0.5, (2, 300)).round(4)
+IQ = VOLTS + 1j * OTHER
+TIMES = (np.arange(300) - 100) * 2e-9
+LEVELS = RNG.choice([-3.0, -1, 1, 3], 300)
+SYMBOLS = Choice(symbols=True)
+
+
+@pytest.fixture(autouse=True)
+def work_in(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def table(header, row):
+    values = enumerate(zip(TIMES, VOLTS, OTHER))
+    return header + "".join(
+        row.format(k=k, t=t, ns=t * 1e9, v=v, w=w) + "\n" for k, (t, v, w) in values
+    )
+
+
+def saved(text, name="a.csv"):
+    Path(name).write_bytes(text if isinstance(text, bytes) else text.encode())
+    return name
+
+
+def assert_holds(path, expected, **choice):
+    np.testing.assert_allclose(
+        open_recording(path, None, Choice(**choice)).head(9999), expected, 1e-6
+    )
+
+
+def old_tektronix():
+    settings = ["Record Length,3.000000e+02,", "Sample Interval,2.000000e-09,", ",,", "Source,CH1,"]
+    rows = table("", "{t:.12f},  {v},").splitlines()
+    return "".join(f"{left},{row}\n" for left, row in zip(settings + [",,"] * 296, rows))
+
+
+SCOPES = {
+    "tektronix": table(
+        "Model,MSO58\nRecord Length,300\nZero Index,100\n,\nLabels,\nTIME,CH1\n", "{t:.8e},{v:.8e}"
+    ),
+    "old tektronix": old_tektronix(),
+    "keysight": table("x-axis,1\nsecond,Volt\n", "{t:+.6E},{v:+.6E}"),
+    "infiniium": table(",Channel 1\nRevision:,0\nPoints:,300\nXInc:,2e-9\nData:,\n", "{t},{v}"),
+    "infiniium, y alone": table("Points:,300\nXInc:,2.0E-09\nData:,\n", "{v}"),
+    "rigol": table("X,CH1,Start,Increment,\nSequence,Volt,-2e-07,2e-09\n", "{k},{v:.4e},"),
+    "rigol, y alone": table("CH1V,t0 = -2e-07, tInc = 2e-09,\n", "{v},,"),
+    "lecroy": table(
+        "LECROYWR640Zi,63891,Waveform\nSegments,1,SegmentSize,300\n"
+        "Segment,TrigTime,TimeSinceSegment1\n#1,28-Dec-2020 13:34:10,0\nTime,Ampl\n",
+        "{t:.7g},{v}",
+    ),
+    "siglent": table("Record Length,Analog:300\nSource,CH1\nSecond,Value\n", "{t:.11f},{v}"),
+    "units below": table("Time;Channel A\n(ns);(V)\n\n", "{ns:.2f};{v}").replace(".", ","),
+    "numpy": table("# time (ns) volts\n", "{ns:.1f} {v:.18e}"),
+    "a count above": table("300\nTime\tCH1\n", "{t}\t{v}"),
+}
+
+
+@pytest.mark.parametrize("scope", SCOPES)
+def test_an_oscilloscopes_export_gives_its_samples_and_rate(scope):
+    assert_holds(saved(SCOPES[scope]), VOLTS)
+    assert open_recording("a.csv").samp_rate == pytest.approx(5e8)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize("ending", ["\r\n", "\r"])
+def test_any_encoding_and_line_end(encoding, ending):
+    text = table("Café\nTime (µs),CH1\n", "{k},{v}").replace("\n", ending)
+    assert_holds(saved(text.encode(encoding), "a.dat"), VOLTS)
+    assert open_recording("a.dat").samp_rate == pytest.approx(1e6)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        (table("", "{v}"), VOLTS),
+        (table("", "{v}").replace(".", ","), VOLTS),
+        (table("", "{t} {v}"), VOLTS),
+        (table(",0\n", "{k},{v}"), VOLTS),
+        (table("Points,300\nwhen,volts\n", "2024-01-31 10:00:00.{k:03},{v}"), VOLTS),
+        (table("Time,CH1\n", "-4.00E+00,{v}"), VOLTS),
+        (table("", '"{t}","{v}"'), VOLTS),
+        (",".join(map(str, VOLTS)), VOLTS),
+        (str(VOLTS.tolist()), VOLTS),
+        (" ".join(map(str, TIMES)) + "\n" + " ".join(map(str, VOLTS)), VOLTS),
+        (table("t,Q (V),I (V)\n", "{t},{w},{v}"), IQ),
+        (table("rx_real;rx_imag\n", "{v};{w}"), IQ),
+        (table("", " ({v}{w:+}j)"), IQ),
+        (table("", "{v}{w:+}i"), IQ),
+        (table("", "{v} + {w}i").replace("+ -", "- "), IQ),
+        (table("", "({v},{w})"), IQ),
+        (table("x-axis,1\nsecond,Volt\n-2.02e-7,\n", "{t},{v}"), np.r_[np.nan, VOLTS]),
+    ],
+    ids=lambda value: repr(value[:24]) if isinstance(value, str) else "",
+)
+def test_text_needs_no_flag_where_it_is_plain(text, expected):
+    assert_holds(saved(text, "a.TXT"), expected)
+
+
+def test_several_channels_are_listed_and_chosen():
+    saved(table("TIME,CH1,,TIME,CH2\n", "{t},{v},,{t},{w}"))
+    with pytest.raises(ViterbiNetError, match=r"holds CH1, CH2: .*a\.csv:CH1 or --column CH1"):
+        open_recording("a.csv", None, Choice(flag="--column"))
+    assert_holds("a.csv:ch2", OTHER)
+    assert_holds("a.csv", VOLTS, name="2")
+    assert_holds("a.csv:CH2,CH1", OTHER + 1j * VOLTS)
+    assert_holds("a.csv", IQ, is_complex=True)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (table("t,v\n", "{t},{v}") + "1e-6,oops\n", "line 302 has 'oops'"),
+        (table("t,v\n", "{t},{v}") + "1e-6,0,5\n", "line 302 has 3 values"),
+        (table("t,v\n", "{t},{v}") + "1e-6", "line 302 has 1 values"),
+        (table("", "{v} mV;"), "not a number"),
+        (table("", "{t},{v}") + "\0\1", "not text"),
+        ("1,5\n0,25\n2,75\n" * 20, "decimal"),
+        ("1," * (5 << 20), "line of over 8 MiB"),
+    ],
+    ids=range(7),
+)
+def test_bad_text_names_its_cause(text, cause):
+    with pytest.raises(ViterbiNetError, match=cause):
+        open_recording(saved(text)).head(9999)
+
+
+def test_uneven_times_get_a_warning():
+    np.savetxt("a.txt", np.c_[np.arange(300) ** 2, VOLTS])
+    with pytest.warns(UserWarning, match="not evenly spaced"):
+        assert open_recording("a.txt").samp_rate is None
+
+
+def test_a_long_table_is_streamed_and_its_lines_are_counted():
+    rows = table("", "{v:.18e}")
+    saved("volts\n" + rows * 1000 + "\n# a pause\n" + rows + "x\n")
+    recording, count = open_recording("a.csv"), 0
+    tracemalloc.start()
+    with pytest.raises(ViterbiNetError, match="line 300304 has 'x'"):
+        for chunk in recording.chunks():
+            assert np.allclose(chunk, VOLTS[(count + np.arange(len(chunk))) % 300])
+            count += len(chunk)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert count > 280_000 and peak < Path("a.csv").stat().st_size
+
+
+@settings(
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=300,
+    suppress_health_check=[HealthCheck.function_scoped_fixture],
+)
+@given(st.lists(st.sampled_from([*'01.,;-e \t"#(j)x[', "\n", "\n", "\n1,2\n", "t,h0\n", "nan"])))
+def test_any_text_gives_numbers_or_one_line(pieces):
+    saved("".join(pieces))
+    for read in (read_taps, lambda path: open_recording(path).head(99)):
+        try:
+            assert read("a.csv").size
+        except ViterbiNetError as error:
+            assert "a.csv" in str(error) and "\n" not in str(error)
+
+
+def save_version_73(path, variables):
+    """As MATLAB does: transposed, with complex numbers as pairs, behind a header."""
+
+    def put(group, name, value):
+        if isinstance(value, dict):
+            inner = group.create_group(name)
+            for item in value.items():
+                put(inner, *item)
+            return
+        is_text = isinstance(value, str)
+        array = np.atleast_2d(np.uint16(list(value.encode())) if is_text else value).T.copy()
+        pairs = [("real", "f8"), ("imag", "f8")]
+        group[name] = array.view(pairs) if np.iscomplexobj(array) else array
+        group[name].attrs["MATLAB_class"] = np.bytes_("char" if is_text else "double")
+
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for item in variables.items():
+            put(file, *item)
+    with open(path, "r+b") as stream:
+        stream.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
+
+
+SAVERS = {
+    "5.mat": savemat,
+    "7.mat": lambda path, variables: savemat(path, variables, do_compression=True),
+    "73.mat": save_version_73,
+    "a.npz": lambda path, variables: np.savez_compressed(path, **variables),
+}
+
+
+@pytest.mark.parametrize("name", SAVERS)
+def test_variables_are_told_apart(name):
+    beside = {"fs": 5e8, "note": "a long remark " * 9, "h": np.array([1, 0.5]), "t": TIMES}
+    SAVERS[name](name, {"y": IQ[:, None], "a": LEVELS, **beside})
+    assert_holds(name, IQ)
+    assert np.array_equal(read_symbols(name, 999, SYMBOLS).values, LEVELS)
+    SAVERS[name](name := f"two{name}", {"near": VOLTS, "far": np.c_[TIMES, OTHER]})
+    with pytest.raises(ViterbiNetError, match="name the samples"):
+        open_recording(name)
+    assert_holds(f"{name}:far", OTHER)
+    assert_holds(name, VOLTS, name="near")
+
+
+@pytest.mark.parametrize("name", ["5.mat", "73.mat"])
+def test_a_struct_is_searched(name):
+    counts = np.int16(VOLTS * 1000)
+    SAVERS[name](name, {"Channel_1": {"Data": counts, "XInc": 2e-9}, "Frame": {"Model": "DSO"}})
+    assert_holds(name, counts)
+    assert_holds(f"{name}:Channel_1.Data", counts)
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("turn", [np.asarray, np.transpose])
+def test_a_matrix_has_time_along_its_longer_axis(order, turn):
+    np.save("a.npy", np.array(turn(np.c_[VOLTS, OTHER]), order=order))
+    assert_holds("a.npy:2", OTHER)
+    assert_holds("a.npy", IQ, is_complex=True)
+
+
+def test_a_mat_file_is_refused_by_its_inflated_size(monkeypatch):
+    monkeypatch.setattr(matlab_files, "MAX_LOADED_BYTES", 1 << 20)
+    savemat("a.mat", {"a": VOLTS, "b": np.zeros(1 << 18)}, do_compression=True)
+    with pytest.raises(ViterbiNetError, match=r"over 1 MiB: save it with -v7\.3"):
+        open_recording("a.mat")
+
+
+@pytest.mark.parametrize("name", SAVERS)
+@pytest.mark.parametrize("kept", [20, 200, -30])
+def test_a_file_that_is_cut_off_gets_one_line(name, kept):
+    SAVERS[name](name, {"rx": VOLTS})
+    saved(Path(name).read_bytes()[:kept], name)
+    with pytest.raises(ViterbiNetError, match=f"^{name} is not a"):
+        open_recording(name).head(999)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("1\n0.6\n-0.3\n", [[1, 0.6, -0.3]]),
+        ("tap\n1\n0,6\n-0,3\n", [[1, 0.6, -0.3]]),
+        ("index,tap\n0,1\n1,0.6\n2,-0.3\n", [[1, 0.6, -0.3]]),
+        ("tap,value\n1,1\n2,0.6\n3,-0.3\n", [[1, 0.6, -0.3]]),
+        (",0\n0,1\n1,0.6\n2,-0.3\n", [[1, 0.6, -0.3]]),
+        ("delay,gain\nns,V/V\n0,1\n20,0.6\n40,-0.3\n", [[1, 0.6, -0.3]]),
+        ("# time (s) h\n0 1\n1e-9 0.6\n2e-9 -0.3\n", [[1, 0.6, -0.3]]),
+        ("gain,delay\n0.6,1\n1,0\n-0.3,3\n", [[1, 0.6, 0, -0.3]]),
+        ("lag,re,im\n0,1,0\n1,0.5,-0.5\n", [[1, 0.5 - 0.5j]]),
+        ("re0,im0,re1,im1\n1,0,0.5,-0.5\n", [[1, 0.5 - 0.5j]]),
+        ("block,gain\n0,1\n1,0.6\n", [[1], [0.6]]),
+        ("h0\n1\n0.6\n", [[1], [0.6]]),
+        ("time_s,h0,h1\n0.1,1,0.6\n0.2,0.9,0.5\n", [[1, 0.6], [0.9, 0.5]]),
+        ("block,h0,h1\n-,V,V\n1,1,0.6\n2,0.9,0.5\n", [[1, 0.6], [0.9, 0.5]]),
+        ("date,h0,h1\n2024-01-31,1,0.6\n2024-02-01,0.9,0.5\n", [[1, 0.6], [0.9, 0.5]]),
+        ("0,1\n1,0\n", [[0, 1], [1, 0]]),
+    ],
+)
+def test_tap_tables_either_way_round(text, expected):
+    np.testing.assert_array_equal(read_taps(saved(text)), expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("0,1\n1,0.6\n2,0.3\n", "first column may be times or delays"),
+        ("0 1\n1e-9 0.6\n", "first column may be times or delays"),
+        ("0,1,2\n1,0.6,0.3\n", "first row may be delays"),
+        ("delay,gain\n0,1\n10,0.6\n20,0.3\n", "in symbols or in time"),
+        ("delay (ns),gain\n0,1\n30,0.6\n70,0.3\n", "not one symbol apart"),
+        ("delay,gain\nsymbols,dB\n0,0\n1,-4.4\n", "no linear gain"),
+        ("magnitude,phase\n1,0\n0.6,1.2\n", "no linear gain"),
+        ("delay,a,b\n0,1,1\n1,0.6,0.5\n", "several others"),
+        ("x,0.6\n1,0.5\n", "line 1 has 'x'"),
+        ("1.O\n0.6\n", "line 1 has '1.O'"),
+        ("1,,0.3\n1,0.5,0.3\n", "line 1 has an empty cell"),
+        ("1,,0.3\n", "empty cell"),
+    ],
+)
+def test_a_tap_table_that_could_be_misread_is_refused(text, cause):
+    with pytest.raises(ViterbiNetError, match=cause):
+        read_taps(saved(text))
