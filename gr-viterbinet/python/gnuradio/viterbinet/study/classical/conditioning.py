@@ -14,20 +14,13 @@ from ...base.arrays import Array
 from ...base.constellation import Constellation
 from ...dsp.buffer import SampleBuffer
 from ...dsp.resampler import Resampler
-from .design import Designer, Run
-from .equalizer import Equalizer
+from .judge import WILD, Judge, limited
 from .pulse import pulse_response
-from .terms import Sizes, Terms
 from .tracking import FINE_SPS, follow
 
 _MOST_SPS = 4  # More only adds taps: a signal has next to nothing beyond twice its baud.
-# The limiter's levels, over the distance from the median that nine samples in ten keep within.
-# The first, which is always there, leaves all but wild samples alone.
-_LIMITS = (5.0, 1.6, 1.1, 0.7, 0.4)
 _AGC_WINDOWS = (256, 1024, 4096, 16384)  # Symbols. Shorter follows steps, and adds more noise.
-_MOST_PILOTS = 20_000  # For these choices. More would not change them.
 _WORTH_A_STAGE = 0.99  # It must leave at most this much of the error.
-_REACHES, _MEMORY = (2, 5, 12, 24), 4  # Of the equalizer that judges, in symbols.
 _SINC_REACH = 12  # Samples of the lower rate on each side. Fewer blunts the band's edge.
 
 
@@ -46,11 +39,19 @@ class Conditioned(NamedTuple):
 
 
 def condition(
-    samples: Array, pilots: Array, constellation: Constellation, sps: float, found: Timing
+    samples: Array,
+    pilots: Array,
+    constellation: Constellation,
+    sps: float,
+    found: Timing,
+    limits: bool = True,
 ) -> Conditioned:
-    """`sps` is the nominal rate, which is kept if the clock and carrier in `found` do not help."""
+    """`sps` is the nominal rate, which is kept if the clock and carrier in `found` do not help.
+
+    `limits` false leaves impulses to a detector that learns them.
+    """
     kept_sps = min(math.ceil(sps - 1e-3), _MOST_SPS)
-    judge = _Judge(constellation, kept_sps, pilots[:_MOST_PILOTS])
+    judge = Judge(constellation, kept_sps, pilots)
     finite = np.isfinite(samples)
     centre = _median(samples[finite])
     raw = np.where(finite, samples - centre, 0).astype(np.result_type(samples, np.float64))
@@ -63,10 +64,12 @@ def condition(
             values = (values - values.mean()) * np.exp(-2j * np.pi * turns)
         return _resample(values, timing, output_sps, kept_sps, count)
 
-    found = judge.centred(retimed(raw, found), found)
-    errors = [judge.pilot_errors(retimed(limited(raw, limit), found)) for limit in _LIMITS]
-    limit = _LIMITS[np.argmin(errors) if min(errors) < errors[0] - 2 * errors[0] ** 0.5 else 0]
-    raw, stages = limited(raw, limit), ["limiter"] * (limit < _LIMITS[0])
+    # Moved by whole samples, so that the pulse peaks at each symbol's own.
+    lags, response = pulse_response(retimed(raw, found), pilots, constellation, kept_sps)
+    found = found._replace(start=found.start + lags[abs(response).argmax()] * found.sps)
+    limit, needed = judge.best_limit(raw, lambda values: retimed(values, found))
+    stages = ["limiter"] * (needed and limits)
+    raw = limited(raw, limit if limits or not needed else WILD * limit)
 
     # A still capture keeps its own samples: interpolation could only lose by it.
     middle = len(judge.pilots) / 2 * (found.sps - sps)
@@ -86,44 +89,6 @@ def condition(
     )
     stages += [f"AGC over {window} symbols"] * (window > 0)
     return Conditioned(options[window], kept_sps, stages)
-
-
-class _Judge:
-    """Designs an equalizer for each version of the samples, and says how well it does."""
-
-    def __init__(self, constellation: Constellation, sps: int, pilots: Array) -> None:
-        self._constellation, self._sps, self.pilots = constellation, sps, pilots
-        self._reaches = [one for one in _REACHES if one <= max(len(pilots) / (32 * sps), 2)]
-
-    def centred(self, samples: Array, timing: Timing) -> Timing:
-        """Moved by whole samples, so that the pulse peaks at each symbol's own."""
-        lags, response = pulse_response(samples, self.pilots, self._constellation, self._sps)
-        return timing._replace(start=timing.start + lags[abs(response).argmax()] * timing.sps)
-
-    def fit(self, samples: Array) -> tuple[Equalizer, float]:
-        terms = Terms.of(self._sps, np.iscomplexobj(samples), self._reaches[-1])
-        designer = Designer.of(terms, self._constellation, _MEMORY, Run(samples, self.pilots))
-        tried = [Sizes(reach, reach, ridge=1e-4) for reach in self._reaches]
-        sizes = min(tried, key=lambda one: designer.held_out_errors(one)[-1])
-        searches = self._constellation.order <= 4  # MLSE, where it costs little.
-        return designer.equalizer(sizes, _MEMORY, searches), designer.held_out_errors(sizes)[-1]
-
-    def pilot_errors(self, samples: Array) -> int:
-        """A limiter is judged by these: it can lessen the mean square error, and add to them."""
-        equalizer = self.fit(samples)[0]
-        symbols = equalizer.decide(equalizer.filter(samples, 0, len(self.pilots)))
-        return int(np.count_nonzero(symbols != self.pilots))
-
-    def misfit(self, samples: Array) -> float:
-        equalizer, held_out = self.fit(samples)
-        filtered = equalizer.filter(samples, 0, len(samples) // self._sps)
-        errors = filtered - equalizer.expected(equalizer.decide(filtered))
-        return held_out + np.mean(abs(errors) ** 2)
-
-
-def limited(samples: Array, limit: float) -> Array:
-    """With no magnitude over `limit`, and the same phases."""
-    return samples / np.maximum(abs(samples) / limit, 1)
 
 
 def _agc(samples: Array, window: int) -> Array:

@@ -55,11 +55,12 @@ class Equalizer:
         search = viterbi(self.trellis)
         return np.concatenate([*map(search.push, self._costs(filtered)), search.flush()])
 
-    def probabilities(self, filtered: Array) -> Array:
-        """Of each point for each symbol: shape (N, order)."""
+    def probabilities(self, filtered: Array, priors: Array | None = None) -> Array:
+        """Of each point for each symbol, as are `priors`, which only MLSE takes: (N, order)."""
         if self.searches:
             costs = np.concatenate(list(self._costs(filtered)))
-            return symbol_probabilities(self.trellis, posteriors(self.trellis, costs).branches)
+            branches = posteriors(self.trellis, costs, priors).branches
+            return symbol_probabilities(self.trellis, branches)
         costs = abs(self._feed_back(filtered)[1][:, None] - self.levels) ** 2 / self._scale
         weights = np.exp(costs.min(axis=1, keepdims=True) - costs)
         return weights / weights.sum(axis=1, keepdims=True)

@@ -12,11 +12,11 @@ _MOST_PILOTS = 20_000  # More would not show in a plot.
 
 
 def pulse_response(
-    samples: Array, pilots: Array, constellation: Constellation, sps: int
+    samples: Array, pilots: Array, constellation: Constellation, sps: int, reach: int = _REACH
 ) -> tuple[Array, Array]:
     """Lags in symbols from sample `t * sps`, and the response there to a unit symbol t."""
     points = (constellation.points - constellation.points.mean())[pilots[:_MOST_PILOTS]]
-    reach = min(_REACH, len(points) // 16)
+    reach = min(reach, len(points) // 16)
     near = sliding_window_view(points, 2 * reach + 1)[:, ::-1]
     design = np.concatenate([near, np.ones((len(near), 1))], axis=1)
     targets = SampleBuffer(samples).copy_of(reach * sps, len(near) * sps, 0).reshape(-1, sps)

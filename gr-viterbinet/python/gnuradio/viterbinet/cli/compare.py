@@ -1,0 +1,180 @@
+"""`viterbinet compare`: classical and learned detectors on the same samples."""
+
+import argparse
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+
+from tqdm import tqdm
+
+from ..base.arrays import Array
+from ..base.errors import require
+from ..recordings.export import SYMBOLS, check_export, write_export
+from ..recordings.reading import open_recording
+from ..recordings.recording import Recording
+from ..recordings.streams import check_output, failing_to
+from ..study.comparison.capture import compare_capture, usual_pilots
+from ..study.comparison.link import LinkComparison, export_sps
+from ..study.comparison.pictures import PICTURES, write_pictures
+from ..study.comparison.results import DETECTORS, Comparison
+from ..study.comparison.sent import SentFrames
+from .labelled_options import add_labelled_arguments, labelled_of
+from .link_options import add_signal_arguments, carrier_offset_of, frame_format_of, rates_of
+
+_TABLE = "compare.csv"
+# A capture is held in memory, several times over. These keep that within about 1 GB.
+_MAX_SYMBOLS, _MAX_SAMPLES = 500_000, 8_000_000
+_LINK_FLAGS = ("sent", "export", "offset", "samp_rate", "baud")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = (
+        "With SYMBOLS, each detector trains on the first part of SAMPLES and is scored on the "
+        "rest. Without, SAMPLES is a recording of `viterbinet tx`, and --sps is 4 by default."
+    )
+    parser.conflict_handler = parser._optionals.conflict_handler = "resolve"  # Both add --sps.
+    add_signal_arguments(parser)
+    add_labelled_arguments(parser)
+    parser.add_argument(
+        "--out",
+        type=Path,
+        default=Path("results"),
+        metavar="DIR",
+        help="where the table and the pictures go (default: results)",
+    )
+    parser.add_argument(
+        "--pilots",
+        type=int,
+        metavar="N",
+        help="symbols of a capture to train on (default: a quarter of them, up to 20,000)",
+    )
+    parser.add_argument(
+        "--sent", metavar="FILE", help="the file that tx sent, so that lost frames count too"
+    )
+    parser.add_argument(
+        "--export",
+        metavar="NAME",
+        help="write a recording's synchronized samples and their symbols as SigMF, for train",
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    recording = _recording_of_tx(arguments)
+    comparison = _compare_link(arguments, recording) if recording else _compare_capture(arguments)
+    print(*comparison.table(), "", comparison.verdict(), *comparison.notes, sep="\n", flush=True)
+    with failing_to("make", str(arguments.out)):
+        arguments.out.mkdir(parents=True, exist_ok=True)
+    comparison.write_csv(arguments.out / _TABLE)
+    names = [_TABLE, *(path.name for path in write_pictures(comparison, arguments.out))]
+    print(f"Wrote {', '.join(names)} in {arguments.out}")
+    return 0
+
+
+def _recording_of_tx(arguments: argparse.Namespace) -> Recording | None:
+    """None for a capture: it comes with SYMBOLS, or is of a kind that can hold them."""
+    flags = [name for name in _LINK_FLAGS if getattr(arguments, name) is not None]
+    flags += ["code"] * (arguments.code != "none")
+    holds_both = Path(arguments.samples).suffix.lower() in (".npz", ".mat", ".csv", ".txt")
+    if not arguments.symbols and (flags or not holds_both):
+        recording = open_recording(arguments.samples, arguments.format)
+        if SYMBOLS not in recording.fields:
+            require(arguments.pilots is None, "--pilots is for a capture: give its SYMBOLS too")
+            return recording
+    named = ", ".join(f"--{flag.replace('_', '-')}" for flag in flags)
+    require(not flags, f"only a recording of tx, with no SYMBOLS, takes {named}")
+    return None
+
+
+def _check_folder(folder: Path, inputs: tuple[str, ...]) -> None:
+    """Before any work is done, and without making it."""
+    if folder.is_dir():
+        for name in (_TABLE, *PICTURES):
+            check_output(str(folder / name), inputs)
+        return
+    nearest = next(one for one in (folder, *folder.absolute().parents) if os.path.lexists(one))
+    require(nearest.is_dir(), f"cannot write in {folder}: {nearest} is not a folder")
+    require(os.access(nearest, os.W_OK), f"cannot write in {folder}: no permission")
+
+
+def _compare_capture(arguments: argparse.Namespace) -> Comparison:
+    _check_folder(arguments.out, ())
+    sps = arguments.sps if arguments.sps and arguments.sps > 1 else 1
+    labelled = labelled_of(arguments, int(min(_MAX_SYMBOLS, _MAX_SAMPLES / sps)))
+    _check_folder(arguments.out, labelled.files)
+    count = len(labelled.symbols)
+    for note in (
+        *labelled.notes,
+        *[f"Only the first {count:,} symbols are used."] * labelled.truncated,
+    ):
+        print(note, file=sys.stderr)
+    pilots = usual_pilots(count) if arguments.pilots is None else arguments.pilots
+    with tqdm(total=len(DETECTORS), unit="detector", leave=False, disable=None) as bar:
+        comparison = compare_capture(
+            labelled.samples,
+            labelled.symbols,
+            labelled.constellation,
+            labelled.sps,
+            pilots,
+            bar.update,
+        )
+    trials = comparison.tally.trials.sum()
+    print(f"Trained on the first {pilots:,} symbols, and scored on the next {trials:,}.\n")
+    return comparison
+
+
+def _compare_link(arguments: argparse.Namespace, recording: Recording) -> Comparison:
+    frame_format, rates = frame_format_of(arguments), rates_of(arguments, recording)
+    constellation, offset = frame_format.constellation, carrier_offset_of(arguments, rates)
+    if recording.sample_type == "float":
+        real = f"{recording.name} holds real samples"
+        require(
+            rates.sps == 1,
+            f"{real}, not IQ: give the SYMBOLS of a capture, or --sps 1 for tx's plain points",
+        )
+        require(not constellation.is_complex, f"{real}, but {constellation.name} is complex")
+    inputs = (*recording.files, *filter(None, [arguments.sent]))
+    _check_folder(arguments.out, inputs)
+    heard = f"in {recording.name} as {constellation.name} at {rates.describe()}"
+    with ExitStack() as stack:
+        sent = export = None
+        if arguments.sent is not None:
+            require(not Path(arguments.sent).is_fifo(), "--sent must be a file, not a pipe")
+            file = stack.enter_context(open(arguments.sent, "rb")).fileno()
+            size, length = os.fstat(file).st_size, frame_format.max_symbols * rates.sps
+            require(size, f"{arguments.sent} is empty")
+            sent = SentFrames(frame_format, size, partial(os.pread, file), length)
+        if arguments.export is not None:
+            check_export(arguments.export, inputs)
+            sps = export_sps(rates.sps)
+            rate = rates.samp_rate and rates.samp_rate / rates.sps * sps
+            export = stack.enter_context(
+                write_export(
+                    arguments.export, recording.sample_type, sps, constellation, inputs, rate
+                )
+            )
+        link = LinkComparison(frame_format, recording.sample_type, rates.sps, offset, sent, export)
+        comparison = link.run(_with_progress(recording))
+        require(
+            link.found,
+            f"no frame was found {heard}: check tx's flags, or give the SYMBOLS of a capture",
+        )
+        require(
+            comparison.tally.trials.any(),
+            f"none of the {link.found:,} frames found {heard} "
+            + (f"matches {arguments.sent}" if sent else "was verified: give --sent FILE"),
+        )
+    trials = comparison.tally.trials.sum()
+    print(f"{comparison.frames:,} frames {heard}: scored on {trials:,} data symbols.\n")
+    return comparison
+
+
+def _with_progress(recording: Recording) -> Iterator[Array]:
+    with tqdm(
+        total=recording.count, unit="sample", unit_scale=True, leave=False, disable=None
+    ) as bar:
+        for chunk in recording.chunks():
+            yield chunk
+            bar.update(len(chunk))

@@ -1,0 +1,99 @@
+"""Every detector on one labelled capture: trained on its first symbols, and scored on the rest."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+
+from ...base.arrays import Array, as_samples
+from ...base.constellation import Constellation
+from ...base.errors import require
+from ...dsp.buffer import SampleBuffer
+from ...likelihoods.detection import Detection
+from ...likelihoods.table import tabulate
+from ...likelihoods.training import MAX_PILOTS, train
+from ..classical.conditioning import condition
+from ..classical.design import Run
+from ..classical.pulse import pulse_response
+from ..classical.receivers import Classical
+from ..classical.selection import KINDS
+from .network import describe_network, paper_network
+from .results import Comparison, Views
+
+MIN_PILOTS = 200  # Fewer leave cross-validation nothing to count.
+UNSCORED_END = 100  # Symbols at the capture's end, whose echoes may be cut off.
+
+_USUAL_PILOTS = 20_000  # At most. More take longer, and teach little more.
+_STRETCH = 100  # Symbols: longer than a burst of errors.
+_SHOWN_SYMBOLS = 10_000  # In the picture of the samples.
+_PATTERN_START = 128  # Symbols whose return shows that a pattern repeats. Chance never brings it.
+
+
+def usual_pilots(count: int) -> int:
+    return max(min(count // 4, _USUAL_PILOTS), MIN_PILOTS)
+
+
+def compare_capture(
+    samples: Array,
+    symbols: Array,
+    constellation: Constellation,
+    sps: float,
+    pilots: int,
+    on_detector: Callable[[], object] = lambda: None,
+) -> Comparison:
+    """Symbol k is near sample k * `sps`. `on_detector` is called as each detector finishes."""
+    count = min(len(symbols), round(len(samples) / sps))
+    least = MIN_PILOTS + UNSCORED_END + _STRETCH
+    require(count >= least, f"a comparison needs {least} symbols or more, and there are {count}")
+    most = min(count - UNSCORED_END - _STRETCH, MAX_PILOTS)
+    require(
+        MIN_PILOTS <= pilots <= most,
+        f"--pilots must be from {MIN_PILOTS} to {most:,} for these {count:,} symbols, not {pilots}",
+    )
+    known, result = symbols[:pilots], Comparison(first_scored=pilots, stretch=_STRETCH)
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always", UserWarning)
+        model = train(samples[: round(pilots * sps)], known, constellation=constellation, sps=sps)
+        default, after = model.detect(samples), model.filtered(samples[: round(pilots * sps)])
+    result.notes += dict.fromkeys(f"default: {one.message}" for one in said)
+    result.details["default"] = model.describe()
+    on_detector()
+
+    classical, decisions = Classical(samples, known, constellation, sps), []
+    for kind in KINDS:
+        decisions.append(classical.detect(kind, count))
+        result.details[kind] = classical.baseline(kind).describe()
+        on_detector()
+    conditioned = classical.conditioned
+    if conditioned.stages:
+        result.notes.append(f"Before the classical detectors: {', '.join(conditioned.stages)}.")
+    if "limiter" in conditioned.stages:
+        conditioned = condition(samples, known, constellation, sps, classical.timing, limits=False)
+    peaks = as_samples(conditioned.samples[:: conditioned.sps])
+    network = paper_network(constellation, [Run(peaks, known)])
+    table = tabulate(network.likelihood, network.sample_type)
+    decisions.append(Detection(network.likelihood, network.delay, False, table=table).run(peaks))
+    result.details["viterbinet"] = describe_network(network)
+    on_detector()
+
+    found = np.array([SampleBuffer(one).copy_of(0, count, 0) for one in (*decisions, default)])
+    wrong = (found != symbols[:count])[:, pilots:-UNSCORED_END]
+    for start in range(0, wrong.shape[1], _STRETCH):
+        stretch = wrong[:, start : start + _STRETCH]
+        result.tally.add(stretch.sum(axis=1), stretch.shape[1])
+    pulse = pulse_response(classical.conditioned.samples, known, constellation, conditioned.sps)
+    shown = min(pilots, _SHOWN_SYMBOLS)
+    result.views = Views(*pulse, peaks[:shown], after[:shown], known[:shown])
+    if 0 < (period := _period(symbols[:count])) <= pilots:
+        result.notes.append(
+            f"The symbols repeat every {period:,}, so the pilots hold the pattern that is scored. "
+            "A nonlinear detector can learn it, and do better than it would on random data."
+        )
+    return result
+
+
+def _period(symbols: Array) -> int:
+    """Zero if they do not repeat."""
+    text = symbols.astype(np.uint8).tobytes()
+    period = text.find(text[:_PATTERN_START], 1)
+    return period if period > 0 and text[period:] == text[:-period] else 0

@@ -1,0 +1,175 @@
+"""The default receiver's rivals on a recording. Each learns only from what came before a frame's
+data: its preamble, and earlier frames that passed their CRC.
+"""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ...base.arrays import Array, as_samples
+from ...framing.format import Frame
+from ...framing.link import LinkFormat
+from ...frontends.protocol import MARGIN, Capture
+from ...receiving.decoding import Decoder
+from ...receiving.settings import Settings
+from ...receiving.trainer import Trainer
+from ...trellis.bcjr import MIN_PRIOR
+from ..classical.design import Run
+from ..classical.judge import Judge, limited
+from ..classical.selection import KINDS, Baseline, Selection
+from .network import describe_network, paper_network
+
+_HISTORY_SYMBOLS = 12_000  # Verified ones that the classical sizes and weights come from.
+_RESELECT_FRAMES = 128  # After the first few. Choosing sizes takes as long as this many frames.
+_STALE = 1.5  # A preamble's error over the filter's usual one, at which the channel has changed.
+_REFITS = 2  # To a failed frame's own decisions. A third hardly ever saves one.
+_TURBO_ROUNDS = 8  # Twice as many gain little, and a lost frame costs them all.
+_PAPER_PILOTS = 5000  # The network's initial training.
+
+
+class Answer(NamedTuple):
+    decisions: Array  # From the frame's first symbol on.
+    frame: Frame | None
+
+
+class ClassicalRivals:
+    """The five classical detectors, on aligned frames at `sps` samples a symbol."""
+
+    def __init__(self, frame_format: LinkFormat, sps: int) -> None:
+        self._format, self._sps = frame_format, sps
+        self._history: deque[Run] = deque(maxlen=_HISTORY_SYMBOLS // frame_format.max_symbols + 1)
+        self._verified, self._limit = 0, np.inf
+        self._settled: dict[str, Baseline] = {}
+        self.details: dict[str, str] = {}
+
+    def receive(self, samples: Array) -> list[Answer]:
+        samples = limited(samples, min(self._limit, 5 * np.quantile(abs(samples), 0.9) + 1e-30))
+        run = Run(samples, self._format.preamble, MARGIN)
+        selection = Selection(self._format.constellation, self._sps, run)
+        # A preamble is too short for Volterra terms.
+        trained = cache(selection.train)
+        return [self._answer(kind, samples, self._starts(kind, samples, trained)) for kind in KINDS]
+
+    def learn(self, samples: Array, symbols: Array) -> None:
+        self._history.append(Run(samples, symbols, MARGIN))
+        self._verified += 1
+        if self._verified not in (1, 2, 4, 8, 24) and self._verified % _RESELECT_FRAMES:
+            return
+        # Frames join well: each ends with the same known symbols, and starts with them too.
+        span = slice(MARGIN * self._sps, (MARGIN + len(symbols)) * self._sps)
+        joined = np.concatenate([run.samples[span] for run in self._history])
+        pilots = np.concatenate([run.symbols for run in self._history])
+        self._limit = Judge(self._format.constellation, self._sps, pilots).best_limit(joined)[0]
+        run = Run(limited(joined, self._limit), pilots)
+        selection = Selection(self._format.constellation, self._sps, run)
+        self._settled = {kind: selection.train(kind) for kind in KINDS}
+        self.details = {kind: one.describe() for kind, one in self._settled.items()}
+
+    def _starts(
+        self, kind: str, samples: Array, trained: Callable[[str], Baseline]
+    ) -> Iterator[tuple[Baseline, bool]]:
+        """Detectors to try, each with whether it must first be refitted to this frame."""
+        settled = self._settled.get(kind)
+        is_fresh = settled and self._misfit(settled, samples) < _STALE * settled.equalizer.noise
+        if settled and is_fresh:
+            yield settled, False
+            return
+        starts = [trained("mlse" if kind == "volterra" else kind)]
+        if settled:
+            last = self._history[-1]
+            recent = settled.refitted(last._replace(samples=limited(last.samples, self._limit)))
+            starts += [settled, recent]
+        # The preamble flatters the filter that was fitted to it, so all the frame is judged too.
+        starts.sort(key=lambda one: self._misfit(one, samples, self._format.max_symbols))
+        yield from ((start, True) for start in starts[:2])
+
+    def _misfit(self, baseline: Baseline, samples: Array, count: int = 0) -> float:
+        """The mean square error on the preamble, and against its decisions up to `count`."""
+        equalizer, preamble = baseline.equalizer, self._format.preamble
+        filtered = equalizer.filter(samples, MARGIN, MARGIN + max(count, len(preamble)))
+        errors = abs(filtered[: len(preamble)] - equalizer.expected(preamble)) ** 2
+        misfit = errors[len(equalizer.echoes) :].mean()
+        if count:
+            misfit += np.mean(abs(filtered - equalizer.expected(equalizer.decide(filtered))) ** 2)
+        return float(misfit)
+
+    def _answer(self, kind: str, samples: Array, starts: Iterator[tuple[Baseline, bool]]) -> Answer:
+        """Decision-directed least squares refits each start until the frame passes its CRC."""
+        preamble, answers = self._format.preamble, []
+        for baseline, is_stale in starts:
+            for refits in range(_REFITS + 1):
+                filtered = baseline.filtered(samples, MARGIN, MARGIN + self._format.max_symbols)
+                decisions = labels = baseline.equalizer.decide(filtered)
+                if refits or not is_stale:
+                    frame, labels = self._decode(baseline, filtered, decisions)
+                    if frame:
+                        return Answer(decisions, frame)
+                if refits < _REFITS:
+                    labels = np.concatenate([preamble, labels[len(preamble) :]])
+                    sized = self._settled.get(kind, baseline)
+                    baseline = sized.refitted(Run(samples, labels, MARGIN))
+            answers.append(Answer(decisions, None))
+        return answers[0]
+
+    def _decode(
+        self, baseline: Baseline, filtered: Array, decisions: Array
+    ) -> tuple[Frame | None, Array]:
+        """With the default's soft retries: the frame, and the best account of its symbols."""
+        link, equalizer = self._format, baseline.equalizer
+        if code := link.inner_code:
+            decoding, least = None, np.inf
+            for _ in range(_TURBO_ROUNDS if equalizer.searches else 1):
+                priors = np.maximum((decoding or code).priors, MIN_PRIOR)
+                found = equalizer.probabilities(filtered, priors).astype(np.float32)
+                decoding = code.decode(found / priors if equalizer.searches else found, decoding)
+                frame, errors = link.decode_outer(decoding), decoding.byte_errors.sum()
+                if frame or errors > least:
+                    break
+                least = errors
+            assert decoding
+            return frame, (found * decoding.priors).argmax(axis=1).astype(np.uint8)
+        if frame := link.decode(decisions):
+            return frame, decisions
+        found = equalizer.probabilities(filtered)
+        second, first = np.argsort(found, axis=1)[:, -2:].T.astype(np.uint8)
+        errors = 1 - found.max(axis=1)
+        return link.decode(first, errors) or link.guess(first, errors, second), decisions
+
+
+class PaperRival:
+    """The paper's network, Algorithm 1 and Algorithm 2, on the sample at each symbol's peak.
+
+    The paper starts from 5,000 pilots. Here they gather from preambles and verified frames, and the
+    network is trained afresh each time that they have doubled.
+    """
+
+    def __init__(self, frame_format: LinkFormat, sps: int) -> None:
+        self._format, self._sps = frame_format, sps
+        self._pilots: list[Run] = []
+        self._trained_on = 0
+        self._trainer = Trainer()
+        self.detail = ""
+
+    def receive(self, samples: Array) -> Answer:
+        capture = Capture(as_samples(samples[:: self._sps]), self._format.preamble, 0)
+        if self._trained_on < _PAPER_PILOTS:
+            self._pilots.append(Run(capture.samples, capture.preamble, MARGIN))
+            count = sum(len(run.symbols) for run in self._pilots)
+            if count >= min(2 * self._trained_on, _PAPER_PILOTS):
+                model = paper_network(self._format.constellation, self._pilots)
+                self._trainer, self._trained_on = Trainer(model, "classifier"), count
+                self.detail = f"{describe_network(model)}, Algorithm 2"
+        settings = Settings(self._format, model=self._trainer.model, tracking="paper")
+        attempt = settings.attempt(capture, self._trainer.model)
+        assert attempt
+        outcome = Decoder(self._format).decode(attempt, traceback=False)
+        self._trainer.learn(outcome)
+        return Answer(outcome.decisions, outcome.frame)
+
+    def learn(self, samples: Array, symbols: Array) -> None:
+        """The frame just received, as pilots for the initial training only."""
+        if self._trained_on < _PAPER_PILOTS:
+            self._pilots[-1] = self._pilots[-1]._replace(symbols=symbols)
