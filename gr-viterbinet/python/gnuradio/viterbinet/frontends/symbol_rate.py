@@ -10,10 +10,13 @@ from ..dsp import correlator
 from ..dsp.buffer import SampleBuffer
 from ..dsp.correlator import BLOCK, SPAN
 from ..dsp.flywheel import Flywheel
+from ..framing.coded import CodedFormat
 from ..framing.format import FrameFormat
 from .protocol import MARGIN, Capture, FrontEnd
 
-_SCAN_AT_A_TIME = 256 * BLOCK  # Samples. They stay in the processor's cache.
+_STRIDE = 64 * BLOCK  # Samples scanned at a time. What follows a frame among them is wasted.
+# The plain correlation must reach this share of the whitened one's threshold. Lower costs time.
+_PLAIN_SHARE = 0.7
 
 
 class SymbolRateFrontEnd(FrontEnd):
@@ -70,26 +73,61 @@ class _PreambleFinder:
         # Noise passes the first about once in 10^8 samples. The second is for where a frame is due.
         anywhere, when_due = 1 - np.exp(-np.array([62, 27]) / (len(pattern) - SPAN))
         self._flywheel = Flywheel(frame_format.max_symbols, anywhere, when_due, (SPAN, SPAN))
+        # In frames so short that the search's margins overlap, there is nothing to skip.
+        is_fixed = isinstance(frame_format, CodedFormat) and frame_format.max_symbols > 8 * BLOCK
+        self._fixed_length = frame_format.max_symbols if is_fixed else None
+        self._due: int | None = None
         self.scanned = -BLOCK
 
     def scan(self, buffer: SampleBuffer) -> Iterator[int]:
         """Each new frame's start, which is where its strongest tap is."""
-        end, flywheel = (buffer.end - self._lookahead) // BLOCK * BLOCK, self._flywheel
+        end = (buffer.end - self._lookahead) // BLOCK * BLOCK
         while self.scanned < end:
-            count, origin = min(end - self.scanned, _SCAN_AT_A_TIME), self.scanned - 2 * BLOCK
-            samples = buffer.excerpt(origin, self.scanned + count + self._lookahead).samples
-            real = correlator.clip_outliers(np.ascontiguousarray(samples.real))
-            imag = np.empty(0)
-            if np.iscomplexobj(samples):
-                imag = correlator.clip_outliers(np.ascontiguousarray(samples.imag))
-            scores = correlator.normalised_correlations(real, imag, self._pattern)
-            for place in correlator.peaks(scores, 2 * BLOCK, 2 * BLOCK + count, flywheel.when_due):
-                start = origin + int(place + scores[place : place + SPAN].argmax())
-                threshold = flywheel.threshold(start)
-                if scores[place : place + SPAN].sum() < 0.7 * threshold:
-                    continue
+            if self._due is None:
+                yield from self._scan_to(buffer, min(end, (self.scanned // _STRIDE + 1) * _STRIDE))
+                continue
+            # If the next frame is on time, no whole frame can have begun inside this one.
+            first, last = ((self._due + side * SPAN) // BLOCK * BLOCK for side in (-2, 1))
+            if last + BLOCK > end:
+                return
+            due, self._due = self._due, None
+            for start, correlation in self._candidates(buffer, first, last + BLOCK):
+                if abs(start - due) <= SPAN:
+                    yield self._accept(start, correlation)
+                    break
+
+    def _scan_to(self, buffer: SampleBuffer, end: int) -> Iterator[int]:
+        first, self.scanned = self.scanned, end
+        for start, correlation in self._candidates(buffer, first, end):
+            yield self._accept(start, correlation)
+            if self._due is not None:
+                return
+
+    def _accept(self, start: int, correlation: float) -> int:
+        self._flywheel.note_frame(start, correlation)
+        if self._fixed_length:
+            self._due, self.scanned = (
+                start + self._fixed_length,
+                (start + SPAN) // BLOCK * BLOCK + BLOCK,
+            )
+        return start
+
+    def _candidates(
+        self, buffer: SampleBuffer, first: int, end: int
+    ) -> Iterator[tuple[int, float]]:
+        """The starts that pass the threshold, between two multiples of `BLOCK`."""
+        origin, flywheel = first - 2 * BLOCK, self._flywheel
+        samples = buffer.excerpt(origin, end + self._lookahead).samples
+        real = correlator.clip_outliers(np.ascontiguousarray(samples.real))
+        imag = real[:0]
+        if samples.dtype.kind == "c":
+            imag = correlator.clip_outliers(np.ascontiguousarray(samples.imag))
+        scores = correlator.normalised_correlations(real, imag, self._pattern)
+        for place in correlator.peaks(scores, 2 * BLOCK, end - origin, flywheel.when_due).tolist():
+            near = scores[place : place + SPAN].tolist()
+            start = origin + place + near.index(max(near))
+            threshold = flywheel.threshold(start)
+            if sum(near) > _PLAIN_SHARE * threshold:
                 correlation = correlator.whitened_correlation(real, imag, self._points, place)
                 if correlation > threshold:
-                    flywheel.note_frame(start, correlation)
-                    yield start
-            self.scanned += count
+                    yield start, correlation

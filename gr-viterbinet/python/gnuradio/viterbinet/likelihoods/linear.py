@@ -1,5 +1,6 @@
 """The classical baseline: least-squares taps and Gaussian noise."""
 
+import math
 from collections.abc import Mapping
 from typing import Self
 
@@ -10,7 +11,7 @@ from ..base.errors import require
 from ..base.jit import kernel
 from ..trellis.structure import Trellis
 from . import robust
-from .parametric import PRIOR_SAMPLES, Parametric, design_powers, linear_design, variation
+from .parametric import PRIOR_SAMPLES, Parametric, design_powers, linear_design
 from .protocol import Pilots, stored
 
 
@@ -23,13 +24,15 @@ class Linear(Parametric):
         self.trellis = trellis
         self.coefficients = coefficients  # The offset, then the taps: shape (1 + memory,).
         self.means = linear_design(trellis) @ coefficients
-        signal = (variation(self.means) / trellis.branches) ** 0.5
-        self.spread = max(spread, robust.SPREAD_FLOOR * signal, 1e-30)
-        self.spreads = np.full(trellis.branches, self.spread)
+        taps = coefficients[1:]
+        self.signal_power = float(np.vdot(taps, taps).real) * trellis.constellation.power
+        self.spread = max(spread, robust.SPREAD_FLOOR * math.sqrt(self.signal_power), 1e-30)
+        self.spreads = np.empty(trellis.branches)
+        self.spreads.fill(self.spread)
 
     @classmethod
     def fit(cls, trellis: Trellis, pilots: Pilots) -> Self:
-        start = np.zeros(1 + trellis.memory, robust.widen(pilots.samples[:0]).dtype)
+        start = np.zeros(1 + trellis.memory, complex if robust.axes(pilots.samples) == 2 else float)
         return cls(trellis, start, 0.0)._learn(pilots, prior_samples=0)
 
     def update(self, pilots: Pilots, learning_rate: float) -> Self:
@@ -44,8 +47,8 @@ class Linear(Parametric):
         squares = max(squares + np.vdot(moves, counts * moves - 2 * sums).real, 0) / robust.axes(
             sums
         )
-        freedom = max(counts.sum() + prior_samples - len(step), 1)
-        spread = np.sqrt((squares + prior_samples * self.spread**2) / freedom)
+        freedom = max(sum(counts.tolist()) + prior_samples - len(step), 1)
+        spread = math.sqrt((squares + prior_samples * self.spread**2) / freedom)
         return type(self)(self.trellis, self.coefficients + step, spread)
 
     def rescale(self, gain: complex, offset: complex) -> Self:

@@ -13,8 +13,11 @@ from ..trellis.structure import Trellis
 from .protocol import Likelihood, Pilots
 from .robust import axes
 
-# An update weighs what was known before as much as this many new samples.
+# An update weighs what was known before as much as this many new samples. More would lag behind
+# fading, and fewer would let a short preamble undo a good model.
 PRIOR_SAMPLES = 128
+
+_NOTHING = np.empty(0, np.float32)
 
 
 class Parametric(Likelihood):
@@ -27,20 +30,22 @@ class Parametric(Likelihood):
 
     @abstractmethod
     def rescale(self, gain: complex, offset: complex) -> Self:
-        """The same channel heard as `gain * sample + offset`."""
+        """The same channel received as `gain * sample + offset`."""
 
     def _noise_costs(self) -> Array:
         """`BranchLaw.noise_costs`."""
-        return np.empty(0, np.float32)
+        return _NOTHING
 
     @cached_property
     def law(self) -> BranchLaw:
         noise_costs, dimensions = self._noise_costs(), axes(self.means)
-        gaussian_constant = 0 if len(noise_costs) else np.log(2 * np.pi) / 2
-        offsets = dimensions * (np.log(self.spreads) + gaussian_constant)
-        parts = np.array([self.means.real, self.means.imag, 1 / self.spreads, offsets], np.float32)
-        imag_means = parts[1] if dimensions == 2 else parts[1, :0]
-        return BranchLaw(parts[0], imag_means, parts[2], parts[3], noise_costs)
+        scale = 1 if len(noise_costs) else math.sqrt(2 * math.pi)
+        spreads = self.spreads.astype(np.float32)
+        imag_means = self.means.imag.astype(np.float32) if dimensions == 2 else _NOTHING
+        offsets = np.log(spreads * scale) * dimensions
+        return BranchLaw(
+            self.means.real.astype(np.float32), imag_means, 1 / spreads, offsets, noise_costs
+        )
 
     def costs(self, samples: Array) -> Array:
         return all_costs(self.law, samples)

@@ -1,18 +1,19 @@
 """Estimates that gain, offset and wild outliers do not upset."""
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ..base.arrays import Array
 
 # Noise is never taken to be below this share of the signal's RMS, so clean pilots make sane costs.
 SPREAD_FLOOR = 3e-3
 
-_DEGREES = 4.0  # Of the Student's t that weighs residuals.
+_DEGREES = 4.0  # Of the Student's t that weighs residuals. Fewer waste Gaussian samples.
 
 
 def axes(values: Array) -> int:
     """The real dimensions of one value."""
-    return 2 if np.iscomplexobj(values) else 1
+    return 2 if values.dtype.kind == "c" else 1
 
 
 def widen(samples: Array) -> Array:
@@ -33,8 +34,11 @@ def solve(design: Array, targets: Array, weights: Array, ridge: Array | float = 
     weighted = design.conj().T * weights
     gram = weighted @ design
     diagonal = gram.reshape(-1)[:: len(gram) + 1]
-    diagonal += ridge + 1e-10 * diagonal.real.max() + 1e-300
-    return np.linalg.solve(gram, weighted @ targets)
+    diagonal += ridge + (1e-10 * max(diagonal.real.tolist()) + 1e-300)
+    pulls = weighted @ targets
+    # LAPACK is called directly: NumPy's checks cost more than these small problems do.
+    solver = lapack.zgesv if axes(pulls) == 2 else lapack.dgesv
+    return solver(gram, pulls)[2]
 
 
 def regress(design: Array, samples: Array, rounds: int = 4) -> tuple[Array, float]:

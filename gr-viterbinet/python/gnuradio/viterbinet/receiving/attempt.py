@@ -1,11 +1,13 @@
 """What travels round the receive loop: an attempt at a capture, and its outcome."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from ..base.arrays import Array
 from ..framing.format import Frame
 from ..frontends.protocol import Capture
 from ..likelihoods.model import Model
+from ..likelihoods.protocol import Pilots
 
 TRACKING = ("soft", "paper", "off")
 
@@ -34,3 +36,9 @@ class Outcome:
     ser: float  # Against the re-encoded frame if there is one, and otherwise as the model expects.
     labels: Array | None  # The symbols worth learning from, if any.
     rounds: int | None = None  # Of turbo equalization, for a frame with an inner code.
+
+    @cached_property
+    def pilots(self) -> Pilots:
+        """The capture's samples with the frame's symbols, or else with the decisions."""
+        symbols, model = self.frame.symbols if self.frame else self.decisions, self.attempt.model
+        return self.attempt.capture.pilots(model.trellis, symbols, model.delay)

@@ -14,11 +14,13 @@ from ..likelihoods.protocol import Pilots
 from .acquisition import find_trellis, line_up, mean_cost
 from .attempt import Attempt
 
-_HISTORY_SYMBOLS = 8000
+_HISTORY_SYMBOLS = 8000  # More gain under 1% in SER, and slow each fit.
 _SAME_CHANNEL_NATS = 0.05  # A sample. An older frame that fits worse than this is left out.
+# The longest waits between fits, which then take under a tenth of a receiver's time.
+_CHEAP_FRAMES, _RARE_FRAMES = 128, 4096
 
 
-class History:
+class RecentFrames:
     """The last few verified frames."""
 
     def __init__(self) -> None:
@@ -57,9 +59,10 @@ class Schedule:
         self._wait -= 1
         return self._wait < 0
 
-    def restart(self, cheap: bool) -> None:
-        self._wait = self._interval
-        self._interval = min(8 * self._interval, 128 if cheap else 4096)
+    def restart(self, cheap: bool, gained: bool) -> None:
+        """After a fit. A costly one that has gained nothing is not soon repeated."""
+        self._wait = self._interval if cheap or gained else max(self._interval, _RARE_FRAMES)
+        self._interval = min(8 * self._interval, _CHEAP_FRAMES if cheap else _RARE_FRAMES)
         if cheap:
             self._wait_after_change = 0
 

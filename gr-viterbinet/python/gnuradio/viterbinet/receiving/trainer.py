@@ -10,13 +10,15 @@ from ..frontends.protocol import MARGIN, Capture
 from ..likelihoods.kinds import LikelihoodChoice, fitter
 from ..likelihoods.linear import Linear
 from ..likelihoods.model import Model
+from ..likelihoods.protocol import Pilots
 from .acquisition import line_up, mean_cost
 from .attempt import Attempt, Outcome
-from .refitting import History, Schedule, is_steady
+from .refitting import RecentFrames, Schedule, is_steady
 
 _THRESHOLDS = {"soft": 0.08, "paper": 0.02, "off": 0.02}
 _SIMPLIFY_FRAMES = 16
-_TIE_NATS = 0.01  # A sample.
+_TIE_NATS = 0.01  # A sample. Two fits of one kind differ by about this much by chance.
+_WORTHWHILE_NATS = 0.004  # A sample: about 3% in SER.
 _NEGLIGIBLE_SER = 1e-3
 _MIN_PILOTS = 32
 
@@ -46,7 +48,7 @@ class Trainer:
         self._verified: Model | None = None  # Kept while `model` rests on unverified frames.
         self._unverified_run = self._since_simplified = 0
         self._is_initial = False
-        self._history = History()
+        self._history = RecentFrames()
         self._schedule = Schedule()
 
     def set_threshold(self, threshold: float | None) -> None:
@@ -74,9 +76,7 @@ class Trainer:
         ):  # The loop started from a stored model.
             before = self.model = attempt.model
         if attempt.capture.model:  # A blind front end lines its model up, and follows the channel.
-            updated = (
-                None if labels is None else self._update(attempt.capture, attempt.model, labels)
-            )
+            updated = None if labels is None else self._update(attempt.model, outcome.pilots)
             self.model = updated or self.model
         elif attempt.tracking != "soft":
             self._learn_as_published(attempt, labels)
@@ -93,14 +93,19 @@ class Trainer:
                 self.model = self._history.fit(self._fit, attempt, attempt.model, labels)
         elif attempt.tracking == "paper":
             labels = capture.preamble if labels is None else labels
-            self.model = self._update(capture, _lined_up(attempt, self.model), labels) or self.model
+            start = _lined_up(attempt, self.model)
+            self.model = self._update(start, _pilots(capture, start, labels)) or self.model
 
     def _learn_verified(self, outcome: Outcome, labels: Array) -> None:
         attempt, capture = outcome.attempt, outcome.attempt.capture
         # Oldest first: a newer model has to be better, or what it learned is undone.
         known = [_lined_up(attempt, model) for model in (self._verified, self.model) if model]
         starts = [*known, attempt.model] if attempt.is_adapted or not known else known
-        updated = [self._update(capture, start, labels) or start for start in starts]
+        pilots = (
+            outcome.pilots if start is attempt.model else _pilots(capture, start, labels)
+            for start in starts
+        )
+        updated = [self._update(start, own) or start for start, own in zip(starts, pilots)]
         choice = 0
         if len(updated) > 1:
             costs = np.array([mean_cost(capture, model, labels) for model in updated])
@@ -138,8 +143,7 @@ class Trainer:
         self._is_initial = True
         self._schedule.hurry()
 
-    def _update(self, capture: Capture, model: Model, labels: Array) -> Model | None:
-        pilots = capture.pilots(model.trellis, labels, model.delay)
+    def _update(self, model: Model, pilots: Pilots) -> Model | None:
         if len(pilots.samples) < _MIN_PILOTS:
             return None
         return replace(model, likelihood=model.likelihood.update(pilots, self._learning_rate))
@@ -152,9 +156,10 @@ class Trainer:
             return
         fresh = self._history.fit(self._fit, attempt, current, labels)
         costs = [mean_cost(attempt.capture, model, labels) for model in (fresh, current)]
+        gained = self._is_initial or costs[0] < costs[1] - _WORTHWHILE_NATS
         if self._is_initial or costs[0] < costs[1] + _TIE_NATS:
             self.model, self._is_initial = fresh, False
-        self._schedule.restart(cheap=isinstance(fresh.likelihood, Linear))
+        self._schedule.restart(isinstance(fresh.likelihood, Linear), gained)
 
     def _simplify(self, capture: Capture, current: Model, labels: Array) -> None:
         """Go back to the linear model, which is the fastest, once it is as good."""
@@ -162,6 +167,10 @@ class Trainer:
         linear = replace(current, likelihood=Linear.fit(current.trellis, pilots))
         if mean_cost(capture, linear, labels) < mean_cost(capture, current, labels):
             self.model, self._is_initial = linear, False
+
+
+def _pilots(capture: Capture, model: Model, labels: Array) -> Pilots:
+    return capture.pilots(model.trellis, labels, model.delay)
 
 
 def _lined_up(attempt: Attempt, model: Model) -> Model:

@@ -1,27 +1,30 @@
 """Fitting the density model in torch: all its parts at once, each held back by a prior."""
 
 from collections.abc import Iterator
-from typing import TypeVar
+from typing import Any
 
 import numpy as np
 import torch
 
+from ...base.arrays import Array
 from .. import robust
 from ..protocol import Pilots
 from ..threads import single_threaded_torch
 from . import formulas
-from .formulas import Channel, Noise
-from .model import Density
+from .formulas import Channel, NoiseShape
 
-Model = TypeVar("Model", bound=Density)
+Model = Any  # A `Density`, which imports this file.
 
 _MAX_PILOTS = 20_000
 _MAX_ERROR = 1e5
+_G_TEST_PILOTS = 1500  # With fewer, a histogram misses shapes that a fit would find.
+_NEGLIGIBLE_NATS = 0.002  # A sample: about 1% in SER.
+_CELL_SPREADS = 0.15  # Of the narrowest component. Wider cells would blur the noise's sharp edges.
 _MIN_LOG_SCALE = np.log(0.05)  # A narrower component would only memorise a few pilots.
 
 
 def refine(model: Model, pilots: Pilots) -> Model:
-    """Grow a sketch into the full model, keeping each part only if the pilots pay for it."""
+    """Grow a rough fit into the full model, keeping each part only if the pilots pay for it."""
     pilots = pilots.select(slice(-_MAX_PILOTS, None))
     with single_threaded_torch():
         model = _optimise(model, pilots)
@@ -31,7 +34,7 @@ def refine(model: Model, pilots: Pilots) -> Model:
                 break
             model = _optimise(corrected, pilots)
         for components in (2, 4, 6):
-            if len(pilots.samples) < 50 * components:
+            if len(pilots.samples) < 50 * components or _fits_the_noise(model, pilots):
                 break
             starts = _richer_starts(model, pilots, components)
             richer = min(
@@ -45,8 +48,20 @@ def refine(model: Model, pilots: Pilots) -> Model:
     return _correct_branches(model, pilots)
 
 
-def _earns(new: Density, old: Density, pilots: Pilots, nats: float) -> bool:
+def _earns(new: Model, old: Model, pilots: Pilots, nats: float) -> bool:
     return bool(old.pilot_costs(pilots).sum() - new.pilot_costs(pilots).sum() > nats)
+
+
+def _fits_the_noise(model: Model, pilots: Pilots) -> bool:
+    """Whether a G-test on many light-tailed errors leaves a richer shape next to nothing to gain."""
+    if model.is_complex or not model.has_light_tails or len(pilots.samples) < _G_TEST_PILOTS:
+        return False
+    edges = np.linspace(-4, 4, 33) * np.exp(model.noise.log_scales.max())
+    seen = np.histogram(model.errors(pilots).clip(edges[0], edges[-1]), edges)[0]
+    costs = formulas.noise_costs(np, model.noise, (edges[1:] + edges[:-1]) / 2, False)
+    expected = np.exp(-costs) / np.exp(-costs).sum() * seen.sum()
+    nats = seen @ np.log((seen + 1e-9) / expected) - len(seen) / 2
+    return bool(nats < max(np.sqrt(2 * len(seen)), _NEGLIGIBLE_NATS * seen.sum()))
 
 
 def _optimise(model: Model, pilots: Pilots) -> Model:
@@ -61,13 +76,13 @@ def _optimise(model: Model, pilots: Pilots) -> Model:
     steps = [torch.zeros_like(start, requires_grad=True) for start in starts]
     nominal = torch.tensor(model.trellis.constellation.points)
     branch_symbols = torch.tensor(model.trellis.branch_symbols)
-    samples, branches = torch.tensor(robust.widen(pilots.samples)), torch.tensor(pilots.branches)
+    samples, branches, counts = map(torch.tensor, _merged(model, pilots))
 
-    def current() -> tuple[Channel, Noise]:
+    def current() -> tuple[Channel, NoiseShape]:
         values = [
             start + unit * step for start, unit, step in zip(starts, units, steps, strict=True)
         ]
-        noise = Noise(*values[len(channel) :])
+        noise = NoiseShape(*values[len(channel) :])
         return Channel(*values[: len(channel)]), noise._replace(
             log_scales=noise.log_scales.clamp(_MIN_LOG_SCALE, 12),
             log_degrees=noise.log_degrees.clamp(-2, 6),
@@ -81,17 +96,20 @@ def _optimise(model: Model, pilots: Pilots) -> Model:
         variances = formulas.variances(torch, channel, formulas.levels(means, is_complex))
         variances = variances + (robust.SPREAD_FLOOR * peak / 4) ** 2
         errors = (samples - means[branches]) * variances.rsqrt()[branches]
-        errors = formulas.noise_errors(torch, errors, is_complex, is_circular).ravel()
+        errors = formulas.noise_errors(torch, errors, is_complex, is_circular)
         costs = formulas.noise_costs(
-            torch, noise, errors.clamp(-_MAX_ERROR, _MAX_ERROR), is_circular
+            torch, noise, errors.ravel().clamp(-_MAX_ERROR, _MAX_ERROR), is_circular
         )
-        total = costs.sum() + (1 + is_complex) / 2 * variances.log()[branches].sum()
-        value = (total + _prior_cost(channel, noise, nominal)) / len(samples)
+        costs = costs.view(errors.shape).sum(0) + (1 + is_complex) / 2 * variances.log()[branches]
+        value = (costs @ counts + _prior_cost(channel, noise, nominal)) / len(pilots.samples)
         value.backward()
         return value.detach()
 
     optimiser = torch.optim.LBFGS(
-        steps, max_iter=60, tolerance_change=0.02 / len(samples), line_search_fn="strong_wolfe"
+        steps,
+        max_iter=60,
+        tolerance_change=0.02 / len(pilots.samples),
+        line_search_fn="strong_wolfe",
     )
     optimiser.step(loss)
     fitted = [[values.detach().numpy() for values in part] for part in current()]
@@ -100,16 +118,28 @@ def _optimise(model: Model, pilots: Pilots) -> Model:
     result = Channel(*fitted[0])
     floor = 2 * np.log(robust.SPREAD_FLOOR * peak / 4)
     result = result._replace(log_variances=np.logaddexp(result.log_variances, floor))
-    return model.changed(result, Noise(*fitted[1]))
+    return model.changed(result, NoiseShape(*fitted[1]))
 
 
-def _prior_cost(channel: Channel, noise: Noise, nominal: torch.Tensor) -> torch.Tensor:
+def _merged(model: Model, pilots: Pilots) -> tuple[Array, Array, Array]:
+    """Samples, branches and counts, with real samples that nearly agree in both taken as one."""
+    samples = robust.widen(pilots.samples)
+    if model.is_complex:
+        return samples, pilots.branches, np.ones(len(samples))
+    width = _CELL_SPREADS * min(np.exp(model.noise.log_scales.min()), 1)
+    cells = np.rint(model.errors(pilots).clip(-_MAX_ERROR, _MAX_ERROR) / width).astype(np.int64)
+    keys = cells * model.trellis.branches + pilots.branches
+    keys, groups, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    return np.bincount(groups, samples) / counts, keys % model.trellis.branches, counts * 1.0
+
+
+def _prior_cost(channel: Channel, noise: NoiseShape, nominal: torch.Tensor) -> torch.Tensor:
     """Gaussian priors that favour a straight channel, an even spread and a plain noise shape."""
     deviations = [
-        channel.bend * torch.arange(1, formulas.BEND_TERMS + 1) / 0.15,
+        channel.nonlinearity * torch.arange(1, formulas.BEND_TERMS + 1) / 0.15,
         (channel.points - nominal) / (0.1 * abs(nominal).max()),
         channel.log_variances.diff() / 2,
-        channel.bulge / 0.7,
+        channel.curvature / 0.7,
         (noise.log_weights - noise.log_weights.mean()) / 2,
         noise.centres / (4 * noise.log_scales.exp().clamp(1)),
         noise.log_scales / 2,
@@ -124,10 +154,10 @@ def _correct_branches(model: Model, pilots: Pilots) -> Model:
     seen = sums.counts > 0
     axes = robust.axes(model.means)
     # EM's precision overstates what heavy-tailed pilots know, by up to a half.
-    doubts = 1.5 * axes / (sums.precisions + 1e-300)
-    excess = (abs(sums.errors[seen]) ** 2 / doubts[seen] - 1).sum()
-    true_variance = max(excess, 0) / (1 / doubts[seen]).sum()
-    moves = sums.errors * true_variance / (true_variance + doubts)
+    variances = 1.5 * axes / (sums.precisions + 1e-300)
+    excess = (abs(sums.errors[seen]) ** 2 / variances[seen] - 1).sum()
+    true_variance = max(excess, 0) / (1 / variances[seen]).sum()
+    moves = sums.errors * true_variance / (true_variance + variances)
     taps = model.channel.coefficients[1:]
     corrections = model.channel.corrections + moves / (taps[abs(taps).argmax()] + 1e-30)
     return model.changed(model.channel._replace(corrections=corrections))
@@ -141,8 +171,10 @@ def _richer_starts(model: Model, pilots: Pilots, count: int) -> Iterator[Model]:
     slices = np.array_split(np.sort(errors), count)
     low, middle, high = np.array([np.quantile(part, [0.25, 0.5, 0.75]) for part in slices]).T
     centres, scales = (zeros, middle) if model.is_circular else (middle, high - low)
-    yield model.changed(model.channel, Noise(zeros, centres, np.log(scales.clip(0.1)), degrees))
+    yield model.changed(
+        model.channel, NoiseShape(zeros, centres, np.log(scales.clip(0.1)), degrees)
+    )
     if count == 2 and not model.has_light_tails:  # Perhaps Gaussian noise with rare impulses.
         scales = np.quantile(abs(errors), [0.6, 0.98]).clip(0.1)
-        impulses = Noise(np.log([0.93, 0.07]), zeros, np.log(scales), np.log([20.0, 5.0]))
+        impulses = NoiseShape(np.log([0.93, 0.07]), zeros, np.log(scales), np.log([20.0, 5.0]))
         yield model.changed(model.channel, impulses)

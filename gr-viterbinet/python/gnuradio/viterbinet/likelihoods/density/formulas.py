@@ -6,9 +6,19 @@ Each function takes the library as `xp`, and uses only what the two have in comm
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 Tensor = Any  # A NumPy array or a torch tensor.
 
 BEND_TERMS = 6
+_POWERS = np.arange(BEND_TERMS + 2)
+# Column k: the coefficients of the k-th Chebyshev polynomial.
+_CHEBYSHEV = np.array(
+    [
+        np.pad(np.polynomial.chebyshev.cheb2poly([0] * k + [1]), (0, _POWERS[-1] - k))
+        for k in _POWERS
+    ]
+).T
 # A faint, wide Cauchy under every noise shape: no sample is impossible, whatever the pilots showed.
 _FLOOR_WEIGHT, _FLOOR_SCALE = 1e-4, 4.0
 
@@ -18,13 +28,15 @@ class Channel(NamedTuple):
 
     coefficients: Tensor  # Shape (1 + memory,): the offset, then the taps.
     points: Tensor  # Shape (order,): the constellation as the transmitter really sends it.
-    bend: Tensor  # Shape (BEND_TERMS,): what happens to the sum of the taps, as in an amplifier.
+    nonlinearity: (
+        Tensor  # Shape (BEND_TERMS,): it acts on the sum of the taps, as an amplifier does.
+    )
     corrections: Tensor  # Shape (branches,): what is left, as a share of the strongest tap.
     log_variances: Tensor  # Shape (2,): at the lowest level and at the highest.
-    bulge: Tensor  # Shape (): how far the log variance at mid level is from that straight line.
+    curvature: Tensor  # Shape (): how far the log variance at mid level is from that straight line.
 
 
-class Noise(NamedTuple):
+class NoiseShape(NamedTuple):
     """A mixture of Student's t for the error over the spread. All have shape (components,)."""
 
     log_weights: Tensor
@@ -34,26 +46,24 @@ class Noise(NamedTuple):
 
 
 def bend_terms(xp: Any, level: Tensor, is_complex: bool) -> Tensor:
-    """Shape (N, BEND_TERMS), for levels whose peak is one.
+    """The nonlinearity's basis: shape (N, BEND_TERMS), for levels whose peak is one.
 
-    Real: Chebyshev polynomials from the second. Complex: gains that follow the amplitude, and the
-    mirror image that IQ imbalance makes.
+    Real: Chebyshev polynomials from the second. Complex: the mirror image that I/Q imbalance
+    makes, and gains that follow the amplitude.
     """
     argument = 2 * (level * level.conj()).real - 1 if is_complex else level
-    terms = [argument, 2 * argument * argument - 1]
-    while len(terms) <= BEND_TERMS:
-        terms.append(2 * argument * terms[-1] - terms[-2])
+    terms = argument[:, None] ** xp.asarray(_POWERS) @ xp.asarray(_CHEBYSHEV)
     if is_complex:
-        return xp.stack([level.conj(), *(level * term for term in terms[: BEND_TERMS - 1])], 1)
-    return xp.stack(terms[1:], 1)
+        return xp.hstack([level.conj()[:, None], level[:, None] * terms[:, 1:BEND_TERMS]])
+    return terms[:, 2:]
 
 
 def means(xp: Any, channel: Channel, branch_symbols: Tensor, is_complex: bool) -> Tensor:
     taps = channel.coefficients[1:]
-    linear = (channel.points - channel.points.mean())[branch_symbols] @ taps
+    linear = (channel.points - channel.points.sum() / len(channel.points))[branch_symbols] @ taps
     peak = abs(linear).max() + 1e-30
-    bent = linear + peak * (bend_terms(xp, linear / peak, is_complex) @ channel.bend)
-    return channel.coefficients[0] + bent + taps[abs(taps).argmax()] * channel.corrections
+    distorted = linear + peak * (bend_terms(xp, linear / peak, is_complex) @ channel.nonlinearity)
+    return channel.coefficients[0] + distorted + taps[abs(taps).argmax()] * channel.corrections
 
 
 def levels(branch_means: Tensor, is_complex: bool) -> Tensor:
@@ -67,10 +77,10 @@ def levels(branch_means: Tensor, is_complex: bool) -> Tensor:
 
 
 def variances(xp: Any, channel: Channel, level: Tensor) -> Tensor:
-    """Affine in the level, as shot noise is, times a bulge."""
+    """Affine in the level, as shot noise is, with some curvature."""
     low, high = xp.exp(channel.log_variances)
-    bulge = 1 + 4 * level * (1 - level) * xp.expm1(channel.bulge)
-    return (low * (1 - level) + high * level) * bulge
+    arch = 1 + 4 * level * (1 - level) * xp.expm1(channel.curvature)
+    return (low * (1 - level) + high * level) * arch
 
 
 def noise_errors(xp: Any, errors: Tensor, is_complex: bool, is_circular: bool) -> Tensor:
@@ -80,7 +90,7 @@ def noise_errors(xp: Any, errors: Tensor, is_complex: bool, is_circular: bool) -
     return xp.stack([errors.real, errors.imag]) if is_complex else errors[None]
 
 
-def log_components(xp: Any, noise: Noise, errors: Tensor, is_circular: bool) -> Tensor:
+def log_components(xp: Any, noise: NoiseShape, errors: Tensor, is_circular: bool) -> Tensor:
     """Each component's weighted log density: shape (components, N).
 
     `errors` are as on `ERROR_GRID`: signed, or squared where the noise is circular.
@@ -98,7 +108,7 @@ def log_components(xp: Any, noise: Noise, errors: Tensor, is_circular: bool) -> 
     return log_weights + constant - power * xp.log1p(squares * stretch)
 
 
-def noise_costs(xp: Any, noise: Noise, errors: Tensor, is_circular: bool) -> Tensor:
+def noise_costs(xp: Any, noise: NoiseShape, errors: Tensor, is_circular: bool) -> Tensor:
     """-log density of each error: shape (N,)."""
     if is_circular:
         floor = (1 + errors / _FLOOR_SCALE**2) ** -1.5 / (2 * math.pi * _FLOOR_SCALE**2)

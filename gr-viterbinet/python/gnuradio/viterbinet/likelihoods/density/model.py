@@ -1,5 +1,6 @@
 """The density likelihood."""
 
+import math
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Self
@@ -14,20 +15,21 @@ from .. import robust
 from ..parametric import PRIOR_SAMPLES, Parametric, linear_design
 from ..protocol import Pilots, stored
 from . import formulas, tracking
-from .formulas import BEND_TERMS, Channel, Noise
+from .formulas import BEND_TERMS, Channel, NoiseShape
 
 _MAX_COMPONENTS = 16
 # EM stops once a round moves the branches by less than this many spreads. With light tails one
 # round goes nearly all the way, so an update may stop sooner.
 _SETTLED, _SETTLED_WITH_LIGHT_TAILS, _LIGHT_TAIL_DEGREES = 0.06, 0.3, 10
 _AXIAL_NATS = 3.0  # What noise on each axis must save over circular noise.
-_SKETCH_DEGREES = (30.0, 5.0, 2.0, 0.8)
+_TRIAL_DEGREES = (30.0, 5.0, 2.0, 0.8)  # Of Student's t: from nearly Gaussian to beyond Cauchy.
+_STORED_KEYS = ("coefficients", "points", "bend", "corrections", "log_variances", "bulge")
 # Copies, so that the kernels need not be compiled again for strided arrays.
 _AXES = (lambda values: values.real.copy(), lambda values: values.imag.copy())
 
 
 class Density(Parametric):
-    """A linear mean with a bend and corrections, a spread that follows the level, learned noise.
+    """A linear mean with a nonlinearity, a spread that follows the level, and learned noise.
 
     Complex noise is the same in all directions or, if `is_axial`, strikes I and Q independently.
     """
@@ -35,22 +37,22 @@ class Density(Parametric):
     kind = "density"
 
     def __init__(
-        self, trellis: Trellis, channel: Channel, noise: Noise, is_axial: bool = False
+        self, trellis: Trellis, channel: Channel, noise: NoiseShape, is_axial: bool = False
     ) -> None:
         self.trellis, self.channel, self.noise = trellis, channel, noise
-        self.is_complex = np.iscomplexobj(channel.coefficients)
+        self.is_complex = channel.coefficients.dtype.kind == "c"
         self.is_axial, self.is_circular = is_axial, self.is_complex and not is_axial
         self.means = formulas.means(np, channel, trellis.branch_symbols, self.is_complex)
         self.levels = formulas.levels(self.means, self.is_complex)
         self.spreads = np.sqrt(formulas.variances(np, channel, self.levels))
         self._tables = tracking.noise_tables(noise, self.is_circular)
 
-    def changed(self, channel: Channel, noise: Noise | None = None) -> Self:
+    def changed(self, channel: Channel, noise: NoiseShape | None = None) -> Self:
         return type(self)(self.trellis, channel, noise or self.noise, self.is_axial)
 
     @classmethod
     def fit(cls, trellis: Trellis, pilots: Pilots) -> Self:
-        from .fitting import refine
+        from .fitting import refine  # It imports torch.
 
         pilots = pilots._replace(samples=robust.dither(pilots.samples))
         return refine(cls.fit_roughly(trellis, pilots), pilots)
@@ -68,36 +70,36 @@ class Density(Parametric):
             np.full(2, np.log(variance / robust.axes(coefficients))),
             np.zeros(()),
         )
-        usual, cost = cls._sketch_noise(trellis, channel, pilots, is_axial=False)
+        usual, cost = cls._fit_student(trellis, channel, pilots, is_axial=False)
         if usual.is_complex and not usual.has_light_tails:
-            axial, axial_cost = cls._sketch_noise(trellis, usual.channel, pilots, is_axial=True)
+            axial, axial_cost = cls._fit_student(trellis, usual.channel, pilots, is_axial=True)
             return axial if axial_cost < cost - _AXIAL_NATS else usual
         return usual
 
     @classmethod
-    def _sketch_noise(
+    def _fit_student(
         cls, trellis: Trellis, channel: Channel, pilots: Pilots, is_axial: bool
     ) -> tuple[Self, float]:
         """The best of a few Student's t, and the pilots' cost under it."""
         best, least = None, np.inf
-        for degrees in _SKETCH_DEGREES:  # Heavier tails, for as long as they help.
-            noise = Noise(*np.array([[0.0], [0.0], [0.0], [np.log(degrees)]]))
-            sketch = cls(trellis, channel, noise, is_axial)._learn(pilots, 4, _SETTLED, 0)
-            cost = sketch.pilot_costs(pilots).sum()
+        for degrees in _TRIAL_DEGREES:  # Heavier tails, for as long as they help.
+            noise = NoiseShape(*np.array([[0.0], [0.0], [0.0], [np.log(degrees)]]))
+            trial = cls(trellis, channel, noise, is_axial)._learn(pilots, 4, _SETTLED, 0)
+            cost = trial.pilot_costs(pilots).sum()
             helps = best is None or cost < least
             if helps:
-                best, least = sketch, cost
+                best, least = trial, cost
             # Tails that are far too light blow the spread up. Such a trial says nothing.
-            if sketch.channel.log_variances.max() < channel.log_variances.max() + 1:
+            if trial.channel.log_variances.max() < channel.log_variances.max() + 1:
                 if not helps:
                     break
-                channel = sketch.channel
+                channel = trial.channel
         assert best is not None
         return best, least
 
     @property
     def has_light_tails(self) -> bool:
-        return bool(self.noise.log_degrees.min() > np.log(_LIGHT_TAIL_DEGREES))
+        return min(self.noise.log_degrees.tolist()) > math.log(_LIGHT_TAIL_DEGREES)
 
     def update(self, pilots: Pilots, learning_rate: float) -> Self:
         settled = _SETTLED_WITH_LIGHT_TAILS if self.has_light_tails else _SETTLED
@@ -110,29 +112,35 @@ class Density(Parametric):
             channel = tracking.step(self.trellis, model.channel, model.levels, sums, prior_samples)
             before, model = model, model.changed(channel)
             moves = abs(model.means - before.means) + abs(model.spreads - before.spreads)
-            if (moves / model.spreads).mean() < settled:
+            if (moves / model.spreads).sum() < settled * len(moves):
                 break
         return model
 
     def branch_sums(self, pilots: Pilots) -> tracking.BranchSums:
-        def sums(part: Callable[[Array], Array]) -> tracking.BranchSums:
-            heard = pilots._replace(samples=part(pilots.samples))
-            return tracking.branch_sums(part(self.means), self.spreads, self._tables, heard)
+        if not self.is_axial:
+            return tracking.branch_sums(self.means, self.spreads, self._tables, pilots)
 
-        return tracking.both_axes(*map(sums, _AXES)) if self.is_axial else sums(np.asarray)
+        def sums(part: Callable[[Array], Array]) -> tracking.BranchSums:
+            valid = pilots._replace(samples=part(pilots.samples))
+            return tracking.branch_sums(part(self.means), self.spreads, self._tables, valid)
+
+        return tracking.both_axes(*map(sums, _AXES))
 
     def rescale(self, gain: complex, offset: complex) -> Self:
         channel, noise = self.channel, self.noise
         coefficients = gain * channel.coefficients
         coefficients[0] += offset
-        bend, log_variances = channel.bend.copy(), channel.log_variances + 2 * np.log(abs(gain))
+        terms, log_variances = (
+            channel.nonlinearity.copy(),
+            channel.log_variances + 2 * np.log(abs(gain)),
+        )
         if self.is_complex:
-            bend[0] *= (gain / abs(gain)) ** 2  # The mirror image turns the other way.
+            terms[0] *= (gain / abs(gain)) ** 2  # The mirror image turns the other way.
         elif gain.real < 0:
-            bend[::2] *= -1
+            terms[::2] *= -1
             log_variances, noise = log_variances[::-1], noise._replace(centres=-noise.centres)
         channel = channel._replace(
-            coefficients=coefficients, bend=bend, log_variances=log_variances
+            coefficients=coefficients, nonlinearity=terms, log_variances=log_variances
         )
         return self.changed(channel, noise)
 
@@ -174,7 +182,7 @@ class Density(Parametric):
 
     def save(self) -> dict[str, Array]:
         axial = {"axial": np.ones(())} if self.is_axial else {}
-        return {**self.channel._asdict(), **self.noise._asdict(), **axial}
+        return {**dict(zip(_STORED_KEYS, self.channel)), **self.noise._asdict(), **axial}
 
     @classmethod
     def load(cls, trellis: Trellis, arrays: Mapping[str, Array]) -> Self:
@@ -190,5 +198,5 @@ class Density(Parametric):
         )
         count = len(stored(arrays, "log_weights", None))
         require(0 < count <= _MAX_COMPONENTS, f"the noise has {count} components")
-        noise = Noise(*(stored(arrays, name, count) for name in Noise._fields))
+        noise = NoiseShape(*(stored(arrays, name, count) for name in NoiseShape._fields))
         return cls(trellis, channel, noise, is_axial="axial" in arrays and not real)

@@ -14,7 +14,7 @@ from .. import robust
 from ..parametric import design_powers, linear_design
 from ..protocol import Pilots
 from . import formulas
-from .formulas import Channel, Noise
+from .formulas import Channel, NoiseShape
 
 _SHARED_SPREAD_SAMPLES = 30  # With few pilots at one end of the levels, it follows the other.
 
@@ -27,13 +27,13 @@ class NoiseTables(NamedTuple):
     centres: Array
 
 
-def noise_tables(noise: Noise, is_circular: bool) -> NoiseTables:
-    return _noise_tables(tuple(tuple(values) for values in noise), is_circular)
+def noise_tables(noise: NoiseShape, is_circular: bool) -> NoiseTables:
+    return _noise_tables(tuple(tuple(values.tolist()) for values in noise), is_circular)
 
 
 @lru_cache(maxsize=32)
 def _noise_tables(values: tuple[tuple[float, ...], ...], is_circular: bool) -> NoiseTables:
-    noise = Noise(*np.array(values))
+    noise = NoiseShape(*np.array(values))
     errors = abs(ERROR_GRID) if is_circular else ERROR_GRID
     costs = formulas.noise_costs(np, noise, errors, is_circular)
     shares = np.exp(formulas.log_components(np, noise, errors, is_circular) + costs)
@@ -59,7 +59,7 @@ class BranchSums(NamedTuple):
 
 def branch_sums(means: Array, spreads: Array, tables: NoiseTables, pilots: Pilots) -> BranchSums:
     counts, precisions, pulls, ratios = _accumulate(
-        means, spreads, tables.precisions, tables.centres, np.iscomplexobj(means), *pilots
+        means, spreads, tables.precisions, tables.centres, means.dtype.kind == "c", *pilots
     )
     return BranchSums(
         counts, precisions / spreads**2, pulls * spreads / (precisions + 1e-300), ratios
@@ -80,7 +80,7 @@ def step(
     design, total = linear_design(trellis), sums.counts.sum() + 1e-9
     ridge = prior_samples * sums.precisions.sum() / total * design_powers(trellis)
     coefficients = channel.coefficients + robust.solve(design, sums.errors, sums.precisions, ridge)
-    floor = 2 * math.log(robust.SPREAD_FLOOR * math.hypot(*abs(coefficients[1:])) + 1e-30)
+    floor = 2 * math.log(robust.SPREAD_FLOOR * math.hypot(*abs(coefficients[1:]).tolist()) + 1e-30)
     log_variances = _move_variances(
         channel.log_variances, levels, sums.counts, sums.variance_ratios, prior_samples, floor
     )
