@@ -1,7 +1,8 @@
 """What the formats with one fixed-size Reed-Solomon codeword a frame have in common."""
 
 from abc import abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from functools import cache
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from ..base.constellation import Constellation, ConstellationLike
 from ..base.errors import require, whole_number
 from .format import Frame, FrameFormat
 from .reed_solomon import ReedSolomon
+from .screening import decodable
 
 _CHASE_PATTERNS = 200  # Each is a try that counts towards the bound on false frames.
 _WORTH_FLIPPING = 0.15  # A byte's error probability. Below it, flips mostly add errors.
@@ -59,16 +61,32 @@ class CodedFormat(FrameFormat):
         first, second = (np.frombuffer(one, np.uint8) for one in (word, self._word_of(runners_up)))
         # The bits of one error event are about equally unreliable, and are wrong together.
         flips = (first ^ second) & np.packbits(bit_errors > 0.6 * byte_errors[:, None])
-        chances = byte_errors * (byte_errors > _WORTH_FLIPPING)
-        chosen = np.random.default_rng(0).random((_CHASE_PATTERNS, len(word))) < chances
-        patterns = dict.fromkeys(pattern.tobytes() for pattern in first ^ flips * chosen)
-        return self._first_frame(word, filter(None, map(self._code.decode, patterns)))
+        (places,) = (byte_errors > _WORTH_FLIPPING).nonzero()
+        flips = flips[places] * (_chase_draws()[:, places] < byte_errors[places])
+        erased = np.zeros(len(flips), np.int64)
+        return self._first_frame(word, self._codewords(word, places, flips, erased))
 
     def _decode_word(self, word: bytes, byte_errors: Array | None) -> Frame | None:
-        if byte_errors is not None and byte_errors.sum() > _HOPELESS * self._code.parity_bytes:
-            byte_errors = None
-        codewords = self._code.candidates(word, byte_errors, max(self._max_erasures, 0))
-        return self._first_frame(word, codewords)
+        """As it is, and then with 2, 4 ... of the least reliable bytes erased (Forney's GMD)."""
+        codeword = self._code.decode(word)
+        frame = self._first_frame(word, [codeword]) if codeword else None
+        if frame or byte_errors is None or byte_errors.sum() > _HOPELESS * self._code.parity_bytes:
+            return frame
+        erased = np.arange(2, self._max_erasures + 1, 2)
+        places = np.argsort(-byte_errors, kind="stable")[: 2 * len(erased)]
+        flips = np.zeros((len(erased), len(places)), np.uint8)
+        return self._first_frame(word, self._codewords(word, places, flips, erased))
+
+    def _codewords(
+        self, word: bytes, places: Array, flips: Array, erased: Array
+    ) -> Iterator[bytes]:
+        """Those that the trials lead to. The arguments are as for `decodable`."""
+        flips = np.ascontiguousarray(flips)
+        for trial in decodable(word, self._code.parity_bytes, places, flips, erased):
+            changed = np.frombuffer(word, np.uint8).copy()
+            changed[places] ^= flips[trial]
+            if codeword := self._code.decode(changed.tobytes(), places[: erased[trial]].tolist()):
+                yield codeword
 
     @abstractmethod
     def _frame_of(self, codeword: bytes, corrected_bytes: int) -> Frame | None:
@@ -105,3 +123,9 @@ class CodedFormat(FrameFormat):
             if frame := self._frame_of(codeword, int(np.count_nonzero(changed))):
                 return frame
         return None
+
+
+@cache
+def _chase_draws() -> Array:
+    """Uniform, and the same for every frame, so that a replay is exact."""
+    return np.random.default_rng(0).random((_CHASE_PATTERNS, 255))

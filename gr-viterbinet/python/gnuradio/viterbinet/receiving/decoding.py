@@ -24,6 +24,7 @@ from ..likelihoods.detection import Detection
 from .adaptation import Adaptation, starting_points
 from .attempt import Attempt, Outcome
 from .budget import Budget
+from .impairments import impairments_of
 from .initialisation import with_full_first_tap
 from .soft import SoftDecisions, decide_softly
 from .turbo import Refine, turbo_rounds
@@ -52,6 +53,7 @@ class Decoder:
         self, frame_format: FrameFormat, refine: Refine | None = None, budget: Budget | None = None
     ) -> None:
         self._format, self._refine = frame_format, refine
+        self._data_end = frame_format.max_symbols - frame_format.tail_symbols
         self._may_retry = (budget or Budget()).allows_retry
 
     def decode(
@@ -73,6 +75,9 @@ class Decoder:
             outcome = self._retry_with_front_end(attempt)
             if outcome.frame or not self._may_retry():
                 return outcome
+            # The front end has fitted the channel. Only a better model of the noise can still help.
+            if not impairments_of(outcome).get("impulse_rate"):
+                return replace(outcome, labels=outcome.decisions[: self._data_end])
             attempt = outcome.attempt
         return self._retry_with_adaptation(attempt)
 
@@ -145,8 +150,7 @@ class Decoder:
         attempt, soft = adaptation.best()
         if frame := self._chase(soft):
             return self.verified(attempt, soft.symbols, frame)
-        labels = soft.symbols[: self._format.max_symbols - self._format.tail_symbols]
-        return Outcome(attempt, soft.symbols, None, soft.ser, labels)
+        return Outcome(attempt, soft.symbols, None, soft.ser, soft.symbols[: self._data_end])
 
     def _chase(self, soft: SoftDecisions) -> Frame | None:
         if soft.errors is None:

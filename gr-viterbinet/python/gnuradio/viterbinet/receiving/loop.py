@@ -61,6 +61,7 @@ class Receiver:
         self._budget = budget or (SpareTime() if live else Budget())
         self._early: deque[int] = deque(maxlen=_MAX_EARLY_FRAMES)  # Offsets that `idle` gave.
         self._frames = self._easy_run = 0
+        self.reports_status = True  # False leaves each status empty, which saves measuring it.
 
     @property
     def model(self) -> Model | None:
@@ -108,8 +109,9 @@ class Receiver:
         self._easy_run = self._easy_run + 1 if _is_easy(outcome.frame) else 0
         updated = self._trainer.learn(outcome)
         readings = front_end.conclude(outcome.attempt.capture, outcome.frame, self.model)
+        status = status_of(outcome, self._frames, updated, readings) if self.reports_status else {}
         self._frames += 1
-        return Report(outcome, status_of(outcome, self._frames - 1, updated, readings))
+        return Report(outcome, status)
 
     def _skim(self, capture: Capture) -> Outcome | None:
         """Spare an easy frame the likelihood and the trellis, unless the model is due an update."""

@@ -53,7 +53,7 @@ def _earns(new: Model, old: Model, pilots: Pilots, nats: float) -> bool:
 
 
 def _fits_the_noise(model: Model, pilots: Pilots) -> bool:
-    """Whether a G-test on many light-tailed errors leaves a richer shape next to nothing to gain."""
+    """Whether a G-test on many light-tailed errors leaves a richer shape little to gain."""
     if model.is_complex or not model.has_light_tails or len(pilots.samples) < _G_TEST_PILOTS:
         return False
     edges = np.linspace(-4, 4, 33) * np.exp(model.noise.log_scales.max())
