@@ -376,7 +376,7 @@ def test_a_run_of_easy_frames_keeps_its_readings_and_a_new_sender_gets_its_own()
         ({"sps": 1.5}, "sps must be"),
         ({"sps": float("nan")}, "sps must be"),
         ({"rolloff": 0}, "rolloff must be"),
-        ({"frame_format": viterbinet.BareFormat()}, "needs LinkFormat"),
+        ({"frame_format": viterbinet.BareFormat()}, "by a preamble of at least 16 symbols"),
         ({"frame_format": viterbinet.LinkFormat("ook")}, "centred on zero"),
     ],
 )

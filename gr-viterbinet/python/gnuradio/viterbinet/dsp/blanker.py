@@ -1,100 +1,111 @@
-"""Removing impulses, NaN and infinity, before the matched filter can smear them."""
+"""Removing impulses, NaN, infinity and DC, before a filter can smear them."""
 
 import numpy as np
+from scipy.fft import next_fast_len
 
-from ..base.arrays import Array, missing
+from ..base.arrays import Array
 from ..base.jit import kernel
 
+# A level is measured over so many symbols, and samples. Fewer are noisy; more miss a burst's start.
 _BLOCK_SYMBOLS, _MIN_BLOCK = 16, 64
-# A wild sample's power is this many times the geometric mean nearby, which impulses hardly raise,
-# and this many times the recent mean, which a signal that is often zero does not lower.
+# An impulse's power is over this many times the geometric mean nearby, which impulses hardly raise,
+# and this many times the recent mean, which a signal that is often zero does not lower. Lower
+# limits blank Gaussian noise (these take one sample in 1,000); higher ones let impulses through.
 _OVER_NEARBY, _OVER_RECENT = 12.0, 6.5
 _MAX_POWER = 1e24  # More is no signal, and would overflow the sums that follow.
-_STEP = 1 / 8  # Of the running means, at each block.
+_STEP = 1 / 8  # Of the running means, at each block. Higher makes the limit jitter.
+_LOG_UNIT = 1 << 23  # A float32's bits grow by this much when its value doubles.
 
 
 def block_length(sps: float) -> int:
     """The samples over which a level is measured."""
-    return max(round(_BLOCK_SYMBOLS * sps), _MIN_BLOCK)
+    return int(next_fast_len(max(round(_BLOCK_SYMBOLS * sps), _MIN_BLOCK)))
 
 
-class Blanker:
-    """Replaces each wild sample by the stream's DC level.
+def blank(
+    samples: Array, block: int, tolerance: float = 1, tracks_dc: bool = True
+) -> tuple[Array, float]:
+    """Subtract the DC, and set impulses and what is not finite to zero.
+
+    The DC is one value for all the samples. Quiet blocks count most in it.
 
     Args:
-        sps: Samples a symbol.
-        lead: Samples of that level to put before the stream.
+        samples: complex64, a whole number of blocks.
+        block: From `block_length`.
+        tolerance: A factor on the limit of power. Infinity keeps every finite sample.
+        tracks_dc: Whether sizes count from the running mean or from zero. Where the signal itself
+            may stand still, a lone symbol would look like an impulse beside that mean.
+
+    Returns:
+        Planar I/Q, and the mean power of the impulses.
     """
-
-    def __init__(self, sps: float, lead: int) -> None:
-        self._block, self._lead = block_length(sps), lead
-        self._held: Array = np.empty(0, np.complex64)
-        self._state = np.zeros(5, np.float32)  # DC's two parts, two blocks' levels, mean power.
-
-    def push(self, samples: Array) -> Array:
-        """Shape (2, N): real and imaginary parts. Up to two blocks are held back."""
-        samples = np.concatenate([self._held, samples])
-        count = max(len(samples) // self._block - 1, 0) * self._block
-        self._held = samples[count:]
-        if not count:
-            return np.empty((2, 0), np.float32)
-        lead, self._lead = self._lead, 0
-        parts = np.empty((2, lead + count), np.float32)
-        if lead:
-            first = samples[: self._block][abs(samples[: self._block]) < np.sqrt(_MAX_POWER)]
-            self._state[:2] = (np.median(first.real), np.median(first.imag)) if len(first) else 0
-            self._state[2:] = np.inf, 0, 0
-            parts[:, :lead] = self._state[:2, None]
-        _blank(samples.view(np.float32), self._block, self._state, parts[0, lead:], parts[1, lead:])
-        return parts
-
-    def flush(self, count: int) -> Array:
-        """What is held back, and at least `count` samples of silence."""
-        return self.push(missing(count + 2 * self._block, self._held))
+    planar, powers = np.empty((2, len(samples)), np.float32), np.empty(block, np.float32)
+    values, bits = samples.view(np.float32), powers.view(np.int32)
+    return planar, _blank(values, float(tolerance), _STEP * tracks_dc, powers, bits, planar)
 
 
 @kernel
-def geometric_mean(powers: Array) -> float:
-    """Of float32 values, to within 6%: their bits are as good as their logarithms."""
-    bits, total = powers.view(np.int32), 0
+def geometric_mean(bits: Array) -> float:
+    """Of float32 values seen as int32, to within 6%: their bits are as good as their logarithms."""
+    total = 0
     for index in range(len(bits)):
         total += bits[index]
-    return np.int32(total // len(bits)).view(np.float32)
+    return np.exp2(total / (len(bits) * _LOG_UNIT) - 127)
 
 
 @kernel
-def _level(values: Array, real: float, imag: float, powers: Array) -> float:
-    for index in range(len(powers)):
-        along, across = values[2 * index] - real, values[2 * index + 1] - imag
-        power = along * along + across * across
-        powers[index] = power if power < np.float32(_MAX_POWER) else np.float32(_MAX_POWER)
-    return geometric_mean(powers)
-
-
-@kernel
-def _blank(values: Array, block: int, state: Array, reals: Array, imags: Array) -> None:
+def _blank(
+    values: Array, tolerance: float, step: float, powers: Array, bits: Array, planar: Array
+) -> float:
     """The loudest of three blocks sets the limit, so the start of a burst is no impulse."""
-    powers = np.empty(block, np.float32)
-    real, imag, before, level, recent = state[0], state[1], state[2], state[3], state[4]
-    if before == np.inf:  # The stream's first block.
-        before = level = _level(values, real, imag, powers)
-    for start in range(0, len(reals), block):
-        after = _level(values[2 * (start + block) :], real, imag, powers)
-        nearby = _OVER_NEARBY * max(before, level, after)
-        recent = np.float32(min(recent, 100 * nearby))  # A loud burst has ended.
-        limit = np.float32(min(max(nearby, _OVER_RECENT * recent), _MAX_POWER))
-        source, real_out, imag_out = values[2 * start :], reals[start:], imags[start:]
-        real_sum = imag_sum = power_sum = np.float32(0)
-        for index in range(block):
-            along, across = source[2 * index], source[2 * index + 1]
-            power = (along - real) * (along - real) + (across - imag) * (across - imag)
-            is_tame = power <= limit
-            power_sum += power if is_tame else np.float32(0)
-            along, across = along if is_tame else real, across if is_tame else imag
-            real_out[index], imag_out[index] = along, across
-            real_sum, imag_sum = real_sum + along, imag_sum + across
-        real = np.float32(real + _STEP * (real_sum / block - real))
-        imag = np.float32(imag + _STEP * (imag_sum / block - imag))
-        recent = np.float32(recent + _STEP * (power_sum / block - recent))
+    block, length = len(powers), planar.shape[1]
+    zero, most, nan = np.float32(0), np.float32(_MAX_POWER), np.float32(np.nan)
+    real = imag = zero
+    before = level = after = recent = removed = seen = dc_real = dc_imag = dc_weight = 0.0
+    for start in range(-block, length, block):
         before, level = level, after
-    state[0], state[1], state[2], state[3], state[4] = real, imag, before, level, recent
+        if start + block < length:
+            for index in range(block):
+                along = values[np.uint64(2 * (start + block + index))] - real
+                across = values[np.uint64(2 * (start + block + index) + 1)] - imag
+                power = along * along + across * across
+                powers[index] = power if power < most else most
+            after = geometric_mean(bits)
+        if start < 0:
+            continue
+        nearby = _OVER_NEARBY * max(before, max(level, after))
+        recent = min(recent, 100 * nearby)  # A loud burst has ended.
+        limit = np.float32(min(tolerance * max(nearby, _OVER_RECENT * recent), _MAX_POWER))
+        real_sum = imag_sum = kept = lost = count = zero
+        for index in range(block):
+            along = values[np.uint64(2 * (start + index))]
+            across = values[np.uint64(2 * (start + index) + 1)]
+            power = (along - real) * (along - real) + (across - imag) * (across - imag)
+            is_valid = power <= limit
+            planar[0, np.uint64(start + index)] = along if is_valid else nan
+            planar[1, np.uint64(start + index)] = across
+            real_sum += along - real if is_valid else zero
+            imag_sum += across - imag if is_valid else zero
+            kept += power if is_valid else zero
+            lost += power if (power > limit) & (power < most) else zero
+            count += np.float32(1) if is_valid else zero
+        removed += lost
+        if 2 * count < block:
+            continue
+        real_shift, imag_shift = real_sum / count, imag_sum / count
+        variance = (kept / count) - real_shift * real_shift - imag_shift * imag_shift
+        if variance > 1e-6 * kept / count + 1e-30:  # Digital silence tells nothing of the DC.
+            dc_real += (real + real_shift) / np.float64(variance)
+            dc_imag += (imag + imag_shift) / np.float64(variance)
+            dc_weight += 1 / np.float64(variance)
+        seen += 1
+        pull = max(step, 1 / seen) if step else 0.0
+        real, imag = np.float32(real + pull * real_shift), np.float32(imag + pull * imag_shift)
+        recent += _STEP * (max(variance, zero) - recent)
+    if dc_weight:
+        real, imag = np.float32(dc_real / dc_weight), np.float32(dc_imag / dc_weight)
+    for index in range(length):
+        along, across = planar[0, index], planar[1, index]
+        planar[0, index] = along - real if along == along else zero
+        planar[1, index] = across - imag if along == along else zero
+    return removed / length

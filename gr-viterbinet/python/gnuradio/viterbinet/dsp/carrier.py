@@ -7,8 +7,9 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.jit import kernel
 
-_KNOT_SYMBOLS = 8
-_DECAYS = (0.3, 0.55, 0.75, 0.88, 0.95, 0.985)  # From knot to knot: short smoothers to long.
+KNOT_SYMBOLS = 8  # The smoother's grid. Wider cannot follow phase noise; narrower only costs time.
+_DECAYS = np.array([0.3, 0.55, 0.75, 0.88, 0.95, 0.985])  # From knot to knot: short to long.
+_TABLE = 128  # Samples that the mixer turns at a time.
 
 
 @kernel
@@ -21,7 +22,7 @@ def pll_step(
         turn: exp(-j phase): what the samples are multiplied by.
         frequency: In radians a symbol.
         error: The phase that `turn` left in the last sample, in radians.
-        gain: The share of it to correct at once. Higher follows more phase noise, and jitters more.
+        gain: The fraction of it to correct at once. Higher follows more phase noise, and jitters more.
 
     Returns:
         The next `turn` and `frequency`, and the radians by which the phase advanced.
@@ -29,13 +30,27 @@ def pll_step(
     frequency += gain * gain / 4 * error
     advance = frequency + gain * error
     turn *= complex(1 - advance * advance / 2, advance * (advance * advance / 6 - 1))
-    return turn * (1.5 - 0.5 * (turn.real**2 + turn.imag**2)), frequency, advance
+    return turn * (1.5 - 0.5 * (turn.real * turn.real + turn.imag * turn.imag)), frequency, advance
+
+
+def mix(planar: Array, frequency: float) -> None:
+    """Move planar I/Q down by `frequency` cycles a sample, in place. Its first sample stays."""
+    if frequency:
+        _mix(planar, -2 * math.pi * frequency, np.empty((2, _TABLE), np.float32))
 
 
 def remove_offset(parts: Array, frequency: float) -> Array:
-    """Turn a burst back by `frequency` cycles a symbol, from its first sample on."""
-    spacing = parts.shape[1]
-    return _turn_back(parts, np.array([0, math.pi * frequency * spacing]), 0, spacing)
+    """A copy of a burst at two samples a symbol, moved down by `frequency` cycles a symbol."""
+    turned = parts.copy()
+    mix(turned, frequency / 2)
+    return turned
+
+
+def smooth_phases(phases: Array) -> tuple[Array, float]:
+    """From each symbol's noisy phase: that amid each `KNOT_SYMBOLS`, and its mean step."""
+    rows = np.empty((4, len(phases) // KNOT_SYMBOLS))
+    slope = _smooth(phases, _DECAYS, rows)
+    return rows[0], slope
 
 
 def remove_phases(parts: Array, phases: Array, first: int) -> tuple[Array, float]:
@@ -45,57 +60,82 @@ def remove_phases(parts: Array, phases: Array, first: int) -> tuple[Array, float
 
     A loop lags and can only look back. This looks both ways, as far as the phase noise allows.
     """
-    knots, slope = _smooth(phases)
-    turned = _turn_back(parts, knots, first + _KNOT_SYMBOLS, 2 * _KNOT_SYMBOLS)
-    return turned, slope / (2 * math.pi * _KNOT_SYMBOLS)
+    knots, slope = smooth_phases(phases)
+    turned = np.empty_like(parts)
+    _turn_back(parts, knots, first + KNOT_SYMBOLS, turned)
+    return turned, slope / (2 * math.pi * KNOT_SYMBOLS)
 
 
 @kernel
-def _smooth(phases: Array) -> tuple[Array, float]:
-    """A line, plus what is left through the smoother that best predicts each knot from the rest."""
-    count = len(phases) // _KNOT_SYMBOLS
-    knots, best = np.zeros(count), np.zeros(count)
-    middle, mean, slope = (count - 1) / 2, 0.0, 0.0
+def _mix(planar: Array, rate: float, table: Array) -> None:
+    """A table of turns serves each stretch, since a running product would not vectorise."""
+    step, turn = complex(math.cos(rate), math.sin(rate)), 1 + 0j
+    for index in range(_TABLE):
+        table[0, index], table[1, index] = turn.real, turn.imag
+        turn *= step
+    step, turn = turn, 1 + 0j
+    for start in range(0, planar.shape[1], _TABLE):
+        cosine, sine = np.float32(turn.real), np.float32(turn.imag)
+        for index in range(min(_TABLE, planar.shape[1] - start)):
+            at = np.uint64(start + index)
+            along = cosine * table[0, index] - sine * table[1, index]
+            across = cosine * table[1, index] + sine * table[0, index]
+            real, imag = planar[0, at], planar[1, at]
+            planar[0, at] = real * along - imag * across
+            planar[1, at] = real * across + imag * along
+        turn *= step
+
+
+@kernel
+def _smooth(phases: Array, decays: Array, rows: Array) -> float:
+    """A line, plus what is left through the smoother that best predicts each knot from the rest.
+
+    The first of the four `rows` gets the knots, and the slope from knot to knot is returned.
+    """
+    best, knots, sums, weights, count = 0, 1, 2, 3, rows.shape[1]
+    middle, mean, slope, least = (count - 1) / 2, 0.0, 0.0, np.inf
     for knot in range(count):
-        for index in range(_KNOT_SYMBOLS):
-            knots[knot] += phases[knot * _KNOT_SYMBOLS + index] / _KNOT_SYMBOLS
-        mean += knots[knot] / count
-        slope += knots[knot] * (knot - middle) * 12 / (count * (count * count - 1))
+        total = 0.0
+        for index in range(KNOT_SYMBOLS):
+            total += phases[knot * KNOT_SYMBOLS + index] / KNOT_SYMBOLS
+        rows[knots, knot], rows[best, knot] = total, 0
+        mean += total / count
+        slope += total * (knot - middle) * 12 / (count * (count * count - 1))
     for knot in range(count):
-        knots[knot] -= mean + slope * (knot - middle)
-    sums, weights, least = np.empty(count), np.empty(count), np.inf
-    for decay in _DECAYS:
-        total = weight = misfit = 0.0
+        rows[knots, knot] -= mean + slope * (knot - middle)
+    for choice in range(len(decays)):
+        decay, total, weight, misfit = decays[choice], 0.0, 0.0, 0.0
         for knot in range(count):
-            sums[knot], weights[knot] = total, weight
-            total, weight = decay * (total + knots[knot]), decay * (weight + 1)
+            rows[sums, knot], rows[weights, knot] = total, weight
+            total, weight = decay * (total + rows[knots, knot]), decay * (weight + 1)
         total = weight = 0.0
         for knot in range(count - 1, -1, -1):
-            sums[knot], weights[knot] = sums[knot] + total, weights[knot] + weight
-            total, weight = decay * (total + knots[knot]), decay * (weight + 1)
-            misfit += (knots[knot] - sums[knot] / weights[knot]) ** 2
+            rows[sums, knot] += total
+            rows[weights, knot] += weight
+            total, weight = decay * (total + rows[knots, knot]), decay * (weight + 1)
+            error = rows[knots, knot] - rows[sums, knot] / rows[weights, knot]
+            misfit += error * error
         if misfit < least:
             least = misfit
             for knot in range(count):
-                wander = (sums[knot] + knots[knot]) / (weights[knot] + 1)
-                best[knot] = mean + slope * (knot - middle) + wander
-    return best, slope
+                wander = (rows[sums, knot] + rows[knots, knot]) / (rows[weights, knot] + 1)
+                rows[best, knot] = mean + slope * (knot - middle) + wander
+    return slope
 
 
 @kernel
-def _turn_back(parts: Array, knots: Array, first: int, spacing: int) -> Array:
-    """The phase is `knots[k]` at sample `first + k * spacing`, and straight between and beyond."""
-    turned = np.empty(parts.shape, np.float32)
-    start = 0
+def _turn_back(parts: Array, knots: Array, first: int, turned: Array) -> None:
+    """The first knot is at sample `first`. The phase is straight between knots, and beyond."""
+    start, spacing = 0, 2 * KNOT_SYMBOLS
     for knot in range(len(knots) - 1):
         end = parts.shape[1] if knot == len(knots) - 2 else first + (knot + 1) * spacing
         rate = (knots[knot + 1] - knots[knot]) / spacing
         phase = knots[knot] + rate * (start - first - knot * spacing)
         turn = complex(math.cos(phase), -math.sin(phase))
         step = complex(math.cos(rate), -math.sin(rate))
-        for index in range(np.uint64(start), np.uint64(end)):
-            value = complex(parts[0, index], parts[1, index]) * turn
-            turned[0, index], turned[1, index] = value.real, value.imag
+        for index in range(start, end):
+            at = np.uint64(index)
+            value = complex(parts[0, at], parts[1, at]) * turn
+            turned[0, at], turned[1, at] = value.real, value.imag
             turn *= step
         start = end
-    return turned

@@ -1,7 +1,7 @@
-"""Mending the impulses that hide within the signal's own size.
+"""Interpolating over the impulses that are no larger than the signal.
 
-The signal is oversampled, so its neighbours predict each sample well. They do not predict an
-impulse.
+The signal is oversampled and centred on zero, so its neighbours predict each sample well, by a
+Wiener interpolator. They do not predict an impulse.
 """
 
 import numpy as np
@@ -10,12 +10,13 @@ from ..base.arrays import Array
 from ..base.jit import kernel
 from .blanker import block_length, geometric_mean
 
-_NEIGHBOURS = 3  # On each side.
-_CONTEXT = _NEIGHBOURS + 2
-_ASSUMED_NOISE = 0.2  # Over the signal's power, at one sample.
-_THRESHOLD = 14.0  # Over the geometric mean of the misses' powers.
-_HARMLESS = 0.5  # A miss below this share of the samples' power is left alone.
-_ROUNDS = 2
+_NEIGHBOURS = 3  # On each side. More predict little better, and are more often hit themselves.
+_ASSUMED_NOISE = 0.2  # Over the signal's power, at one sample. Lower amplifies noise.
+# An impulse's prediction error, in power, over the errors' geometric mean and over the samples'
+# mean. Lower limits replace good samples; higher ones leave impulses in.
+_OVER_ERRORS, _OVER_SAMPLES = 14.0, 0.5
+_ROUNDS = 2  # The second finds an impulse that a larger one beside it had hidden.
+_AROUND = 2  # Errors on each side that an impulse's must outweigh.
 
 
 class ImpulseInterpolator:
@@ -25,67 +26,59 @@ class ImpulseInterpolator:
         lags = np.delete(np.arange(-_NEIGHBOURS, _NEIGHBOURS + 1), _NEIGHBOURS)
         covariance = np.sinc((lags[:, None] - lags) / sps) + _ASSUMED_NOISE * np.eye(len(lags))
         weights = np.linalg.solve(covariance, np.sinc(lags / sps))
-        self._weights = (weights / weights.sum())[_NEIGHBOURS:].astype(np.float32)  # DC passes.
+        self._weights = (weights / weights.sum())[_NEIGHBOURS:].astype(np.float32)
         self._block = block_length(sps)
-        self._held: Array = np.empty((2, 0), np.float32)
-        self._level = np.zeros(1, np.float32)  # The last block's.
 
-    def push(self, parts: Array) -> Array:
-        """Real and imaginary parts in and out: shape (2, N). About a block is held back."""
-        parts = np.concatenate([self._held, parts], axis=1)
-        count = max(parts.shape[1] - 2 * _CONTEXT, 0) // self._block * self._block
-        _mend(parts, count, self._block, self._weights, self._level)
-        self._held = parts[:, count:]
-        return parts[:, :count]
+    def run(self, planar: Array) -> float:
+        """Work in place, on all but about the last block. Returns the mean power taken out."""
+        errors = np.empty((3, self._block + 2 * _AROUND), np.float32)
+        bits = errors[2, _AROUND:-_AROUND].view(np.int32)
+        return _interpolate(planar, self._weights, errors, bits)
 
 
 @kernel
-def _miss(values: Array, place: int, weights: Array) -> float:
-    miss = values[np.uint64(place)]
-    for lag in range(1, _NEIGHBOURS + 1):
-        miss -= weights[lag - 1] * (values[np.uint64(place - lag)] + values[np.uint64(place + lag)])
-    return miss
-
-
-@kernel
-def _moments(values: Array) -> tuple[float, float]:
-    """The mean and the variance."""
-    mean = squares = np.float32(0)
-    for index in range(len(values)):
-        mean += values[index]
-    mean /= np.float32(len(values))
-    for index in range(len(values)):
-        squares += (values[index] - mean) * (values[index] - mean)
-    return mean, squares / np.float32(len(values))
-
-
-@kernel
-def _mend(parts: Array, count: int, block: int, weights: Array, last_level: Array) -> None:
+def _interpolate(planar: Array, weights: Array, errors: Array, bits: Array) -> float:
     """In a longer burst of noise the neighbours are no better than the sample itself.
 
-    So a miss must outweigh those around it, and mending must take power away.
+    So an error must outweigh those around it, and interpolation must take power away. The rows of
+    `errors` are real parts, imaginary parts and powers.
     """
-    reals, imags = parts[0], parts[1]
-    powers = np.empty(block + 4, np.float32)
-    for start in range(_NEIGHBOURS, count, block):
-        real, real_variance = _moments(reals[start : start + block])
-        imag, imag_variance = _moments(imags[start : start + block])
-        least = max(_THRESHOLD * last_level[0], _HARMLESS * (real_variance + imag_variance))
+    block, width = len(bits), errors.shape[1]
+    level = removed = 0.0
+    first, second, third = weights[0], weights[1], weights[2]
+    for start in range(_NEIGHBOURS, planar.shape[1] - width - _NEIGHBOURS, block):
+        level_before = level
         for _ in range(_ROUNDS):
-            for index in range(block + 4):
-                along = _miss(reals, start + index, weights)
-                across = _miss(imags, start + index, weights)
-                powers[index] = along * along + across * across
-            last_level[0] = geometric_mean(powers[2:-2])
-            limit, is_clean = np.float32(max(_THRESHOLD * last_level[0], least)), True
-            for index in range(2, block + 2):
-                power, place = powers[index], start + index
-                if power <= limit or 2 * power <= powers[index - 2 : index + 3].sum():
+            energy = np.float32(0)
+            for axis in range(2):
+                for index in range(width):
+                    at = start + index
+                    value = planar[axis, np.uint64(at)]
+                    near = planar[axis, np.uint64(at - 1)] + planar[axis, np.uint64(at + 1)]
+                    middle = planar[axis, np.uint64(at - 2)] + planar[axis, np.uint64(at + 2)]
+                    far = planar[axis, np.uint64(at - 3)] + planar[axis, np.uint64(at + 3)]
+                    errors[axis, index] = value - first * near - second * middle - third * far
+                    energy += value * value
+            floor, count = np.float32(_OVER_SAMPLES * energy / width), 0
+            for index in range(width):
+                along, across = errors[0, index], errors[1, index]
+                errors[2, index] = along * along + across * across
+            level = geometric_mean(bits)
+            limit = np.float32(max(_OVER_ERRORS * max(level, level_before), floor))
+            for index in range(width):
+                count += errors[2, index] > limit
+            removed_before = removed
+            for index in range(_AROUND, block + _AROUND if count else 0):
+                power, at = errors[2, index], start + index
+                if power <= limit:
                     continue
-                along, across = _miss(reals, place, weights), _miss(imags, place, weights)
-                if 2 * (along * (reals[place] - real) + across * (imags[place] - imag)) > power:
-                    reals[place] -= along
-                    imags[place] -= across
-                    is_clean = False
-            if is_clean:
+                others = errors[2, index - 2] + errors[2, index - 1]
+                others += errors[2, index + 1] + errors[2, index + 2]
+                along, across = errors[0, index], errors[1, index]
+                if others < power < 2 * (along * planar[0, at] + across * planar[1, at]):
+                    planar[0, at] -= along
+                    planar[1, at] -= across
+                    removed += power
+            if removed == removed_before:
                 break
+    return removed / planar.shape[1]

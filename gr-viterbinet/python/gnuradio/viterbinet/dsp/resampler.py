@@ -54,32 +54,47 @@ class Resampler:
         self._input = SampleBuffer(np.empty((rows, 0), np.float32))
         self._made = 0
 
+    @property
+    def length(self) -> int:
+        """The input samples that one output needs."""
+        return int(self._bank.shape[1])
+
+    def run(self, samples: Array, first: float, count: int) -> Array:
+        """`count` outputs of a stretch on its own, as if a stream began at its sample `first`."""
+        filtered = np.empty((len(samples), count), np.float32)
+        made = _resample(samples, self._bank, self._step, 0, first * len(self._bank), 0, filtered)
+        filtered[:, made:] = 0
+        return filtered
+
     def push(self, samples: Array) -> Array:
         """Float32 of shape (rows, N), in and out. The output does not depend on the cuts."""
-        held = self._input
+        held, phases = self._input, len(self._bank)
         held.append(samples)
-        filtered, spent = _resample(held.samples, held.start, self._bank, self._step, self._made)
-        held.forget(held.start + spent)
-        self._made += filtered.shape[1]
-        return filtered
+        room = int(held.samples.shape[1] * phases / self._step) + 2
+        filtered = np.empty((len(samples), room), np.float32)
+        count = _resample(
+            held.samples, self._bank, self._step, self._made, 0.0, held.start, filtered
+        )
+        self._made += count
+        held.forget(int(self._made * self._step) // phases)
+        return filtered[:, :count]
 
 
 @kernel
-def _resample(held: Array, first: int, bank: Array, step: float, made: int) -> tuple[Array, int]:
+def _resample(
+    held: Array, bank: Array, step: float, made: int, origin: float, first: int, filtered: Array
+) -> int:
     """Each output's place comes from its number in the stream, so no error builds up."""
-    phases, length = bank.shape
-    filtered = np.empty((len(held), int(held.shape[1] * phases / step) + 2), np.float32)
-    count = start = phase = 0
-    previous, last = first * phases, len(held) - 1
-    while True:
-        place = int((made + count) * step + 0.5)
-        whole = int((phase + place - previous + 0.5) / phases)
-        start, phase, previous = start + whole, phase + place - previous - whole * phases, place
+    phases, length, last = bank.shape[0], bank.shape[1], len(held) - 1
+    for count in range(filtered.shape[1]):
+        place = int((made + count) * step + origin + 0.5) - first * phases
+        start = int((place + 0.5) / phases)
         if start + length > held.shape[1]:
-            return filtered[:, :count], start
+            return count
+        phase = np.uint64(place - start * phases)
         real = imag = np.float32(0)
-        for tap in range(np.uint64(length)):
-            weight, index = bank[np.uint64(phase), tap], np.uint64(start) + tap
+        for tap in range(length):
+            weight, index = bank[phase, tap], np.uint64(start + tap)
             real, imag = real + weight * held[0, index], imag + weight * held[last, index]
         filtered[0, count], filtered[last, count] = real, imag
-        count += 1
+    return filtered.shape[1]

@@ -1,37 +1,29 @@
-"""Cutting a stream of IQ into frames at two samples a symbol."""
+"""A burst: one frame at baseband, at two samples a symbol."""
 
 import math
-from collections import deque
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from ...base.arrays import Array
-from ...base.jit import kernel
-from ...dsp.blanker import Blanker
-from ...dsp.buffer import SampleBuffer
-from ...dsp.impulses import ImpulseInterpolator
-from ...dsp.resampler import Resampler
 from ..protocol import Readings
-from .search import CONTEXT, PreambleSearch, Sighting
 from .waveform import Waveform
 
 # The equalizers' taps, half a symbol apart. They look further ahead than back, as they must to
 # move a channel's energy to its first tap.
 TAPS, TAPS_BEFORE = 32, 8
 
-_LEAD_SYMBOLS = 4 * CONTEXT  # Silence put before the stream, so that a frame may open it.
-_FLUSH_SYMBOLS = 512
-_EDGE, _EDGE_LIMIT = 48, 16.0  # Samples, and the most power that one may have over the rest.
-_SAMPLES_AT_A_TIME = 1 << 16  # They stay in the processor's cache.
+# Within so many samples of a burst's ends, one with this many times its power is a neighbour's.
+_EDGE, _EDGE_LIMIT = 48, 16.0
+_LAGS = np.arange(-2, 4)  # Of the paths that are fitted beside a tone.
+_CLEAR_DC = 5  # A fitted DC's energy over the noise's in one sample. Lower adds noise.
 
 
 class Burst(NamedTuple):
-    """One frame. Symbol n's strongest path peaks near sample 2 n + `TAPS_BEFORE`."""
+    """One frame. Symbol n's main path peaks near sample 2 n + `TAPS_BEFORE`."""
 
-    parts: Array  # Real and imaginary: float32, shape (2, 2 symbols + TAPS). No DC, unit power.
+    parts: Array  # Planar I/Q: shape (2, 2 symbols + TAPS). No DC or tones, and unit power.
     power: float  # Before it was scaled.
     frequency: float  # Roughly, in cycles a symbol.
     offset: int  # Where it starts in the stream, in samples.
@@ -53,66 +45,44 @@ def retimed(parts: Array, clock_offset: float) -> Array:
     return ndimage.map_coordinates(parts[0] + 1j * parts[1], [places], order=5, mode="nearest")
 
 
-class BurstFinder:
-    """The bursts do not depend on how the stream is cut into calls."""
-
-    def __init__(self, waveform: Waveform, carrier_offset: float | None = None) -> None:
-        self.carrier_offset = carrier_offset
-        self._sps, self._symbols = waveform.sps, waveform.format.max_symbols
-        self._blanker = Blanker(self._sps, round((_LEAD_SYMBOLS + waveform.reach) * self._sps))
-        self._interpolator = ImpulseInterpolator(self._sps)
-        self._filter = Resampler(waveform.pulse, waveform.reach, self._sps, 2)
-        self._search = PreambleSearch(waveform.format)
-        self._filtered = SampleBuffer(np.empty((2, 0), np.float32))
-        self._waiting: deque[Sighting] = deque()
-        self._heard = 0
-
-    def choose(self, carrier_offset: float | None) -> None:
-        self.carrier_offset = carrier_offset
-
-    def push(self, samples: Array) -> Iterator[Burst]:
-        """The bursts that these samples complete."""
-        self._heard += len(samples)
-        for start in range(0, len(samples), _SAMPLES_AT_A_TIME):
-            yield from self._bursts(self._blanker.push(samples[start : start + _SAMPLES_AT_A_TIME]))
-
-    def flush(self) -> Iterator[Burst]:
-        """The stream has ended: the last frame counts if nearly all of it was heard."""
-        for burst in self._bursts(self._blanker.flush(math.ceil(_FLUSH_SYMBOLS * self._sps))):
-            if burst.offset + 0.9 * self._symbols * self._sps <= self._heard:
-                yield burst
-
-    def _bursts(self, blanked: Array) -> Iterator[Burst]:
-        filtered, length = self._filtered, 2 * self._symbols + TAPS
-        filtered.append(self._filter.push(self._interpolator.push(blanked)))
-        self._waiting.extend(self._search.scan(filtered.samples, filtered.start // 2))
-        while self._waiting and 2 * self._waiting[0].start - TAPS_BEFORE + length <= filtered.end:
-            start, frequency = self._waiting.popleft()
-            cut = filtered.copy_of(2 * start - TAPS_BEFORE, length, 0)
-            power = _normalise(cut)
-            yield Burst(cut, power, frequency, round((start - _LEAD_SYMBOLS) * self._sps))
-        wanted = min([self._search.scored - CONTEXT, *(one.start for one in self._waiting)])
-        filtered.forget(min(2 * (wanted - TAPS_BEFORE), filtered.end // 2 * 2))
+def cut_burst(burst: Burst, tones: list[Array], waveform: Waveform) -> Burst:
+    """With its own samples, at unit power. `tones` are those that were subtracted from them."""
+    parts = burst.parts.copy()
+    if not waveform.is_random:
+        _restore_data(parts, burst, tones, waveform)
+    inner = parts[:, _EDGE:-_EDGE] if parts.shape[1] > 4 * _EDGE else parts
+    power = float(inner[0] @ inner[0] + inner[1] @ inner[1]) / inner.shape[1] + 1e-36
+    parts *= np.float32(power**-0.5)
+    if waveform.has_one_length:
+        for edge in (parts[:, :_EDGE], parts[:, -_EDGE:]):
+            if np.vdot(edge, edge) > 4 * _EDGE:
+                edge *= (edge * edge).sum(axis=0) <= _EDGE_LIMIT
+    return burst._replace(parts=parts, power=power)
 
 
-@kernel
-def _normalise(parts: Array) -> float:
-    """Remove the DC, scale to unit power and return that power. A loud neighbour is shut out."""
-    length, power = parts.shape[1], 1e-36
-    for axis in range(2):
-        values, inner, total, squares = parts[axis], parts[axis, _EDGE:-_EDGE], 0.0, 0.0
-        for index in range(len(inner)):
-            total += inner[index]
-        mean = np.float32(total / len(inner))
-        for index in range(length):
-            values[index] -= mean
-        for index in range(len(inner)):
-            squares += inner[index] * inner[index]
-        power += squares / len(inner)
-    for edge in range(-_EDGE, _EDGE):
-        if parts[0, edge] ** 2 + parts[1, edge] ** 2 > _EDGE_LIMIT * power:
-            parts[0, edge] = parts[1, edge] = 0
-    values, scale = parts.reshape(-1), np.float32(power**-0.5)
-    for index in range(len(values)):
-        values[index] *= scale
-    return power
+def _restore_data(parts: Array, burst: Burst, tones: list[Array], waveform: Waveform) -> None:
+    """Data that is not scrambled has lines and a mean of its own, which the preamble lacks.
+
+    So put back each tone, and as much DC, as makes the preamble fit better.
+    """
+    known = waveform.format.constellation.points[waveform.format.preamble]
+    symbols = np.arange(_LAGS[-1], len(known) + _LAGS[0])
+    places = TAPS_BEFORE + 2 * symbols
+    turns = np.exp(1j * np.pi * burst.frequency * places)
+    basis = np.linalg.qr(known[symbols[:, None] - _LAGS] * turns[:, None])[0]
+
+    def unexplained(samples: Array) -> Array:
+        return np.asarray(samples[places] - basis @ (basis.conj().T @ samples[places]))
+
+    samples = parts[0] + 1j * parts[1]
+    if tones:
+        samples = min(samples, samples + sum(tones), key=lambda one: np.var(unexplained(one)))
+    if abs(burst.centre) < (1 + waveform.rolloff) / 2:
+        frequency = burst.centre if burst.inverted else -burst.centre
+        dc = np.exp(1j * np.pi * frequency * np.arange(len(samples)))
+        shape, errors = unexplained(dc), unexplained(samples)
+        energy = np.vdot(shape, shape).real + 1e-9
+        size = np.vdot(shape, errors) / energy
+        noise = np.sum(abs(errors - size * shape) ** 2) / (len(places) - len(_LAGS) - 1)
+        samples = samples - size * dc * (abs(size) ** 2 * energy > _CLEAR_DC * noise)
+    parts[0], parts[1] = samples.real, samples.imag

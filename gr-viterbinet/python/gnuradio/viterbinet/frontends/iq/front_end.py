@@ -5,8 +5,10 @@ from typing import Protocol
 
 from ...base.arrays import Array
 from ..protocol import Capture, Decisions, FrontEnd
-from .bursts import Burst, BurstFinder
+from .bursts import Burst
 from .decision_directed import DecisionDirected
+from .finder import BurstFinder
+from .pilot_aided import PilotAided
 from .waveform import Waveform
 
 
@@ -32,13 +34,14 @@ class IqFrontEnd(FrontEnd):
     def __init__(
         self, waveform: Waveform, memory: int | None = None, carrier_offset: float | None = None
     ) -> None:
-        self._waveform = waveform
+        self._waveform, self.sps = waveform, waveform.sps
         self._finder = BurstFinder(waveform, waveform.checked_offset(carrier_offset))
-        self._demodulator: BurstDemodulator = DecisionDirected(waveform, memory)
+        kind = DecisionDirected if waveform.format.inner_code is None else PilotAided
+        self._demodulator: BurstDemodulator = kind(waveform, memory)
 
     def set_carrier_offset(self, carrier_offset: float | None) -> None:
         """Choose another signal. Any thread may call this."""
-        self._finder.choose(self._waveform.checked_offset(carrier_offset))
+        self._finder.carrier_offset = self._waveform.checked_offset(carrier_offset)
 
     def push(self, samples: Array) -> Iterator[Capture]:
         return map(self._demodulator.capture, self._finder.push(samples))

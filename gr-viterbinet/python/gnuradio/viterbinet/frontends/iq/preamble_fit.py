@@ -10,13 +10,13 @@ from scipy.linalg import toeplitz
 from ...base.arrays import Array
 from ...dsp.shortening import Moments, Shortener
 from .bursts import TAPS, TAPS_BEFORE, Burst
-from .search import BIN_WIDTH, MAX_KNOWN
+from .search import MAX_KNOWN
 from .waveform import Waveform
 
 FEEDBACK_TAPS = 7
 
 _EARLY, _LATE = 5, 6  # Symbols of the channel before and after its strongest path.
-_TRIALS = BIN_WIDTH * np.linspace(-1, 1, 9)
+_TRIALS = 0.005 * np.linspace(-1, 1, 9)
 _NOISE_FLOOR = 2e-3  # Of the burst's power. An equalizer any sharper would be brittle.
 
 

@@ -1,158 +1,144 @@
-"""Finding preambles under a carrier offset and unknown echoes, at any gain and DC offset."""
+"""Finding preambles under a carrier offset and unknown echoes, at any gain."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import betaincinv
 
 from ...base.arrays import Array
-from ...base.jit import kernel
 from ...dsp.correlator import SPAN, whitened_correlation
-from ...dsp.flywheel import Flywheel
 from ...framing.format import FrameFormat
+from .correlation import Correlator
 
-MAX_KNOWN = 96  # Preamble symbols that the search uses.
-BIN_WIDTH = 0.005  # Between trial carrier offsets, in cycles a symbol.
-CONTEXT = 2 * SPAN  # Symbols that a candidate must outscore on each side.
+MAX_KNOWN = 256  # Preamble symbols that are used. Over more, the carrier and the channel move.
+LATEST_ECHO = 18  # Symbols from the first path: 16, and the pulse's flank.
+CONTEXT = 48  # Symbols that a search reads before its first place, and after its last preamble.
 
-_BINS = BIN_WIDTH * np.arange(-5, 6)
-_PIECE = 12  # Symbols over which the carrier hardly turns.
-_TILE = 248  # Places scored at a time. With `SPAN` more they fill whole vectors.
+_PULL_IN = 0.025  # Cycles a symbol. Further off, the correlator's pieces lose over 1.3 dB.
+_WIDE = 0.3  # Cycles a symbol: how far echoes can move a spectrum's centre from the carrier.
+_LONG_PREAMBLE = 64  # Symbols. A shorter one cannot spare any for whitening, or for eight paths.
+_SHORT_SPAN = 4
+_NEIGHBOURS = 2 * SPAN  # Symbols on each side that a candidate must outscore.
+_NEAR = 5  # Symbols. The equalizer gathers paths that are no further apart.
+# The correlator's score, over the threshold, from which a place is examined, and from which it is
+# worth tuning to. A far echo halves a score; much lower and noise is examined all the time.
+_WORTH_EXAMINING, _WORTH_TUNING = 0.62, 0.55
+_CLEAR_PATH = 12  # A path's correlation over what chance gives. Lower takes noise for echoes.
 
 
 class Sighting(NamedTuple):
-    start: int  # The symbol at which the strongest path begins.
+    start: int  # The symbol at which the main path begins.
     frequency: float  # The nearest trial offset, in cycles a symbol.
+    correlation: float  # Normalised: from 0 to 1.
+    is_centred: bool  # The offset is not the outermost trial, so the carrier is not beyond it.
+
+
+def bin_width(known: int) -> float:
+    """Between trial offsets, in cycles a symbol, for so many known symbols. It loses 0.8 dB."""
+    return min(0.48 / known, 0.005)
 
 
 class PreambleSearch:
-    """A cheap score at every symbol, and an exact test where that peaks."""
+    """A cheap score at every symbol, and an exact test where that peaks.
+
+    It reads planar I/Q at two samples a symbol. Places are in symbols from its first sample.
+    """
 
     def __init__(self, frame_format: FrameFormat) -> None:
-        known = frame_format.preamble[:MAX_KNOWN]
-        self._points = frame_format.constellation.points[known].astype(complex)
-        pieces = self._points[: len(known) // _PIECE * _PIECE].reshape(-1, _PIECE)
-        pieces = pieces - pieces.mean(axis=1, keepdims=True)  # So that DC scores nothing.
-        self._pieces = (pieces.conj() / np.linalg.norm(pieces)).astype(np.complex64)
-        self._turns = np.exp(-2j * np.pi * np.outer(_BINS, np.arange(len(known) + 2 * SPAN)))
-        self._piece_turns = self._turns[:, : pieces.size : _PIECE].astype(np.complex64)
-        self._patterns = (self._turns[:, : pieces.size] * self._pieces.ravel()).conj()
-        # Noise passes the first once in 10^12 symbols. The second is for where a frame is due.
-        anywhere, when_due = 1 - np.exp(-np.array([53, 31]) / (len(known) - SPAN))
-        self._flywheel = Flywheel(frame_format.max_symbols, anywhere, when_due, (2 * SPAN, SPAN))
-        self._scores, self._bins = (
-            np.zeros(2 * CONTEXT, np.float32),
-            np.zeros(2 * CONTEXT, np.int32),
-        )
-        self.scored = 2 * CONTEXT  # The first symbol with no score yet.
+        points = frame_format.constellation.points[frame_format.preamble[:MAX_KNOWN]]
+        self._points, self.length = points.astype(complex), len(points)
+        self._is_long = len(points) >= _LONG_PREAMBLE
+        # Mirroring a preamble whose points lie on one line only turns it.
+        self.tells_inversion = abs(points @ points) < 0.9 * np.vdot(points, points).real
+        width = bin_width(len(points))
+        half = math.ceil(_PULL_IN / width - 1e-6)
+        self._bins = width * np.arange(-half, half + 1)
+        times = np.arange(len(points) + 2 * CONTEXT)
+        self._turns = np.exp(-2j * np.pi * np.outer(self._bins, times))
+        span, group = SPAN if self._is_long else _SHORT_SPAN, width * len(self._bins)
+        self._narrow = Correlator(self._points[None], self._bins, span)
+        most = math.ceil(_WIDE / group - 0.5)
+        sides = (False, True) if self.tells_inversion else (False,)
+        self._groups = [(one * group, side) for side in sides for one in range(-most, most + 1)]
+        patterns = [
+            (points.conj() if side else points) * np.exp(2j * np.pi * centre * times[: len(points)])
+            for centre, side in self._groups
+        ]
+        self._wide = Correlator(np.array(patterns), self._bins, span)
+        # The thresholds where no frame is due, and where one is.
+        if self._is_long:  # Noise passes the first once in 10^12 symbols.
+            self.thresholds = (1 - np.exp(-np.array([53, 31]) / (len(points) - SPAN))).tolist()
+        else:  # Once in 10^7, and only where the band search has seen a signal.
+            chances = np.array([3e-8, 1e-5])
+            self.thresholds = betaincinv(span, len(points) - span, 1 - chances).tolist()
 
-    def scan(self, parts: Array, first: int) -> Iterator[Sighting]:
-        """Go on through `parts`: shape (2, N), two samples a symbol, from symbol `first`."""
-        ahead = parts.shape[1] // 2 - (self.scored - first) - len(self._points) - SPAN
-        count = ahead // _TILE * _TILE
-        if count <= 0:
-            return
-        scores = np.concatenate([self._scores, np.zeros(count, np.float32)])
-        bins = np.concatenate([self._bins, np.zeros(count, np.int32)])
-        fresh = slice(2 * CONTEXT, None)
-        _score(
-            parts, self.scored - first, self._pieces, self._piece_turns, scores[fresh], bins[fresh]
-        )
-        origin = self.scored - 2 * CONTEXT
-        self._scores, self._bins, self.scored = scores[count:], bins[count:], self.scored + count
-        for peak in _peaks(scores, 0.8 * self._flywheel.when_due):
-            place = origin + int(peak)
-            threshold = self._flywheel.threshold(place)
-            if scores[peak] > 0.7 * threshold:
-                share, lag = self._examine(parts, place - first, bins[peak])
-                if share > threshold:
-                    self._flywheel.note_frame(place + lag, share)
-                    yield Sighting(place + lag, float(_BINS[bins[peak]]))
+    def find(self, planar: Array, threshold: Callable[[int], float]) -> Sighting | None:
+        """The first preamble within 0.025 cycles a symbol of zero that passes its threshold."""
+        first, count = CONTEXT - _NEIGHBOURS, self._places(planar) + 2 * _NEIGHBOURS
+        scores, trials = self._narrow.scores(planar, first, count)
+        floor = _WORTH_EXAMINING * self.thresholds[1]
+        for peak in self._narrow.peaks(scores, _NEIGHBOURS, floor):
+            place, trial = first + peak, int(trials[peak])
+            least = threshold(place)
+            if scores[peak] > _WORTH_EXAMINING * least:
+                correlation, lag = self._examine(planar, place, trial, least)
+                if correlation > least:
+                    is_centred = 0 < trial < len(self._bins) - 1
+                    return Sighting(place + lag, float(self._bins[trial]), correlation, is_centred)
+        return None
 
-    def _examine(self, parts: Array, place: int, trial: int) -> tuple[float, int]:
-        """The share that the preamble explains, and the lag of the strongest path."""
-        window = parts[:, 2 * place : 2 * (place + len(self._points) + SPAN) : 2].astype(float)
+    def likeliest_carrier(self, planar: Array) -> tuple[float, bool] | None:
+        """The best preamble's offset, within 0.3 cycles a symbol, and whether it is inverted."""
+        scores, trials = self._wide.scores(planar, CONTEXT, self._places(planar))
+        best = int(scores.argmax())
+        if not scores[best] > _WORTH_TUNING * self.thresholds[0]:
+            return None
+        group, trial = divmod(int(trials[best]), len(self._bins))
+        centre, inverted = self._groups[group]
+        return centre + float(self._bins[trial]), inverted
+
+    def _places(self, planar: Array) -> int:
+        return int(planar.shape[1] // 2 - self.length - 2 * CONTEXT)
+
+    def _examine(self, planar: Array, place: int, trial: int, least: float) -> tuple[float, int]:
+        """The normalised correlation at `place`, and the lag of the main path from there."""
+        before, count = LATEST_ECHO, self.length + SPAN + 2 * LATEST_ECHO
+        window = planar[:, 2 * (place - before) : 2 * (place - before + count) : 2].astype(float)
         samples = window[0] + 1j * window[1]
-        samples -= samples.mean()
-        lag = abs(np.correlate(samples, self._patterns[trial])[:SPAN]).argmax()
-        samples *= self._turns[trial, : len(samples)]
-        real, imag = samples.real.copy(), samples.imag.copy()
-        return whitened_correlation(real, imag, self._points, 0), int(lag)
+        samples -= samples[before : before + self.length].sum() / self.length
+        samples *= self._turns[trial, :count]
+        energy = np.vdot(self._points, self._points).real
+        gains = np.correlate(samples, self._points) / energy
+        inside = samples[before : before + self.length]
+        paths = abs(gains) ** 2 * (energy / (np.vdot(inside, inside).real + 1e-60))
+        if not self._is_long:
+            near = paths[before : before + _SHORT_SPAN]
+            return min(float(near.sum()), self._explained(samples[before:])), int(near.argmax())
+        main = before + int(paths[before : before + SPAN].argmax())
+        paths[main - _NEAR : main + _NEAR + 1], power = 0, float(paths[main])
+        other = int(paths[1:-1].argmax()) + 1
+        has_echo = paths[other] > _CLEAR_PATH * (1 - power) / self.length and paths[other] < 0.9
+        correlation = self._whitened(samples[before:])
+        if has_echo and correlation <= least and not before <= other < before + SPAN:
+            for lag in (other - 1, other, other + 1):
+                samples[lag : lag + self.length] -= gains[lag] * self._points
+            correlation = max(correlation, self._whitened(samples[before:]))
+        if has_echo:
+            # Decision feedback cancels a later path, whereas an earlier one acts as noise.
+            (early, first), (late, second) = sorted([(main, power), (other, paths[other])])
+            noise = max(1 - first - second - 0.15, 0.02)
+            main = early if first * (first + noise) > second * noise else late
+        return correlation, main - before
 
+    def _whitened(self, samples: Array) -> float:
+        return whitened_correlation(samples.real.copy(), samples.imag.copy(), self._points, 0)
 
-@kernel
-def _add_scaled(total: Array, factor: complex, real: Array, imag: Array) -> None:
-    """`total += factor * (real + 1j * imag)`, for a `total` of shape (2, _TILE + SPAN)."""
-    for index in range(_TILE + SPAN):
-        along, across = real[index], imag[index]
-        total[0, index] += factor.real * along - factor.imag * across
-        total[1, index] += factor.real * across + factor.imag * along
-
-
-@kernel
-def _inverse_variations(window: Array, length: int, inverses: Array) -> None:
-    """One over the sum of squares about the mean, of each run of `length` samples."""
-    total, squares, peak = 0j, 0.0, 1e-30
-    for index in range(len(inverses) + length - 1):
-        newest = complex(np.float64(window[0, index]), np.float64(window[1, index]))
-        total, squares = total + newest, squares + newest.real**2 + newest.imag**2
-        start, peak = index - length + 1, max(peak, squares)
-        if start >= 0:
-            variation = squares - (total.real**2 + total.imag**2) / length
-            inverses[start] = 1 / (variation + 1e-11 * peak + 1e-30)
-            oldest = complex(np.float64(window[0, start]), np.float64(window[1, start]))
-            total, squares = total - oldest, squares - oldest.real**2 - oldest.imag**2
-
-
-@kernel
-def _score(
-    parts: Array, first: int, pieces: Array, turns: Array, scores: Array, bins: Array
-) -> None:
-    """The share of the variation that `SPAN` paths of the preamble explain, at the best offset.
-
-    Each piece of the preamble is correlated once, and the pieces are then turned for each offset.
-    """
-    width = _TILE + SPAN
-    window = np.empty((2, width + pieces.size), np.float32)
-    partial = np.empty((len(pieces), 2, width), np.float32)
-    total = np.empty((2, width), np.float32)
-    inverses, shares = np.empty(width, np.float32), np.empty(width, np.float32)
-    for tile in range(0, len(scores), _TILE):
-        for axis in range(2):
-            source = parts[axis, 2 * (first + tile) :]
-            for index in range(window.shape[1]):
-                window[axis, index] = source[2 * index]
-        _inverse_variations(window, pieces.size, inverses)
-        partial.fill(0)
-        for piece in range(len(pieces)):
-            for index in range(_PIECE):
-                lag = piece * _PIECE + index
-                _add_scaled(partial[piece], pieces[piece, index], window[0, lag:], window[1, lag:])
-        best, best_bins = scores[tile:], bins[tile:]
-        for trial in range(len(turns)):
-            total.fill(0)
-            for piece in range(len(pieces)):
-                _add_scaled(total, turns[trial, piece], partial[piece, 0], partial[piece, 1])
-            for index in range(width):
-                along, across = total[0, index], total[1, index]
-                shares[index] = (along * along + across * across) * inverses[index]
-            for index in range(_TILE):
-                score = np.float32(0)
-                for lag in range(SPAN):
-                    score += shares[index + lag]
-                best_bins[index] = np.int32(trial) if score > best[index] else best_bins[index]
-                best[index] = max(score, best[index])
-
-
-@kernel
-def _peaks(scores: Array, threshold: float) -> Array:
-    found = np.empty(len(scores) // CONTEXT + 1, np.int64)
-    count = 0
-    for place in range(CONTEXT, len(scores) - CONTEXT):
-        if scores[place] > threshold:
-            wins = True
-            for distance in range(1, CONTEXT + 1):
-                wins &= scores[place - distance] < scores[place] >= scores[place + distance]
-            found[count] = place
-            count += wins
-    return found[:count]
+    def _explained(self, samples: Array) -> float:
+        """The fraction of the samples' variance that a few paths of a short preamble explain."""
+        rows = np.arange(_SHORT_SPAN - 1, self.length)
+        design = self._points[rows[:, None] - np.arange(_SHORT_SPAN)]
+        design, values = design - design.mean(axis=0), samples[rows] - samples[rows].mean()
+        fitted = design @ np.linalg.lstsq(design, values, rcond=None)[0]
+        return float(np.vdot(fitted, fitted).real / (np.vdot(values, values).real + 1e-60))

@@ -1,15 +1,19 @@
 """What both ends of a radio link agree on: the frames, the rate and the pulse."""
 
 import numpy as np
+from scipy.linalg import toeplitz
 
 from ...base.arrays import Array
-from ...base.errors import ViterbiNetError, number, require
+from ...base.errors import number, require
 from ...dsp.resampler import root_raised_cosine
 from ...framing.custom import as_format
 from ...framing.format import FrameFormat
 from ...framing.link import LinkFormat
 
 MAX_SPS = 10_000
+
+_MIN_PREAMBLE = 16  # Symbols. Data would match a shorter one all the time.
+_STOPBAND_NOISE = 0.02  # Assumed beyond the band. With less, equalizers would amplify it.
 
 
 class Waveform:
@@ -19,10 +23,12 @@ class Waveform:
         self, frame_format: FrameFormat | None = None, sps: float = 4, rolloff: float = 0.35
     ) -> None:
         frame_format = as_format(frame_format)
-        if not isinstance(frame_format, LinkFormat):
-            raise ViterbiNetError(
-                f"a radio link needs LinkFormat frames, not {type(frame_format).__name__}"
-            )
+        known = len(frame_format.preamble)
+        require(
+            known >= _MIN_PREAMBLE and len(set(frame_format.preamble.tolist())) > 1,
+            f"a radio link finds frames by a preamble of at least {_MIN_PREAMBLE} symbols that are "
+            f"not all alike, and {type(frame_format).__name__.strip('_')}'s has {known}",
+        )
         points = frame_format.constellation.points
         require(
             len(points) <= 16 and abs(points.mean()) < 1e-3 * points.std(),
@@ -30,10 +36,24 @@ class Waveform:
             f"not {frame_format.constellation.name}",
         )
         self.format = frame_format
-        self.parity_bytes = frame_format.codeword_bytes - frame_format.data_bytes
+        # Of any other format, a frame may be shorter than the longest, and need not be scrambled.
+        self.has_one_length = self.is_random = isinstance(frame_format, LinkFormat)
+        # From a lone frame's start to the end of the silence that the transmitter puts after it.
+        self.burst_symbols = max(frame_format.max_symbols + 128, 512)
         self.sps = number("sps", sps, 2, MAX_SPS)
         self.rolloff = number("rolloff", rolloff, 0.1, 1)
         self.reach = max(round(2 / self.rolloff), 4)  # Symbols on each side of the pulse's peak.
+
+    @property
+    def pulse_power(self) -> float:
+        """The matched-filtered signal's mean power over Es."""
+        return 1 - self.rolloff / 4
+
+    def noise_shape(self, taps: int) -> Array:
+        """The covariance of unit noise in so many matched-filtered samples, half a symbol apart."""
+        pulse = self.pulse(np.arange(-taps, taps + 1) / 2)
+        overlaps = np.correlate(pulse, pulse, "full")[2 * taps :][:taps]
+        return np.asarray(toeplitz(overlaps / overlaps[0]) + _STOPBAND_NOISE * np.eye(taps))
 
     def checked_offset(self, carrier_offset: float | None) -> float | None:
         """A carrier offset over the symbol rate must lie in the recorded band."""
