@@ -22,7 +22,7 @@ def pll_step(
         turn: exp(-j phase): what the samples are multiplied by.
         frequency: In radians a symbol.
         error: The phase that `turn` left in the last sample, in radians.
-        gain: The fraction of it to correct at once. Higher follows more phase noise, and jitters more.
+        gain: The fraction to correct at once. Higher follows more phase noise, and jitters more.
 
     Returns:
         The next `turn` and `frequency`, and the radians by which the phase advanced.
