@@ -30,8 +30,8 @@ def decodable(word: bytes, parity_bytes: int, places: Array, flips: Array, erase
 
 
 @cache
-def _tables() -> tuple[Array, Array, Array]:
-    """Products; alpha ** (i j); and inverses."""
+def _tables() -> tuple[Array, Array, Array, Array]:
+    """Products; alpha ** (i j); inverses; and 2 ** bit * alpha ** (i j), of shape (i, bit, j)."""
     powers = [1]
     for _ in range(_ORDER - 1):
         powers.append(powers[-1] << 1 ^ _POLYNOMIAL * (powers[-1] >> 7))
@@ -39,7 +39,9 @@ def _tables() -> tuple[Array, Array, Array]:
     products = exp[(log[:, None] + log) % _ORDER]
     products[0] = products[:, 0] = 0
     steps = np.arange(_ORDER + 1)
-    return products, exp[np.outer(steps, steps) % _ORDER], exp[-log % _ORDER]
+    grid = np.outer(steps, steps)
+    shifted = exp[(grid[: _ORDER // 2 + 1, None] + np.arange(8)[:, None]) % _ORDER]
+    return products, exp[grid % _ORDER], exp[-log % _ORDER], shifted
 
 
 @kernel
@@ -52,6 +54,7 @@ def _screen(
     times: Array,
     powers: Array,
     inverses: Array,
+    shifted: Array,
 ) -> Array:
     passes = np.zeros(len(flips), np.uint8)
     rows = np.zeros((6, _ORDER + 1), np.uint8)
@@ -98,12 +101,13 @@ def _screen(
             continue
 
         # The reversed locator must have as many roots in the word as its degree.
-        for place in range(len(word)):
+        for place in range(len(values)):
             values[place] = 0
         for term in range(degree + 1):
-            row, steps = times[locator[term]], powers[degree - term]
-            for place in range(len(word)):
-                values[place] ^= row[steps[place]]
+            for bit in range(8):  # A product is a sum of whole rows, which vectorises.
+                if locator[term] >> bit & 1:
+                    for place in range(len(values)):
+                        values[place] ^= shifted[degree - term, bit, place]
         roots = 0
         for place in range(len(word)):
             roots += values[place] == 0

@@ -31,6 +31,7 @@ from .turbo import Refine, turbo_rounds
 
 _MAX_REFINEMENTS = 4
 _FREE_ROUNDS = 5  # Of turbo equalization. They are the code's normal work, so no budget stops them.
+_IMPULSIVE = 0.002  # Bursts of outliers a symbol. Wrong decisions alone make up to half as many.
 _LEAST_FATAL_SER = 0.008  # What defeats the default code: 17 bytes in 2,148 symbols.
 
 
@@ -76,7 +77,7 @@ class Decoder:
             if outcome.frame or not self._may_retry():
                 return outcome
             # The front end has fitted the channel. Only a better model of the noise can still help.
-            if not impairments_of(outcome).get("impulse_rate"):
+            if impairments_of(outcome).get("impulse_rate", 0) < _IMPULSIVE:
                 return replace(outcome, labels=outcome.decisions[: self._data_end])
             attempt = outcome.attempt
         return self._retry_with_adaptation(attempt)
