@@ -16,10 +16,10 @@ from ..framing.ccsds import BASES, CcsdsFormat
 from ..framing.format import FrameFormat
 from ..frontends.fm.logbook import Received
 from ..frontends.fm.receiver import FskReceiver
-from ..recordings.encoding import add_format_argument
 from ..recordings.streams import STANDARD, check_output, failing_to, input_name
 from .decode_input import Input, View, open_input
 from .decode_report import Report
+from .file_options import add_format_argument
 from .link_options import positive_number
 
 FRAMINGS: dict[str, Callable[..., FrameFormat]] = {
