@@ -95,7 +95,8 @@ documentation: >-
     are in gr-trellis's order.
 
 
-    samples: one a symbol.
+    samples: one a symbol. For a radio's IQ, put a ViterbiNet Synchronizer in front, and set Input
+    Type to Complex, for BPSK too.
 
 
     costs: to a ViterbiNet Trellis Detector or BCJR Detector with the same constellation and
@@ -105,7 +106,7 @@ documentation: >-
     model: updates from a ViterbiNet Meta Trainer.
 
 
-    Feedback: in Lockstep each frame waits for the lesson of the one before, so a replay gives the
+    Feedback: in Lockstep each frame waits for the update from the one before, so a replay gives the
     same result every time. Live never waits, and suits a radio. None applies the Model File to a
     stream without frames.
 

@@ -46,6 +46,9 @@ templates:
             threshold=${threshold},
             learning_rate=${learning_rate},
         )
+    callbacks:
+    - set_threshold(${threshold})
+    - set_learning_rate(${learning_rate})
 
 documentation: >-
     Retrains the likelihood on each frame, so that it follows a changing channel.
@@ -66,8 +69,8 @@ documentation: >-
     paper's network, and The paper's recipe also trains it as published, which is slow.
 
 
-    Error Threshold: a frame teaches only if its estimated symbol error rate is below this. None
-    is 0.08 for Soft tracking, and 0.02 for Algorithm 2.
+    Error Threshold: a frame updates the model only if its estimated symbol error rate is below
+    this. None is 0.08 for Soft tracking, and 0.02 for Algorithm 2.
 
 
     Learning Rate: the step size with which the classifier is retrained.

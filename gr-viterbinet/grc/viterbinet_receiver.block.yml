@@ -89,6 +89,9 @@ templates:
             threshold=${threshold},
             learning_rate=${learning_rate},
         )
+    callbacks:
+    - set_threshold(${threshold})
+    - set_learning_rate(${learning_rate})
 
 documentation: >-
     Finds frames, learns the channel from them and delivers their payloads: the whole loop in one
@@ -120,7 +123,7 @@ documentation: >-
     paper's network, and The paper's recipe also trains it as published, which is slow.
 
 
-    Feedback: in Lockstep each frame waits for the lesson of the one before, so a replay gives the
+    Feedback: in Lockstep each frame waits for the update from the one before, so a replay gives the
     same result every time. Live never waits, and suits a radio.
 
 
@@ -128,8 +131,8 @@ documentation: >-
     from decoded frames, as published. Off keeps the first model.
 
 
-    Error Threshold: a frame teaches only if its estimated symbol error rate is below this. None
-    is 0.08 for Soft tracking, and 0.02 for Algorithm 2.
+    Error Threshold: a frame updates the model only if its estimated symbol error rate is below
+    this. None is 0.08 for Soft tracking, and 0.02 for Algorithm 2.
 
 
     Learning Rate: the step size with which the classifier is retrained.

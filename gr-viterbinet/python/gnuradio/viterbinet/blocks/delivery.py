@@ -1,5 +1,8 @@
 """Handing a decoded frame to the user."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from ..framing.format import Frame
 from ..framing.packets import Joiner
 from .guard import Pmt
@@ -12,8 +15,8 @@ class Delivery:
     def __init__(self) -> None:
         self._joiner = Joiner()
 
-    def pdu_of(self, frame: Frame | None) -> Pmt | None:
-        """The PDU that this frame completes, if any."""
+    def pdu_of(self, frame: Frame | None, extra: Mapping[str, Any]) -> Pmt | None:
+        """The PDU that this frame completes, if any, with `extra` in its metadata."""
         packet = self._joiner.add(frame) if frame else None
         if frame is None or packet is None:
             return None
@@ -23,5 +26,6 @@ class Delivery:
             "partial": frame.partial or None,
             "start": self._joiner.start or None,
             "corrected_bytes": frame.corrected_bytes,
+            **extra,
         }
         return to_pdu(packet, metadata)

@@ -1,6 +1,5 @@
 """The block that turns symbols into payloads, and reports each frame to the trainer."""
 
-from collections import deque
 from collections.abc import Iterable
 
 import numpy as np
@@ -9,13 +8,18 @@ from ..base.arrays import Array
 from ..base.errors import ViterbiNetError, require
 from ..framing.custom import as_format
 from ..framing.format import Frame, FrameFormat
-from ..frontends.protocol import MARGIN
+from ..frontends.protocol import MARGIN, Capture
 from ..frontends.symbol_rate import SymbolRateFrontEnd
 from ..receiving.attempt import Attempt
 from ..receiving.decoding import Decoder
-from . import loop_messages
+from . import loop_messages, open_loop
 from .delivery import Delivery
+from .loop_messages import Metadata, Route
+from .no_frames import FOR_SYMBOLS, NoFrames
+from .rx_time import RxClock
+from .spans import TaggedSpans
 from .stream import Outputs, StreamBlock
+from .tags import Tag
 
 
 class frame_decoder(StreamBlock):
@@ -33,66 +37,72 @@ class frame_decoder(StreamBlock):
         super().__init__("frame_decoder", np.uint8, message_outputs=["pdus", "frames"])
 
     def _begin(self) -> None:
-        self._delivery = Delivery()
-        self._finder: SymbolRateFrontEnd | None = SymbolRateFrontEnd(self._format, np.complex64)
-        self._held: Array = np.empty(0, np.uint8)  # The symbols from the first waiting frame on.
-        self._waiting: deque[tuple[int, int, Attempt, str]] = deque()
-        self._count = self._next_frame = 0
+        self._delivery, self._clock = Delivery(), RxClock()
+        self._no_frames = NoFrames(self._format, FOR_SYMBOLS, self._warn)
+        self._search: SymbolRateFrontEnd | None = SymbolRateFrontEnd(self._format, np.complex64)
+        self._spans: TaggedSpans[tuple[Attempt, Route]] = TaggedSpans()
+        self._stream_id = ""
 
     def _process(self, items: Array) -> Outputs:
-        constellation = self._format.constellation
-        require(
-            items.max() < constellation.order,
-            f"symbol {items.max()} is not in the frame format's {constellation.name}",
-        )
-        self._read_tags(len(items))
-        self._count += len(items)
-        if self._finder:
-            points = constellation.points[items].astype(np.complex64)
-            self._decode_found(capture.samples for capture in self._finder.push(points))
-            return ()
-        self._held = np.concatenate([self._held, items])
-        while self._waiting and self._waiting[0][1] <= self._count:
-            start, end, attempt, feedback = self._waiting.popleft()
-            outcome = Decoder(self._format).decode(
-                attempt, self._held[start - self._count :][: end - start]
-            )
-            self._deliver(outcome.frame)
-            if self._core.is_heard("frames"):
-                self._publish("frames", loop_messages.outcome_message(outcome, feedback))
-            else:
-                require(feedback == "live", "in lockstep, connect frames to a meta_trainer")
-        self._held = self._held[self._waiting[0][0] - self._count :] if self._waiting else items[:0]
+        try:
+            self._decode(items)
+        except Exception as error:
+            open_loop.abort(self._stream_id, f"frame_decoder failed: {error}")
+            raise
+        self._no_frames.check(self._offset + len(items))
         return ()
 
     def _finish(self) -> Outputs:
-        if self._finder:
-            self._decode_found(capture.samples for capture in self._finder.flush())
+        if self._search:
+            self._decode_found(self._search.flush())
+        self._no_frames.check(self._offset, has_ended=True)
         return ()
 
-    def _read_tags(self, count: int) -> None:
-        for place, tag in self._tags(loop_messages.FRAME_TAG, count):
-            start, length = self._count + place, loop_messages.frame_length(tag)
-            if not length or start < self._next_frame:  # Stray, or a repeat.
-                continue
-            try:
-                attempt, feedback = loop_messages.read_frame_tag(tag)
-            except ViterbiNetError as problem:
-                self._core.warn(f"ignored a frame tag: {problem}")
-                continue
-            require(
-                np.array_equal(attempt.capture.preamble, self._format.preamble)
-                and len(attempt.capture.samples) == self._format.max_symbols + 2 * MARGIN,
-                "frame_decoder and likelihood have different frame formats",
+    def _decode(self, symbols: Array) -> None:
+        for tag in self._input_tags:
+            if tag.key == loop_messages.FRAME_TAG and self._spans.is_free(tag.offset):
+                self._expect(tag)
+        constellation = self._format.constellation
+        require(
+            symbols.max() < constellation.order,
+            f"symbol {symbols.max()} is not in the frame format's {constellation.name}",
+        )
+        if self._search:
+            self._clock.note(self._input_tags)
+            self._decode_found(
+                self._search.push(constellation.points[symbols].astype(np.complex64))
             )
-            self._finder, self._next_frame = None, start + length
-            self._waiting.append((start, start + length, attempt, feedback))
+        for (attempt, route), decisions in self._spans.push(self._offset, symbols):
+            outcome = Decoder(self._format).decode(attempt, decisions)
+            self._deliver(outcome.frame, route.metadata)
+            if self._core.listeners("frames"):
+                self._publish("frames", loop_messages.outcome_message(outcome, route))
+            else:
+                require(route.feedback == "live", "in lockstep, connect frames to a meta_trainer")
 
-    def _decode_found(self, captured_points: Iterable[Array]) -> None:
-        for points in captured_points:
-            distances = abs(points[MARGIN:, None] - self._format.constellation.points)
-            self._deliver(self._format.decode(distances.argmin(axis=1).astype(np.uint8)))
+    def _expect(self, tag: Tag) -> None:
+        if not (length := loop_messages.frame_length(tag.value)):
+            return
+        try:
+            attempt, route = loop_messages.read_frame_tag(tag.value)
+        except ViterbiNetError as problem:
+            self._warn(f"ignored a frame tag: {problem}")
+            return
+        self._search, self._stream_id = None, route.stream_id
+        require(
+            np.array_equal(attempt.capture.preamble, self._format.preamble)
+            and len(attempt.capture.samples) == self._format.max_symbols + 2 * MARGIN,
+            "frame_decoder and likelihood have different frame formats",
+        )
+        self._spans.expect(tag.offset, length, (attempt, route))
 
-    def _deliver(self, frame: Frame | None) -> None:
-        if (pdu := self._delivery.pdu_of(frame)) is not None:
+    def _decode_found(self, captures: Iterable[Capture]) -> None:
+        for capture in captures:
+            distances = abs(capture.samples[MARGIN:, None] - self._format.constellation.points)
+            frame = self._format.decode(distances.argmin(axis=1).astype(np.uint8))
+            self._deliver(frame, self._clock.metadata(capture.offset))
+
+    def _deliver(self, frame: Frame | None, metadata: Metadata) -> None:
+        self._no_frames.note_frame(frame is not None)
+        if (pdu := self._delivery.pdu_of(frame, metadata)) is not None:
             self._publish("pdus", pdu)

@@ -21,6 +21,10 @@ WORK_DONE = -1
 _blocks: list["GuardedBlock"] = []
 
 
+def blocks_in_use() -> list["GuardedBlock"]:
+    return list(_blocks)
+
+
 class GuardedBlock(gr.basic_block):
     """A block whose first error is logged and left in `error`, and which then ends."""
 
@@ -48,13 +52,17 @@ class GuardedBlock(gr.basic_block):
     def publish(self, port: str, message: Pmt) -> None:
         self.message_port_pub(self._ports[port], message)
 
-    def is_heard(self, port: str) -> bool:
-        """Whether anything is connected to an output port, so that a message is worth making."""
-        return not pmt.is_null(self.message_subscribers(self._ports[port]))
+    def listeners(self, port: str) -> list[tuple[str, str]]:
+        """The (block alias, port) of all that is connected to an output port."""
+        found, rest = [], self.message_subscribers(self._ports.get(port, pmt.PMT_NIL))
+        while pmt.is_pair(rest):
+            found.append((str(pmt.caar(rest)), str(pmt.cdar(rest))))
+            rest = pmt.cdr(rest)
+        return found
 
-    def post_to(self, port: str) -> None:
-        """Wake this block, from any thread, with an empty message."""
-        self.to_basic_block()._post(pmt.intern(port), pmt.PMT_NIL)
+    def post_to(self, port: str, message: Pmt = pmt.PMT_NIL) -> None:
+        """Send this block a message, which wakes it. Any thread may."""
+        self.to_basic_block()._post(pmt.intern(port), message)
 
     def warn(self, text: str, once: str | None = None) -> None:
         """Of the warnings with the same `once`, only the first is logged."""

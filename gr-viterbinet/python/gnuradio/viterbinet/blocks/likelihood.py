@@ -1,7 +1,6 @@
 """The block that turns samples into branch costs."""
 
 import time
-from collections.abc import Iterable
 
 import numpy as np
 import pmt
@@ -10,34 +9,40 @@ from ..base.arrays import SAMPLE_TYPES, Array
 from ..base.errors import ViterbiNetError, one_of, require
 from ..framing.custom import as_format
 from ..framing.format import FrameFormat
-from ..frontends.protocol import Capture
 from ..likelihoods.cost_stream import CostStream
 from ..likelihoods.model import Model, ModelLike, as_model, model_from_bytes
 from ..likelihoods.protocol import costs_of
 from ..receiving.loop import FEEDBACK
 from ..receiving.settings import Settings
 from ..trellis.structure import MAX_FULL_BRANCHES, Trellis
-from . import loop_messages
+from . import loop_messages, open_loop
+from .capture_source import Captures, CaptureSource
 from .guard import Pmt
 from .messages import from_pdu
+from .outlet import Pause
 from .stream import Outputs, StreamBlock
 
 _DEFAULT_MEMORY = 4
-_LESSON_SECONDS = 60  # The slowest lesson, the paper's recipe, takes about 10.
+_UPDATE_SECONDS = 60  # The slowest update, the paper's recipe, takes about 10.
+_LOST_FRAME_SECONDS = 15  # With less, a slow update would be taken for a lost frame.
+_HOW_TO_CLOSE = (
+    "in lockstep, connect frame_decoder's frames to meta_trainer, and its model to this block"
+)
 
 
 class likelihood(StreamBlock):
     """Samples in; out, a vector of order**memory costs for each, in gr-trellis's order.
 
     With only a model, it costs every sample. Otherwise it finds frames, puts out the costs of
-    each, and takes new models from `meta_trainer` on the message port `model`.
+    each, and takes new models from `meta_trainer` on the message port `model`. Behind
+    `synchronizer` it takes that block's frames, and its `sample_type` must be "complex".
 
     Args:
         model: A `Model` or a model file. Frames with a preamble need none.
         frame_format: None is `LinkFormat()`.
         sample_type: "float" or "complex". None follows the model, or else the constellation.
         memory: Symbols that touch one sample. None follows the model, or else is 4.
-        feedback: "lockstep" waits for each frame's lesson, so a replay is exact. "live" never
+        feedback: "lockstep" waits for each frame's update, so a replay is exact. "live" never
             waits. "none" looks for no frames. None is "none" if only a model is given, and
             otherwise "lockstep".
         tracking: "soft" also learns from failed frames and retries them. "paper" is Algorithm 2.
@@ -59,10 +64,11 @@ class likelihood(StreamBlock):
         self._feedback = one_of("feedback", feedback or usual, (*FEEDBACK, "none"))
         if memory is None:
             memory = stored.trellis.memory if stored else _DEFAULT_MEMORY
-        self._front: Settings | None = None
+        self._settings: Settings | None = None
         if self._feedback != "none":
-            self._front = Settings(frame_format, sample_type, stored, memory, tracking)
-            self._sample_type = self._front.sample_type
+            self._settings = Settings(frame_format, sample_type, stored, memory, tracking)
+            self._settings.symbol_rate_front_end()  # What it refuses is refused here.
+            self._sample_type = self._settings.sample_type
             self._trellis = Trellis.of(as_format(frame_format).constellation, memory)
         elif stored:
             self._sample_type = one_of(
@@ -80,7 +86,7 @@ class likelihood(StreamBlock):
             SAMPLE_TYPES[self._sample_type],
             (np.float32, (self._trellis.branches,)),
             {"model": self._take_model},
-            tag_rate=None if self._front else 1,
+            tag_rate=None if self._settings else 1,
         )
 
     def _require_fit(self, model: Model) -> None:
@@ -94,14 +100,17 @@ class likelihood(StreamBlock):
     def _begin(self) -> None:
         self._model, self._awaiting = self._stored, False
         self._costs: CostStream | None = None
-        if self._front:
-            self._finder = self._front.symbol_rate_front_end()
+        if self._settings:
+            self._source = CaptureSource(self._settings, self._trellis.memory, self._warn)
+            self._stream_id = open_loop.new_stream_id(self._core)
+            if self._feedback == "lockstep" and not open_loop.has_trainer(self._core):
+                self._warn(f"no meta_trainer is wired to the model port: {_HOW_TO_CLOSE}")
         elif self._stored and self._stored.delay:
             self._tag_next(loop_messages.DELAY_TAG, pmt.from_long(self._stored.delay))
 
     def _take_model(self, message: Pmt) -> None:
-        error = loop_messages.trainer_error(message)
-        require(not error, f"meta_trainer failed: {error}")
+        if error := loop_messages.loop_error(message):
+            raise ViterbiNetError(error)
         try:
             if data := from_pdu(message):
                 model = model_from_bytes(data)
@@ -109,42 +118,43 @@ class likelihood(StreamBlock):
                 self._model = model
             self._awaiting = False
         except ViterbiNetError as problem:
-            self._core.warn(f"ignored a message on the model port: {problem}")
+            self._warn(f"ignored a message on the model port: {problem}")
 
     def _process(self, items: Array) -> Outputs:
-        if self._front:
-            return self._frame_costs(self._front, self._finder.push(items))
+        if self._settings:
+            captures = self._source.push(self._offset, items, self._input_tags)
+            return self._frame_costs(self._settings, captures)
         assert self._model
         if self._costs is None or self._costs.model is not self._model:
             self._costs = CostStream(self._model)
         return self._costs.push(items.copy())
 
     def _finish(self) -> Outputs:
-        if self._front:
-            return self._frame_costs(self._front, self._finder.flush())
+        if self._settings:
+            return self._frame_costs(self._settings, self._source.flush(self._offset))
         return self._costs.flush() if self._costs else ()
 
-    def _await_lesson(self) -> Outputs:
-        waited = 0.0  # Counted in pauses, so a suspended process does not run out of time.
+    def _await_update(self) -> Outputs:
+        waited = 0.0
         while self._awaiting:
+            # A stock block inside the loop loses at `unlock()` what it holds, and so the frame.
+            if self._core.unlocks != self._unlocks and waited >= _LOST_FRAME_SECONDS:
+                return
             require(
-                waited < _LESSON_SECONDS,
-                f"no model came back in {_LESSON_SECONDS} s: in lockstep, connect "
-                "frame_decoder's frames to meta_trainer, and its model to this block",
+                waited < _UPDATE_SECONDS,
+                f"no model came back in {_UPDATE_SECONDS} s: {_HOW_TO_CLOSE}",
             )
-            yield None
-            if self._awaiting:
-                time.sleep(pause := min(2e-4 + waited / 20, 0.01))
-                waited += pause
+            before = time.monotonic()
+            yield Pause.FOR_MESSAGE
+            waited += min(time.monotonic() - before, 0.5)  # A suspended process loses no time.
 
-    def _frame_costs(self, front: Settings, captures: Iterable[Capture]) -> Outputs:
-        for capture in captures:
-            yield from self._await_lesson()
-            if attempt := front.attempt(capture, self._model):
+    def _frame_costs(self, settings: Settings, captures: Captures) -> Outputs:
+        for capture, metadata in captures:
+            yield from self._await_update()
+            if attempt := settings.attempt(capture, self._model):
                 costs = costs_of(attempt.model.likelihood, capture.samples_for(attempt.model))
-                self._tag_next(
-                    loop_messages.FRAME_TAG,
-                    loop_messages.frame_tag(attempt, len(costs), self._feedback),
-                )
-                self._awaiting = self._feedback == "lockstep"
+                route = loop_messages.Route(self._feedback, self._stream_id, metadata)
+                tag = loop_messages.frame_tag(attempt, len(costs), route)
+                self._tag_next(loop_messages.FRAME_TAG, tag)
+                self._awaiting, self._unlocks = self._feedback == "lockstep", self._core.unlocks
                 yield costs

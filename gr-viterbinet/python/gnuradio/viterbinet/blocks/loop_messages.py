@@ -4,95 +4,150 @@ Arrays and models travel as byte vectors, so the loop shares no Python objects.
 """
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pmt
 
 from ..base.arrays import Array
-from ..base.errors import require
+from ..base.errors import ViterbiNetError
 from ..framing.format import Frame
 from ..frontends.protocol import Capture, ChannelEstimate, Readings
 from ..likelihoods import archive
 from ..likelihoods.model import Model, model_from_bytes, model_to_bytes
 from ..receiving.attempt import Attempt, Outcome
 from .guard import Pmt
-from .messages import from_blob, to_blob, to_dict
+from .messages import from_blob, to_blob, to_pdu
 
+# On a capture's first sample, from `synchronizer`: (its length in items . all but its samples).
+CAPTURE_TAG = "viterbinet_capture"
 # On a frame's first cost vector: (its length in items . the attempt). Detectors restart there.
 FRAME_TAG = "viterbinet_frame"
 # On an unframed stream's first cost vector: the model's delay, which the detectors take out.
 DELAY_TAG = "viterbinet_delay"
 
-_MAX_FRAME_ITEMS = 1 << 16
+_MAX_FRAME_ITEMS = 1 << 18
+
+Metadata = Mapping[str, Any]
 
 
-def frame_tag(attempt: Attempt, length: int, feedback: str) -> Pmt:
-    return pmt.cons(pmt.from_long(length), _pack(attempt, {"feedback": feedback}, {}))
+class Route(NamedTuple):
+    """What goes round the loop with a frame, from `likelihood`."""
+
+    feedback: str
+    stream_id: str
+    metadata: Metadata  # For the frame's PDU and status: its time.
+
+
+class CaptureHeader(NamedTuple):
+    capture: Capture  # Its samples are zero, or NaN where none was received.
+    metadata: Metadata
+
+    def filled(self, samples: Array) -> Capture:
+        return replace(self.capture, samples=samples + self.capture.samples)
+
+
+def capture_tag(capture: Capture, metadata: Metadata | None = None) -> Pmt:
+    """The samples follow in the stream, where any finite value may stand for NaN."""
+    fields, arrays = _capture_parts(capture)
+    fields["metadata"], arrays["missing"] = (
+        metadata or {},
+        np.flatnonzero(np.isnan(capture.samples)),
+    )
+    return _tag(len(capture.samples), fields, arrays)
+
+
+def read_capture_tag(tag: Pmt) -> CaptureHeader:
+    fields, arrays = archive.unpack(from_blob(pmt.cdr(tag)))
+    try:
+        samples = np.zeros(frame_length(tag) or 0, np.float32)
+        samples[arrays["missing"]] = np.nan
+        return CaptureHeader(
+            _capture_of(fields, {**arrays, "samples": samples}), fields["metadata"]
+        )
+    except (KeyError, IndexError, TypeError) as error:
+        raise ViterbiNetError("it holds no capture") from error
+
+
+def frame_tag(attempt: Attempt, length: int, route: Route) -> Pmt:
+    return _tag(length, *_attempt_parts(attempt, route))
 
 
 def frame_length(tag: Pmt) -> int | None:
-    """None for a tag that `frame_tag` did not make."""
+    """Of a frame tag or a capture tag. None for any other."""
     if not (pmt.is_pair(tag) and pmt.is_integer(pmt.car(tag)) and pmt.is_u8vector(pmt.cdr(tag))):
         return None
     length = pmt.to_long(pmt.car(tag))
     return length if 0 < length <= _MAX_FRAME_ITEMS else None
 
 
-def read_frame_tag(tag: Pmt) -> tuple[Attempt, str]:
-    """The attempt, and the feedback mode."""
-    attempt, fields, _ = _unpack(pmt.cdr(tag))
-    return attempt, fields["feedback"]
+def read_frame_tag(tag: Pmt) -> tuple[Attempt, Route]:
+    return _attempt_of(*archive.unpack(from_blob(pmt.cdr(tag))))
 
 
-def outcome_message(outcome: Outcome, feedback: str) -> Pmt:
-    fields = {"feedback": feedback, "ser": outcome.ser}
-    arrays = {"decisions": outcome.decisions}
+def outcome_message(outcome: Outcome, route: Route) -> Pmt:
+    fields, arrays = _attempt_parts(outcome.attempt, route)
+    fields["ser"], fields["rounds"] = outcome.ser, outcome.rounds
+    arrays["decisions"] = outcome.decisions
     if outcome.labels is not None:
         arrays["labels"] = outcome.labels
     if frame := outcome.frame:
         fields["frame"] = {"corrected_bytes": frame.corrected_bytes, "sequence": frame.sequence}
-    return _pack(outcome.attempt, fields, arrays)
+        arrays["symbols"] = frame.symbols
+    return to_blob(_pack(fields, arrays))
 
 
-def read_outcome(message: Pmt) -> tuple[Outcome, str]:
-    """The outcome, less its payload; and the feedback mode."""
-    attempt, fields, arrays = _unpack(message)
-    labels = arrays.get("labels")
-    frame = Frame(b"", arrays["labels"], **fields["frame"]) if "frame" in fields else None
-    outcome = Outcome(attempt, arrays["decisions"], frame, fields["ser"], labels)
-    return outcome, fields["feedback"]
+def read_outcome(message: Pmt) -> tuple[Outcome, Route]:
+    """The outcome is less its payload."""
+    fields, arrays = archive.unpack(from_blob(message))
+    attempt, route = _attempt_of(fields, arrays)
+    frame = Frame(b"", arrays["symbols"], **fields["frame"]) if "frame" in fields else None
+    decisions, labels = arrays["decisions"], arrays.get("labels")
+    return Outcome(attempt, decisions, frame, fields["ser"], labels, fields["rounds"]), route
 
 
 def model_message(model: Model | None, error: str | None = None) -> Pmt:
-    """A PDU that holds a model file. It is empty where a frame taught nothing."""
-    return pmt.cons(to_dict({"error": error}), to_blob(model_to_bytes(model) if model else b""))
+    """A PDU that holds a model file. It is empty where a frame brought no update."""
+    return to_pdu(model_to_bytes(model) if model else b"", {"error": error})
 
 
-def trainer_error(message: Pmt) -> str | None:
+def loop_error(message: Pmt) -> str | None:
     if not (pmt.is_pair(message) and pmt.is_dict(pmt.car(message))):
         return None
     error = pmt.dict_ref(pmt.car(message), pmt.intern("error"), pmt.PMT_NIL)
     return pmt.symbol_to_string(error) if pmt.is_symbol(error) else None
 
 
-def _pack(attempt: Attempt, fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> Pmt:
-    capture, model = attempt.capture, np.frombuffer(model_to_bytes(attempt.model), np.uint8)
-    settings = [attempt.is_initial, attempt.tracking, attempt.memory, attempt.is_adapted]
-    fields = {**fields, "offset": capture.offset, "settings": settings}
-    fields["readings"] = capture.readings._asdict()
-    arrays = {**arrays, "samples": capture.samples, "preamble": capture.preamble, "model": model}
+def _tag(length: int, fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> Pmt:
+    return pmt.cons(pmt.from_long(length), to_blob(_pack(fields, arrays)))
+
+
+def _pack(fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> bytes:
+    return archive.pack(_plain(fields), arrays)
+
+
+def _plain(value: Any) -> Any:
+    """JSON takes no NumPy scalar, and a user's format may give them."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _capture_parts(capture: Capture) -> tuple[dict[str, Any], dict[str, Array]]:
+    fields = {"offset": capture.offset, "readings": capture.readings._asdict()}
+    arrays = {"preamble": capture.preamble}
     if capture.channel:
-        arrays["taps"], fields["noise"] = capture.channel
+        arrays["taps"], fields["noise"] = capture.channel.taps, capture.channel.noise
     if capture.tentative is not None:
         arrays["tentative"] = capture.tentative
-    return to_blob(archive.pack(fields, arrays))
+    return fields, arrays
 
 
-def _unpack(blob: Pmt) -> tuple[Attempt, dict[str, Any], dict[str, Array]]:
-    fields, arrays = archive.unpack(from_blob(blob))
-    require("settings" in fields and "model" in arrays, "it holds no frame")
-    capture = Capture(
+def _capture_of(fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> Capture:
+    return Capture(
         arrays["samples"],
         arrays["preamble"],
         fields["offset"],
@@ -100,5 +155,19 @@ def _unpack(blob: Pmt) -> tuple[Attempt, dict[str, Any], dict[str, Array]]:
         arrays.get("tentative"),
         Readings(**fields["readings"]),
     )
-    model = model_from_bytes(arrays["model"].tobytes())
-    return Attempt(capture, model, *fields["settings"]), fields, arrays
+
+
+def _attempt_parts(attempt: Attempt, route: Route) -> tuple[dict[str, Any], dict[str, Array]]:
+    fields, arrays = _capture_parts(attempt.capture)
+    fields["settings"] = [attempt.is_initial, attempt.tracking, attempt.memory, attempt.is_adapted]
+    fields["route"], arrays["samples"] = route, attempt.capture.samples
+    arrays["model"] = np.frombuffer(model_to_bytes(attempt.model), np.uint8)
+    return fields, arrays
+
+
+def _attempt_of(fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> tuple[Attempt, Route]:
+    try:
+        capture, model = _capture_of(fields, arrays), model_from_bytes(arrays["model"].tobytes())
+        return Attempt(capture, model, *fields["settings"]), Route(*fields["route"])
+    except (KeyError, TypeError) as error:
+        raise ViterbiNetError("it holds no frame") from error

@@ -1,16 +1,19 @@
 """The block that learns from each frame."""
 
-from ..base.errors import ViterbiNetError
+from ..base.errors import ViterbiNetError, require
 from ..likelihoods.kinds import LikelihoodChoice
 from ..likelihoods.model import Model
+from ..receiving.attempt import Outcome
 from ..receiving.background import BackgroundTrainer
 from ..receiving.status import status_of
 from ..receiving.trainer import Trainer
-from . import loop_messages
+from . import loop_messages, open_loop
 from .guard import GuardedBlock, Pmt
+from .loop_messages import Route
 from .status_port import StatusPort
 
-# In live mode a quick lesson is worth waiting for, or it would reach the stream a frame late.
+# In live mode a quick update is waited for, or it would reach the stream a frame late. A longer
+# wait lets frames queue up.
 _PATIENCE_SECONDS = 0.01
 
 
@@ -21,8 +24,8 @@ class meta_trainer(GuardedBlock):
 
     Args:
         likelihood: "auto", "linear", "density", "classifier", "paper" or a `Likelihood` class.
-        threshold: A frame teaches only if its estimated SER is below this. None is 0.02 for the
-            paper's tracking, and 0.08 for soft tracking.
+        threshold: A frame updates the model only if its estimated SER is below this. None is 0.02
+            for the paper's tracking, and 0.08 for soft tracking.
         learning_rate: The classifier's, for retraining.
     """
 
@@ -32,42 +35,61 @@ class meta_trainer(GuardedBlock):
         threshold: float | None = None,
         learning_rate: float = 0.002,
     ) -> None:
-        self._settings = (likelihood, threshold, learning_rate)
-        self._status = StatusPort()
+        self._likelihood, self._threshold, self._learning_rate = (
+            likelihood,
+            threshold,
+            learning_rate,
+        )
+        self._status, self._stream_id = StatusPort(), ""
         self._reset()
-        super().__init__("meta_trainer", None, None, {"frames": self._learn}, ["model", "status"])
+        super().__init__("meta_trainer", None, None, {"frames": self._take}, ["model", "status"])
 
     @property
     def model(self) -> Model | None:
         """The latest model, to save or to start another receiver from."""
         return self._trainer.stored_model
 
-    def _reset(self) -> None:
-        self._trainer = Trainer(None, *self._settings)
-        self._background = BackgroundTrainer(self._trainer)
-        self._frames = self._last_offset = 0
+    def set_threshold(self, threshold: float | None) -> None:
+        self._trainer.set_threshold(threshold)
+        self._threshold = threshold
 
-    def _learn(self, message: Pmt) -> None:
+    def set_learning_rate(self, learning_rate: float) -> None:
+        self._trainer.set_learning_rate(learning_rate)
+        self._learning_rate = learning_rate
+
+    def _reset(self) -> None:
+        self._trainer = Trainer(None, self._likelihood, self._threshold, self._learning_rate)
+        self._background, self._frames = BackgroundTrainer(self._trainer), 0
+
+    def _take(self, message: Pmt) -> None:
         try:
-            outcome, feedback = loop_messages.read_outcome(message)
+            outcome, route = loop_messages.read_outcome(message)
         except (ViterbiNetError, KeyError) as problem:
             self.warn(f"ignored a message that frame_decoder did not send: {problem}")
             return
-        offset = outcome.attempt.capture.offset
-        if self._frames and offset < self._last_offset:  # A new run.
+        if route.stream_id != self._stream_id:  # A new run.
+            self._stream_id = route.stream_id
             self._reset()
         try:
-            if feedback == "live":
-                updated = self._background.learn(outcome, _PATIENCE_SECONDS)
-            else:
-                updated = self._trainer.learn(outcome)
-            lesson = loop_messages.model_message(self._trainer.model if updated else None)
+            self._learn(outcome, route)
         except Exception as error:  # `likelihood` ends the flowgraph, which this block cannot.
-            self.publish(
-                "model", loop_messages.model_message(None, str(error) or type(error).__name__)
-            )
+            reason = f"meta_trainer failed: {str(error) or type(error).__name__}"
+            if self.listeners("model"):
+                self.publish("model", loop_messages.model_message(None, reason))
+            else:
+                open_loop.abort(route.stream_id, reason)
             raise
-        self._status.publish(self, status_of(outcome, self._frames, updated), outcome)
-        if updated or feedback == "lockstep":
-            self.publish("model", lesson)
-        self._frames, self._last_offset = self._frames + 1, offset
+
+    def _learn(self, outcome: Outcome, route: Route) -> None:
+        if route.feedback == "live":
+            updated = self._background.learn(outcome, _PATIENCE_SECONDS)
+        else:
+            require(self.listeners("model"), "in lockstep, connect model to the likelihood block")
+            updated = self._trainer.learn(outcome)
+        if self.listeners("status"):
+            status = status_of(outcome, self._frames, updated)
+            self._status.publish(self, {**status, **route.metadata}, outcome)
+        if updated or route.feedback == "lockstep":
+            model = self._trainer.model if updated else None
+            self.publish("model", loop_messages.model_message(model))
+        self._frames += 1

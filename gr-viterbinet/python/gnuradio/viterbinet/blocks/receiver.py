@@ -1,13 +1,17 @@
 """The whole receive loop in one block."""
 
-from ..base.arrays import SAMPLE_TYPES
+from typing import Any
+
+from ..base.arrays import SAMPLE_TYPES, Array
 from ..framing.format import FrameFormat
 from ..likelihoods.kinds import LikelihoodChoice
 from ..likelihoods.model import ModelLike
-from ..receiving.loop import Receiver
+from ..receiving.loop import Receiver, Report
 from ..receiving.settings import Settings
 from ..receiving.trainer import Trainer
+from .no_frames import FOR_SAMPLES, NoFrames
 from .receiver_block import ReceiverBlock
+from .stream import Outputs
 
 
 class receiver(ReceiverBlock):
@@ -25,8 +29,8 @@ class receiver(ReceiverBlock):
             learns in a thread, and skips frames while it is busy.
         tracking: "soft" also learns from failed frames and retries them. "paper" is Algorithm 2.
             "off" trains once.
-        threshold: A frame teaches only if its estimated SER is below this. None is 0.02 for the
-            paper's tracking, and 0.08 for soft tracking.
+        threshold: A frame updates the model only if its estimated SER is below this. None is 0.02
+            for the paper's tracking, and 0.08 for soft tracking.
         learning_rate: The classifier's, for retraining.
     """
 
@@ -44,9 +48,36 @@ class receiver(ReceiverBlock):
         learning_rate: float = 0.002,
     ) -> None:
         front = Settings(frame_format, sample_type, model, memory, tracking)
+        self._format, self._threshold, self._learning_rate = front.format, threshold, learning_rate
         super().__init__(
             "receiver",
             SAMPLE_TYPES[front.sample_type],
-            lambda: Trainer(front.model, likelihood, threshold, learning_rate),
+            lambda: Trainer(front.model, likelihood, self._threshold, self._learning_rate),
             lambda trainer: Receiver(front, trainer, feedback),
         )
+
+    def set_threshold(self, threshold: float | None) -> None:
+        self._trainer.set_threshold(threshold)
+        self._threshold = threshold
+
+    def set_learning_rate(self, learning_rate: float) -> None:
+        self._trainer.set_learning_rate(learning_rate)
+        self._learning_rate = learning_rate
+
+    def _begin(self) -> None:
+        super()._begin()
+        self._no_frames = NoFrames(self._format, FOR_SAMPLES, self._warn)
+
+    def _process(self, items: Array) -> Outputs:
+        outputs = super()._process(items)
+        self._no_frames.check(self._offset + len(items))
+        return outputs
+
+    def _finish(self) -> Outputs:
+        outputs = super()._finish()
+        self._no_frames.check(self._offset, has_ended=True)
+        return outputs
+
+    def _metadata(self, report: Report) -> dict[str, Any]:
+        self._no_frames.note_frame(report.outcome.frame is not None)
+        return super()._metadata(report)

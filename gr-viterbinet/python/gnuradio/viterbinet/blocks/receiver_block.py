@@ -1,37 +1,35 @@
 """What the blocks that hold a whole receive loop have in common."""
 
-from collections.abc import Callable, Iterable, Iterator
-from typing import Protocol
+from collections.abc import Callable, Iterable
+from typing import Any
 
 from ..base.arrays import Array
 from ..likelihoods.model import Model
-from ..receiving.loop import Report
+from ..receiving.loop import Receiver, Report
 from ..receiving.trainer import Trainer
 from .blas import Blas
 from .delivery import Delivery
+from .rx_time import RxClock
 from .status_port import StatusPort
 from .stream import Outputs, StreamBlock
 
 
-class Loop(Protocol):
-    def push(self, samples: Array) -> Iterator[Report]: ...
-
-    def idle(self) -> Iterator[Report]: ...
-
-    def flush(self) -> Iterator[Report]: ...
-
-
 class ReceiverBlock(StreamBlock):
-    """Samples in; `pdus` and `status` out. Each run gets a new trainer and a new loop."""
+    """Samples in; `pdus` and `status` out. Each run gets a new trainer and a new loop.
+
+    `samp_rate`, where the block is told it, takes the place of the `rx_rate` tags.
+    """
 
     def __init__(
         self,
         name: str,
         input_type: type,
         new_trainer: Callable[[], Trainer],
-        new_loop: Callable[[Trainer], Loop],
+        new_loop: Callable[[Trainer], Receiver],
+        samp_rate: float | None = None,
     ) -> None:
         self._new_trainer, self._new_loop, self._blas = new_trainer, new_loop, Blas()
+        self._clock_rate = samp_rate
         self._begin()
         super().__init__(name, input_type, message_outputs=["pdus", "status"])
 
@@ -44,8 +42,10 @@ class ReceiverBlock(StreamBlock):
         self._trainer = self._new_trainer()
         self._loop = self._new_loop(self._trainer)
         self._delivery, self._status = Delivery(), StatusPort()
+        self._clock = RxClock(self._clock_rate)
 
     def _process(self, items: Array) -> Outputs:
+        self._clock.note(self._input_tags)
         return self._report(self._loop.push(items))
 
     def _idle(self) -> Outputs:
@@ -54,10 +54,17 @@ class ReceiverBlock(StreamBlock):
     def _finish(self) -> Outputs:
         return self._report(self._loop.flush())
 
+    def _metadata(self, report: Report) -> dict[str, Any]:
+        """Called once for each frame: what to add to both its PDU and its status."""
+        return self._clock.metadata(report.outcome.attempt.capture.offset)
+
     def _report(self, reports: Iterable[Report]) -> Outputs:
+        wants_status = self._loop.reports_status = bool(self._core.listeners("status"))
         with self._blas.single_threaded():
-            for outcome, status in reports:
-                if (pdu := self._delivery.pdu_of(outcome.frame)) is not None:
+            for report in reports:
+                metadata = self._metadata(report)
+                if (pdu := self._delivery.pdu_of(report.outcome.frame, metadata)) is not None:
                     self._publish("pdus", pdu)
-                self._status.publish(self._core, status, outcome)
+                if wants_status:
+                    self._status.publish(self._core, report.status | metadata, report.outcome)
         return ()

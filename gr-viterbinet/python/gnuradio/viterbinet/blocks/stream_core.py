@@ -106,7 +106,8 @@ class StreamCore(GuardedBlock):
         if self._can_release and hasattr(gr, "block_detail"):
             self._can_release, self._run_address = False, 0
             self._forget_rings()
-            self.set_detail(None)
+            for block in (self, self.watcher, self.keep_open):
+                block.set_detail(None)
 
     def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
         """While it gets too little, the scheduler asks again with half the output, down to one.

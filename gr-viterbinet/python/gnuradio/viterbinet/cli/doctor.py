@@ -20,6 +20,7 @@ from . import companion
 
 # The module to import, and the package that pip knows it by.
 _LIBRARIES = {
+    "h5py": "h5py",
     "joblib": "joblib",
     "matplotlib": "matplotlib",
     "numba": "numba",
