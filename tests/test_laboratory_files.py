@@ -135,9 +135,11 @@ def test_several_channels_are_listed_and_chosen():
         (table("", "{v} mV;"), "not a number"),
         (table("", "{t},{v}") + "\0\1", "not text"),
         ("1,5\n0,25\n2,75\n" * 20, "decimal"),
+        (table("t,v\n0,about 1\n", "{t},{v}"), "line 2 has 'about 1'"),
+        (table("time\n", "{t}"), "only time"),
         ("1," * (5 << 20), "line of over 8 MiB"),
     ],
-    ids=range(7),
+    ids=range(9),
 )
 def test_bad_text_names_its_cause(text, cause):
     with pytest.raises(ViterbiNetError, match=cause):

@@ -1,6 +1,5 @@
 """How samples lie in bytes, and the names and file extensions of the raw formats."""
 
-import argparse
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -75,15 +74,6 @@ _ALIASES = {
     "cs8": "ci8",
 }
 _CONTAINERS = ("npy", "wav", "sigmf", "sigmf-meta", "sigmf-data")
-
-
-def add_format_argument(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--format",
-        type=str.lower,
-        choices=FORMATS,
-        help="the type of raw samples, where the file's extension does not give it",
-    )
 
 
 def raw_format_of(path: str) -> str | None:

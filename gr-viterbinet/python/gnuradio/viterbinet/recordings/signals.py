@@ -90,7 +90,12 @@ def choose(path: str, signals: list[Signal], choice: Choice) -> Signal:
         return _complex(path, *signals)
     if len(signals) > 1:
         raise choice.ambiguous(path, [signal.name for signal in signals])
-    return signals[0]
+    (signal,) = signals
+    require(
+        choice.name or not (_AXIS.fullmatch(signal.name) and signal.is_axis),
+        f"{path} holds only {signal.name}, which counts up, and no signal",
+    )
+    return signal
 
 
 def first_items(chunks: Iterable[Array], limit: int) -> Array:

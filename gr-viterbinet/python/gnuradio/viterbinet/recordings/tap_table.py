@@ -45,8 +45,9 @@ def _check_text(table: TextTable) -> None:
     """A mistyped number must not pass for a label or for a heading."""
     layout = table.layout
     for text, heading in zip(layout.typical, table.headings, strict=False):
+        is_label = heading.name and not re.search(r"\d", heading.name)  # Dates or remarks.
         require(
-            not text or cells.number(text) is not None or _role(heading, np.zeros(1)),
+            not text or cells.number(text) is not None or is_label,
             f"it has {text[:20]!r}, which is not a number",
         )
     require(all(layout.typical[layout.columns[0] : layout.columns[-1]]), "it has an empty cell")
@@ -66,8 +67,6 @@ def _taps(headings: list[Heading], values: Array) -> Array:
     roles = [_role(heading, column) for heading, column in zip(headings, values.T, strict=True)]
     if len(roles) > 1 and not headings[0].name and headings[1].name:  # The index that pandas adds.
         roles[0] = "count"
-    if len(roles) == 1:
-        roles = [None]
     kept = [at for at, role in enumerate(roles) if role is None]
     require(kept, "it has no column of taps")
     for at in kept:
@@ -92,7 +91,7 @@ def _taps(headings: list[Heading], values: Array) -> Array:
         "it has a column of delays and several others: keep one column of taps beside it",
     )
     ages = [int(found[1]) for name in names if (found := re.search(r"(\d+)$", name))]
-    require(ages == sorted(ages), "its columns are out of order")
+    require(ages == sorted(ages), "its columns are out of order: put the newest tap, h0, first")
     return taps
 
 

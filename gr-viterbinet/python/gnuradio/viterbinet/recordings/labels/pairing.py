@@ -16,6 +16,7 @@ _NEAR = 1000
 # was cut short, and higher would refuse a capture that fades.
 _LEAST_COVER = 0.75
 _CLEAR = 0.1  # A correlation so high that no other lag need be tried.
+_LONG = 1 << 17  # Symbols.
 _FAR_BETTER = 1.2  # By this factor a far lag must beat a near one, so that noise breaks no tie.
 
 
@@ -26,8 +27,8 @@ class Pairing(NamedTuple):
 
 
 def pair_prbs(length: int, streams: SymbolStreams, constellation: Constellation) -> Pairing | None:
-    for start in streams.starts():
-        if found := find_prbs(length, streams, start, constellation):
+    for start, size in streams.windows():
+        if found := find_prbs(length, streams, start, size, constellation):
             points = constellation.points[found.symbols]
             if span := _fitting_span(streams, points, start, found.lag):
                 return _repeated(
@@ -47,13 +48,17 @@ def pair_pattern(
     period = len(symbols)
     points = constellation.points.astype("F" if constellation.is_complex else "f")[symbols]
     near = min(_NEAR, min(period, streams.count) // 4)
-    for start in streams.starts():
-        window = streams.whitened(start)
+    searched = set()
+    for start, size in streams.windows():
+        window = streams.whitened(start, size)
         match = best_match(window, points, start, range(-near, near + 1))
-        if match.correlation < _CLEAR or not agree:
+        # A long pattern takes seconds to search, so it gets one try with each size of window.
+        is_new = size not in searched or period < _LONG
+        if is_new and (match.correlation < _CLEAR or not agree):
+            searched.add(size)
             anywhere = best_match(window, points, start, range(period))
             match = anywhere if anywhere.correlation > _FAR_BETTER * match.correlation else match
-        if not is_significant(match.correlation, window.shape[1], period):
+        if not is_significant(match.correlation, size, period):
             continue
         if agree and abs(match.lag) <= near:
             return Pairing(0, symbols[: streams.count])

@@ -10,7 +10,7 @@ import numpy as np
 from ...base.arrays import Array
 from ...base.constellation import Constellation
 from ...base.errors import require
-from .register import Lags, reciprocal, register_bits, solve_state
+from .register import Lags, reciprocal, register_bits, solve_states
 from .search import SymbolStreams, best_match, correlation, is_significant
 
 # Those of ITU-T O.150 and of pattern generators. PRBS13 has several: IEEE 802.3's comes first.
@@ -49,14 +49,14 @@ def prbs_length(name: str) -> int | None:
 
 
 def find_prbs(
-    length: int, streams: SymbolStreams, start: int, constellation: Constellation
+    length: int, streams: SymbolStreams, start: int, size: int, constellation: Constellation
 ) -> FoundPrbs | None:
-    """The sequence that fits the window at symbol `start`, if any does."""
-    window, plain = streams.whitened(start), streams.plain(start)
-    places, period = start + np.arange(window.shape[1]), 2**length - 1
+    """The sequence that fits `size` symbols from `start` on, if any does."""
+    window, plain = streams.whitened(start, size), streams.plain(start, size)
+    places, period = start + np.arange(size), 2**length - 1
     best = None
     for lags in (way for one in POLYNOMIALS[length] for way in (one, reciprocal(one))):
-        for bits, lag in _bit_streams(lags, streams, start, constellation):
+        for bits, lag in _bit_streams(lags, streams, start, size, constellation):
             words = constellation.symbols_of(bits)
             for table, mapping in _mappings(constellation):
                 symbols = table[words]
@@ -78,18 +78,19 @@ def find_prbs(
 
 
 def _bit_streams(
-    lags: Lags, streams: SymbolStreams, start: int, constellation: Constellation
+    lags: Lags, streams: SymbolStreams, start: int, size: int, constellation: Constellation
 ) -> Iterator[tuple[Array, int | None]]:
     """Bits that may have been sent, with their lag in symbols, or None if it must be searched."""
     length, width = max(lags), constellation.bits.shape[1]
     if length <= _LONGEST_CORRELATED:
         yield register_bits(lags, np.ones(length), 0, width * (2**length - 1)), None
         return
-    windows = [form(start, _SOLVED_SYMBOLS) for form in (streams.plain, streams.whitened)]
+    windows = [
+        form(start, min(size, _SOLVED_SYMBOLS)) for form in (streams.plain, streams.whitened)
+    ]
     points = constellation.points - constellation.points.mean()
     symmetry = next(power for power in (2, 4, 8) if abs((points**power).mean()) > 1e-6)
-    state = solve_state(lags, width, windows, symmetry)
-    if state is not None:
+    for state in solve_states(lags, width, windows, symmetry):
         margin = int(_MARGIN * streams.count) + 8
         before, after = width * (start + margin), width * (streams.count - start + margin)
         for place in range(width):  # Which of a symbol's bits gave the samples their sign.

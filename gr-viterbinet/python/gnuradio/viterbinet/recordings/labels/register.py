@@ -12,7 +12,8 @@ Lags = tuple[int, ...]  # Each bit is the XOR of those this far back. The larges
 
 # Each trial draws its equations from this many of the largest samples. A small pool is the most
 # reliable in Gaussian noise, and a large one gets past impulses.
-_POOLS = (100, 100, 200, 200, 400, 400, 800, 1600)
+_POOLS = (60, 60, 60, 100, 100, 100, 200, 200, 400, 400, 800, 1600)
+_STATES = 4  # Each axis and each strong tap gives one, and not all of them lead to the symbols.
 _ANGLES = 8  # Directions, over half a turn, in which complex samples are sliced.
 
 
@@ -33,8 +34,8 @@ def register_bits(lags: Lags, state: Array, before: int, count: int) -> Array:
     return np.concatenate([earlier[::-1], run(lags, state, count)])
 
 
-def solve_state(lags: Lags, step: int, windows: list[Array], symmetry: int) -> Array | None:
-    """The state whose every `step`-th bit, from its first, best matches the samples' signs.
+def solve_states(lags: Lags, step: int, windows: list[Array], symmetry: int) -> list[Array]:
+    """The states whose every `step`-th bit, from the first, best match the samples' signs.
 
     This is information-set decoding (Prange, IRE Trans. Information Theory 8(5), 1962): each bit
     is linear in the state, so the signs of the largest samples give it by Gaussian elimination.
@@ -51,7 +52,7 @@ def solve_state(lags: Lags, step: int, windows: list[Array], symmetry: int) -> A
     basis = [register_bits(lags, unit, 0, step * count)[::step] for unit in np.eye(length)]
     basis = np.array([*basis, np.ones(count, np.uint8)])
     masks = ((1 << np.arange(length + 1)) @ basis).tolist()
-    rng, best, best_state = np.random.default_rng(0), 0.0, None
+    rng, fits = np.random.default_rng(0), dict[bytes, float]()
     for soft in (one for rows in windows for row in rows for one in _real_forms(row, symmetry)):
         order, signs = np.argsort(-abs(soft)), (soft > 0).tolist()
         for trial, pool in enumerate(_POOLS):
@@ -60,9 +61,10 @@ def solve_state(lags: Lags, step: int, windows: list[Array], symmetry: int) -> A
             if state is not None and state[:length].any():
                 bits = np.bitwise_xor.reduce(basis[state], axis=0)
                 fit = soft @ (bits - bits.mean()) / (np.linalg.norm(soft) * bits.std() + 1e-300)
-                if fit > best:
-                    best, best_state = fit, state[:length]
-    return best_state
+                key = state[:length].tobytes()
+                fits[key] = max(fit, fits.get(key, 0.0))
+    best = sorted(fits, key=fits.__getitem__, reverse=True)[:_STATES]
+    return [np.frombuffer(key, bool) for key in best if fits[key] > fits[best[0]] / 2]
 
 
 def _real_forms(row: Array, symmetry: int) -> Iterator[Array]:

@@ -11,8 +11,8 @@ from scipy import fft, linalg, signal
 
 from ...base.arrays import Array
 
-# Symbols correlated at once. More find a weaker signal, but smear sooner under a clock offset.
-WINDOW = 4096
+# Symbols correlated at once. More find a weaker signal, and fewer bear a larger clock offset.
+_WINDOWS = (4096, 768)
 # Symbols over which a carrier's phase is taken to be steady. Fewer raise the noise floor.
 _COHERENT = 256
 _WHITENER_TAPS = 4  # More would only matter for ISI that is both long and strong.
@@ -33,7 +33,7 @@ class SymbolStreams:
 
     def __init__(self, samples: Array, sps: float) -> None:
         finite = np.isfinite(samples)
-        samples = np.where(finite, samples, np.median(samples[finite][:WINDOW]))
+        samples = np.where(finite, samples, np.median(samples[finite][: _WINDOWS[0]]))
         self.count = int(len(samples) / sps)
         phases = [0.0] if sps == 1 else [0.0, 0.5]
         self.rows = np.array([_averaged(samples, sps, phase, self.count) for phase in phases])
@@ -42,20 +42,21 @@ class SymbolStreams:
         deviations = abs(blocks - np.median(blocks, axis=1, keepdims=True))
         self.powers: Array = np.quantile(deviations, 0.8, axis=1) ** 2
 
-    def starts(self) -> list[int]:
-        """Where to try a window: early, midway and late among the blocks that are not quiet."""
+    def windows(self) -> list[tuple[int, int]]:
+        """The start and length of each to try: early, midway and late, where it is not quiet."""
         loud = np.flatnonzero(self.powers >= 0.25 * self.powers.max())
-        last = max(self.count - WINDOW, 0)
-        return sorted({min(int(at) * self.block, last) for at in loud[[0, len(loud) // 2, -1]]})
+        starts = (loud[[0, len(loud) // 2, -1]] * self.block).tolist()
+        sizes = [min(size, self.count) for size in _WINDOWS]
+        return [*{(min(at, self.count - size), size): 0 for size in sizes for at in starts}]
 
-    def plain(self, start: int, count: int = WINDOW) -> Array:
+    def plain(self, start: int, count: int) -> Array:
         """Shape (phases, count) at most, without DC and with impulses blanked."""
         rows = self.rows[:, start : start + count]
         rows = rows - np.median(rows, axis=1, keepdims=True)
         kept = abs(rows) <= 3 * np.quantile(abs(rows), 0.9)
         return kept * (rows - (kept * rows).mean(axis=1, keepdims=True))
 
-    def whitened(self, start: int, count: int = WINDOW) -> Array:
+    def whitened(self, start: int, count: int) -> Array:
         """As `plain`, through a prediction-error filter, which takes out much of the ISI."""
         return np.array([_prediction_error(row) for row in self.plain(start, count)])
 
@@ -107,7 +108,7 @@ def best_match(window: Array, points: Array, start: int, lags: range) -> Match:
         start: The window's first symbol in the capture.
         lags: Those to try.
     """
-    count = window.shape[1]
+    count, window = window.shape[1], window / (abs(window).max() + 1e-300)
     places = np.arange(start + lags.start, start + lags.stop + count - 1)
     stretch = (points - points.mean()).take(places % len(points))
     features = [(window, stretch)]
@@ -118,6 +119,7 @@ def best_match(window: Array, points: Array, start: int, lags: range) -> Match:
     peaks: set[int] = set()
     for received, sent in features:
         kernels = (received - received.mean(axis=1, keepdims=True))[:, ::-1].conj()
+        kernels = kernels.astype(np.complex64 if np.iscomplexobj(kernels) else np.float32)
         heights = sum(abs(signal.oaconvolve(sent, kernel, "valid")) ** 2 for kernel in kernels)
         peaks.update(np.argpartition(heights, -min(_PEAKS, len(lags)))[-_PEAKS:].tolist())
     return max(Match(correlation(window, stretch[at : at + count]), lags[at]) for at in peaks)

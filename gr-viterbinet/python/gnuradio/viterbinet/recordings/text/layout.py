@@ -100,6 +100,8 @@ def _first_row(
     def is_row(row: list[str]) -> bool:
         if _all_numbers(row):
             return row != ["", *map(str, range(len(row) - 1))]  # pandas numbers its columns so.
+        if 0 in _numeric(row[:1]) and len(_filled(row)) == len(_filled(like)):
+            return True  # With a mistyped cell, which is then reported.
         if len(row) <= max(columns) or not all(_may_be_number(row[at]) for at in columns):
             return False
         if min(columns) >= _TEKTRONIX_SETTINGS or any(map(cell.is_spreadsheet_error, row)):
