@@ -13,6 +13,7 @@ from ..base.arrays import Array
 from ..base.jit import kernel
 
 _POLYNOMIAL, _ORDER = 0x11D, 255
+_WORDS = 256 // 8
 
 
 def decodable(word: bytes, parity_bytes: int, places: Array, flips: Array, erased: Array) -> Array:
@@ -31,7 +32,7 @@ def decodable(word: bytes, parity_bytes: int, places: Array, flips: Array, erase
 
 @cache
 def _tables() -> tuple[Array, Array, Array, Array]:
-    """Products; alpha ** (i j); inverses; and 2 ** bit * alpha ** (i j), of shape (i, bit, j)."""
+    """Products; alpha ** (i j); inverses; and 2 ** bit * alpha ** (i j), of shape (i, bit, j / 8)."""
     powers = [1]
     for _ in range(_ORDER - 1):
         powers.append(powers[-1] << 1 ^ _POLYNOMIAL * (powers[-1] >> 7))
@@ -41,7 +42,7 @@ def _tables() -> tuple[Array, Array, Array, Array]:
     steps = np.arange(_ORDER + 1)
     grid = np.outer(steps, steps)
     shifted = exp[(grid[: _ORDER // 2 + 1, None] + np.arange(8)[:, None]) % _ORDER]
-    return products, exp[grid % _ORDER], exp[-log % _ORDER], shifted
+    return products, exp[grid % _ORDER], exp[-log % _ORDER], shifted.view(np.uint64)
 
 
 @kernel
@@ -66,7 +67,7 @@ def _screen(
         rows[4],
         rows[5],
     )
-    last = len(word) - 1
+    sums, last = values.view(np.uint64), len(word) - 1
     for place in range(len(word)):
         for root in range(count):
             base[root] ^= times[word[place], powers[last - place, root]]
@@ -101,13 +102,13 @@ def _screen(
             continue
 
         # The reversed locator must have as many roots in the word as its degree.
-        for place in range(len(values)):
-            values[place] = 0
+        for place in range(_WORDS):
+            sums[place] = 0
         for term in range(degree + 1):
-            for bit in range(8):  # A product is a sum of whole rows, which vectorises.
+            for bit in range(8):  # A product is a sum of whole rows, eight bytes at a time.
                 if locator[term] >> bit & 1:
-                    for place in range(len(values)):
-                        values[place] ^= shifted[degree - term, bit, place]
+                    for place in range(_WORDS):
+                        sums[place] ^= shifted[degree - term, bit, place]
         roots = 0
         for place in range(len(word)):
             roots += values[place] == 0

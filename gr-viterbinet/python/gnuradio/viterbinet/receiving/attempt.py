@@ -6,6 +6,7 @@ from functools import cached_property
 from ..base.arrays import Array
 from ..framing.format import Frame
 from ..frontends.protocol import Capture
+from ..likelihoods.linear import Linear
 from ..likelihoods.model import Model
 from ..likelihoods.protocol import Pilots
 
@@ -26,6 +27,11 @@ class Attempt:
     is_adapted: bool = (
         False  # The model was fitted to this capture, so the trainer should weigh it.
     )
+
+    @property
+    def is_estimate_only(self) -> bool:
+        """Whether the model is just the front end's channel estimate, so nothing in it is learned."""
+        return self.capture.channel is not None and type(self.model.likelihood) is Linear
 
 
 @dataclass(frozen=True)

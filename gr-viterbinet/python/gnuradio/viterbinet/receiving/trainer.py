@@ -98,22 +98,12 @@ class Trainer:
 
     def _learn_verified(self, outcome: Outcome, labels: Array) -> None:
         attempt, capture = outcome.attempt, outcome.attempt.capture
-        # Oldest first: a newer model has to be better, or what it learned is undone.
-        known = [_lined_up(attempt, model) for model in (self._verified, self.model) if model]
-        starts = [*known, attempt.model] if attempt.is_adapted or not known else known
-        pilots = (
-            outcome.pilots if start is attempt.model else _pilots(capture, start, labels)
-            for start in starts
+        self.model = (
+            attempt.model if attempt.is_estimate_only else self._best_update(outcome, labels)
         )
-        updated = [self._update(start, own) or start for start, own in zip(starts, pilots)]
-        choice = 0
-        if len(updated) > 1:
-            costs = np.array([mean_cost(capture, model, labels) for model in updated])
-            choice = int(np.argmax(costs <= costs.min() + _TIE_NATS))
-        if choice == len(known) and attempt.is_initial:
+        if attempt.is_initial and attempt.is_estimate_only:
             self._note_initial_estimate()
         self._verified, self._unverified_run = None, 0
-        self.model = updated[choice]
         is_linear = isinstance(self.model.likelihood, Linear)
         if self._schedule.is_due():
             # Trying a density takes seconds, and could gain nothing on frames like this one.
@@ -126,6 +116,22 @@ class Trainer:
             if not self._since_simplified:
                 self._simplify(capture, self.model, labels)
         self._history.add(capture, labels)
+
+    def _best_update(self, outcome: Outcome, labels: Array) -> Model:
+        """Oldest first: a newer model has to be better, or what it learned is undone."""
+        attempt, capture = outcome.attempt, outcome.attempt.capture
+        known = [_lined_up(attempt, model) for model in (self._verified, self.model) if model]
+        updated = []
+        for start in [*known, attempt.model] if attempt.is_adapted or not known else known:
+            pilots = outcome.pilots if start is attempt.model else _pilots(capture, start, labels)
+            updated.append(self._update(start, pilots) or start)
+        choice = 0
+        if len(updated) > 1:
+            costs = np.array([mean_cost(capture, model, labels) for model in updated])
+            choice = int(np.argmax(costs <= costs.min() + _TIE_NATS))
+        if choice == len(known) and attempt.is_initial:
+            self._note_initial_estimate()
+        return updated[choice]
 
     def _learn_unverified(self, attempt: Attempt, decisions: Array) -> None:
         """The retry has already adapted the model to this frame. Take that, on trial."""

@@ -12,7 +12,6 @@ import numpy as np
 from ..base.arrays import Array
 from ..framing.convolutional import InnerCode, InnerDecoding
 from ..frontends.protocol import Decisions
-from ..likelihoods.linear import Linear
 from ..likelihoods.protocol import costs_of
 from ..trellis.bcjr import MIN_PRIOR, posteriors, symbol_probabilities
 from .adaptation import adapted
@@ -57,15 +56,10 @@ def turbo_rounds(code: InnerCode, attempt: Attempt, refine: Refine | None) -> It
         if capture.channel and refine and number % 2 == 0:  # It costs as much as a round.
             symbols = decoding.priors.argmax(axis=1).astype(np.uint8)
             better = refine(attempt, Decisions(symbols, errors[-1] / 2, decoding.priors))
-        elif attempt.tracking == "soft" and not _is_front_ends(attempt):
+        elif attempt.tracking == "soft" and not attempt.is_estimate_only:
             better = adapted(attempt, likely_pilots(capture.samples_for(attempt.model), branches))
         if better:
             attempt, costs = better, _costs(better)
-
-
-def _is_front_ends(attempt: Attempt) -> bool:
-    """Whether the model is just the front end's estimate, which only the front end can better."""
-    return attempt.capture.channel is not None and isinstance(attempt.model.likelihood, Linear)
 
 
 def _costs(attempt: Attempt) -> Array:
