@@ -32,7 +32,7 @@ def decodable(word: bytes, parity_bytes: int, places: Array, flips: Array, erase
 
 @cache
 def _tables() -> tuple[Array, Array, Array, Array]:
-    """Products; alpha ** (i j); inverses; and 2 ** bit * alpha ** (i j), of shape (i, bit, j / 8)."""
+    """Products; alpha ** (i j); inverses; and alpha ** (i j + bit), of shape (i, bit, j / 8)."""
     powers = [1]
     for _ in range(_ORDER - 1):
         powers.append(powers[-1] << 1 ^ _POLYNOMIAL * (powers[-1] >> 7))

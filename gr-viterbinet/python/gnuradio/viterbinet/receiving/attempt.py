@@ -30,7 +30,7 @@ class Attempt:
 
     @property
     def is_estimate_only(self) -> bool:
-        """Whether the model is just the front end's channel estimate, so nothing in it is learned."""
+        """Whether the model is just the front end's channel estimate, with nothing learned."""
         return self.capture.channel is not None and type(self.model.likelihood) is Linear
 
 

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
-from scipy.linalg import toeplitz
 
 from ...base.arrays import Array, missing
 from ...dsp.carrier import remove_offset, remove_phases
@@ -62,9 +61,7 @@ class PilotAided:
         self._known_means = code.priors @ self._points
         self._pilots = self._known_means[self._pilot_places].conj()
 
-        pulse = waveform.pulse(np.arange(-TAPS, TAPS + 1) / 2)
-        overlaps = np.correlate(pulse, pulse, "full")[2 * TAPS :][:TAPS]
-        self._noise_shape = toeplitz(overlaps / overlaps[0]) + 0.02 * np.eye(TAPS)
+        self._noise_shape = waveform.noise_shape(TAPS)
         self._whitening = np.linalg.inv(self._noise_shape[: 2 * len(_NEAR), : 2 * len(_NEAR)])
         # Which near tap joins each symbol, the target's first, to each of the filter's samples.
         older = np.arange(0, -_NEAR[-1] - TAPS_BEFORE // 2 - 1, -1)
