@@ -34,12 +34,14 @@ def matlab_signals(path: str) -> list[Signal]:
 
             variables = _hdf5_variables("", h5py.File(path, "r"), _MAX_DEPTH)
         else:
-            variables = _loaded_variables("", _load(path, os.stat(path).st_mtime_ns), _MAX_DEPTH)
+            status = os.stat(path)
+            loaded = _load(path, (status.st_ino, status.st_size, status.st_mtime_ns))
+            variables = _loaded_variables("", loaded, _MAX_DEPTH)
         return signals_among(path, [partial(_signals, path, *variable) for variable in variables])
 
 
 @lru_cache(maxsize=1)  # The samples and the symbols are often in one file.
-def _load(path: str, changed: int) -> dict[str, Any]:
+def _load(path: str, version: tuple[int, ...]) -> dict[str, Any]:
     from scipy.io import loadmat
 
     require(

@@ -12,7 +12,7 @@ from ..encoding import raw_format_of
 from ..names import split_name
 from ..reading import ARRAY_READERS, open_recording
 from ..signals import Choice
-from ..streams import input_name, input_size, read_bytes
+from ..streams import STANDARD, input_name, input_size, read_bytes
 from ..text.decoding import looks_like_text, text_blocks
 
 # Digits with nothing between them are symbols if there are this many, and otherwise one number.
@@ -34,10 +34,10 @@ def read_symbols(source: str, limit: int, choice: Choice) -> SymbolFile:
     size, name, extension = input_size(path), input_name(path), Path(path).suffix.lower()[1:]
     is_typed = raw_format_of(path) or extension in ARRAY_READERS or extension.startswith("sigmf")
     if not is_typed:
-        if size is None or extension == "u8" or not looks_like_text(path):
+        if size is None or path == STANDARD or extension == "u8" or not looks_like_text(path):
             require(not (part or choice.name), f"{name} holds bytes, and no columns")
-            data = b"".join(read_bytes(path, 0, min(limit, size or limit)))
-            return SymbolFile(name, (path,), np.frombuffer(data, np.uint8), size)
+            data = np.frombuffer(b"".join(read_bytes(path, 0, min(limit, size or limit))), np.uint8)
+            return SymbolFile(name, (path,), data, size or _count(data, limit - 1))
         if (digits := _digit_string(path, limit + 1)) is not None:
             return SymbolFile(name, (path,), digits[:limit], _count(digits, limit))
     recording = open_recording(source, None, choice)
