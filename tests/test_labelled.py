@@ -216,3 +216,9 @@ def test_measured_captures_stay_whole(shared_data, name, constellation, sps):
     with np.load(path) as held:
         assert np.array_equal(found.samples, held["samples"])
         assert np.array_equal(found.symbols, held["symbols"])
+
+
+def test_a_sequence_that_is_not_found_at_one_rate_points_to_the_other():
+    capture(2.0 * prbs((6, 7), 3000) - 1, sps=6.4)
+    with pytest.raises(ViterbiNetError, match=r"suggest --sps 6\.4\)"):
+        read("prbs7")

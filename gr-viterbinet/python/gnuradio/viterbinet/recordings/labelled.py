@@ -10,6 +10,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.constellation import Constellation
 from ..base.errors import ViterbiNetError, number, require
+from ..dsp.baud import measure_baud
 from . import export
 from .labels.levels import to_indices
 from .labels.pairing import Pairing, pair_pattern, pair_prbs
@@ -27,6 +28,7 @@ MAX_SAMPLES = 1 << 25
 MAX_SPS = 10_000
 
 _FEWEST = 32  # Symbols in which anything can be found.
+_MEASURED = 1 << 18  # Samples from which the symbol rate is measured, for advice.
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,7 @@ def read_labelled(source: LabelledSource, max_symbols: int) -> Labelled:
             raise ViterbiNetError(
                 f"prbs{length} is not in {recording.name} as {constellation.name} "
                 f"at --sps {sps:g}: check the sequence, --sps and --constellation"
+                + _sps_advice(samples, sps)
             )
     else:
         sent = _symbol_file(source, recording, choice.is_complex, max_symbols)
@@ -98,7 +101,12 @@ def read_labelled(source: LabelledSource, max_symbols: int) -> Labelled:
         if not (agree and source.is_aligned):
             pairing = pair_pattern(sent.name, symbols, streams, constellation, agree)
         if pairing is None and not agree:
-            raise _mismatch(recording.name, count, sent.name, total or len(symbols), sps, limit)
+            total, size = total or len(symbols), f"{count:,}" if count else f"over {limit:,}"
+            raise ViterbiNetError(
+                f"{recording.name} holds {size} samples but {sent.name} holds {total:,} symbols, "
+                f"which neither cover them nor repeat in them at --sps {sps:g}"
+                + _sps_advice(samples, sps, (count or 0) / total)
+            )
         pairing = pairing or Pairing(0, symbols[: streams.count])  # Training says what is wrong.
     # A cut between two samples would move the timing that the model learns.
     skipped = min(range(16), key=lambda more: abs(math.remainder((pairing.first + more) * sps, 1)))
@@ -160,13 +168,10 @@ def _lengths_agree(count: int | None, total: int | None, sps: float, used: int, 
     return abs(count / sps - total) <= (0 if sps == 1 else 2 + 1e-3 * total)
 
 
-def _mismatch(
-    samples: str, count: int | None, symbols: str, total: int, sps: float, limit: int
-) -> ViterbiNetError:
-    ratio = (count or 0) / total
-    hint = f" (their lengths suggest --sps {ratio:.4g})" if 1.2 < ratio / sps < 100 else ""
-    return ViterbiNetError(
-        f"{samples} holds {f'{count:,}' if count else f'over {limit:,}'} samples but {symbols} "
-        f"holds {total:,} symbols, which neither cover them nor repeat in them at --sps {sps:g}"
-        + hint
-    )
+def _sps_advice(samples: Array, sps: float, ratio: float = 0.0) -> str:
+    """Another --sps that the samples' spectrum or their number for each symbol points to."""
+    baud = measure_baud(samples[:_MEASURED])
+    if baud and not math.isclose(baud * sps, 1, rel_tol=5e-4):
+        return f" (the samples suggest --sps {1 / baud:.4g})"
+    is_likely = not baud and 1.2 < ratio / sps < 100
+    return f" (their lengths suggest --sps {ratio:.4g})" if is_likely else ""

@@ -1,8 +1,8 @@
 """The values in a file of symbols, before they are known to be indices or levels."""
 
 import re
+from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,8 @@ from ..text.decoding import looks_like_text, text_blocks
 _DIGIT_STRING = re.compile(r"\s*[0-9]{7,}[0-9\s]*")
 
 
-class SymbolFile(NamedTuple):
+@dataclass(frozen=True)
+class SymbolFile:
     name: str
     files: tuple[str, ...]
     values: Array  # uint8 from a file of bytes, which are indices; else float32 or complex64.
