@@ -143,7 +143,7 @@ def test_an_error_in_training_ends_an_endless_flowgraph():
 
 
 def test_an_open_lockstep_loop_ends_with_its_cause(monkeypatch):
-    monkeypatch.setattr(likelihood_block, "_LESSON_SECONDS", 0.2)
+    monkeypatch.setattr(likelihood_block, "_UPDATE_SECONDS", 0.2)
     costs = viterbinet.likelihood()
     stream(SAMPLES, costs, viterbinet.trellis_detector())
     assert "no model came back" in str(costs.error)

@@ -14,10 +14,10 @@ parameters:
     label: Constellation
     dtype: enum
     default: bpsk
-    options: [bpsk, ook, 4pam, qpsk, 8psk, 16qam, object]
-    option_labels: [BPSK, OOK, 4-PAM, QPSK, 8PSK, 16-QAM, Constellation Object]
+    options: [bpsk, ook, 4pam, 8pam, 16pam, qpsk, 8psk, 16qam, object]
+    option_labels: [BPSK, OOK, 4-PAM, 8-PAM, 16-PAM, QPSK, 8PSK, 16-QAM, Constellation Object]
     option_attributes:
-        order: [2, 2, 4, 4, 8, 16, 0]
+        order: [2, 2, 4, 8, 16, 4, 8, 16, 0]
 -   id: constellation_object
     label: Constellation Object
     dtype: raw
@@ -35,11 +35,18 @@ parameters:
     dtype: int
     default: '96'
     hide: ${ 'none' if kind == 'link' else 'all' }
+-   id: code
+    label: Inner Code
+    dtype: enum
+    default: none
+    options: [none, convolutional]
+    option_labels: [None, Convolutional]
+    hide: ${ 'all' if kind != 'link' else 'part' if code == 'none' else 'none' }
 
 value: |-
     ${ (viterbinet.LinkFormat if kind == 'link' else viterbinet.BareFormat)(
         constellation_object if constellation == 'object' else constellation,
-        codeword_bytes, data_bytes, *([preamble_symbols] if kind == 'link' else [])) }
+        codeword_bytes, data_bytes, *([preamble_symbols, str(code)] if kind == 'link' else [])) }
 
 asserts:
 - ${ constellation != 'object' or constellation_object.arity() >= 2 }
@@ -56,6 +63,9 @@ templates:
             data_bytes=${data_bytes},
         % if kind == 'link':
             preamble_symbols=${preamble_symbols},
+        % endif
+        % if kind == 'link' and code != 'none':
+            code=${ repr(str(code)) },
         % endif
         )
 
@@ -78,5 +88,9 @@ documentation: >-
 
 
     Preamble Symbols: 64 to 1,024 known symbols that serve for sync and as pilots.
+
+
+    Inner Code: Convolutional halves the bit rate and doubles the preamble, and the receivers then
+    need 6 to 8 dB less SNR, by turbo equalization.
 
 file_format: 1

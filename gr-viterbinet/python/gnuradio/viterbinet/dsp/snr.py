@@ -4,7 +4,9 @@ import math
 
 
 def snr_db(signal_power: float, noise_power: float) -> float:
-    """Es/N0 in dB, from two powers that were measured on one frame at one sample a symbol.
+    """In dB, from two powers that were measured on one frame at one sample a symbol.
+
+    For complex samples this is Es/N0. Real ones hold half of the noise, so it is 3 dB more.
 
     Args:
         signal_power: What a linear response to the frame's symbols explains, echoes included.

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..base.arrays import Array, missing
+from ..base.errors import require
 from ..dsp import correlator
 from ..dsp.buffer import SampleBuffer
 from ..dsp.correlator import BLOCK, SPAN
@@ -14,6 +15,7 @@ from ..framing.coded import CodedFormat
 from ..framing.format import FrameFormat
 from .protocol import MARGIN, Capture, FrontEnd
 
+_MIN_PREAMBLE = 32  # Symbols. With fewer, `SPAN` taps and the whitening fit noise just as well.
 _STRIDE = 64 * BLOCK  # Samples scanned at a time. What follows a frame among them is wasted.
 # The plain correlation must reach this share of the whitened one's threshold. Lower costs time.
 _PLAIN_SHARE = 0.7
@@ -42,10 +44,11 @@ class SymbolRateFrontEnd(FrontEnd):
         return self._captures(self._buffer.end)
 
     def flush(self) -> Iterator[Capture]:
-        """The last frame counts if nearly all of it was received."""
-        end = self._buffer.end
+        """The last frame counts if nearly all of it was received, or if it may be a short one."""
+        end, is_fixed = self._buffer.end, isinstance(self._format, CodedFormat)
+        least = self._length * 9 // 10 if is_fixed else len(self._format.preamble)
         self._buffer.append(missing(self._length + 8 * BLOCK, self._buffer.samples))
-        return self._captures(end + self._needed - self._length * 9 // 10)
+        return self._captures(end + self._needed - least)
 
     def _captures(self, end: int) -> Iterator[Capture]:
         if self._search:
@@ -66,7 +69,13 @@ class _PreambleFinder:
     """A cheap correlation at every sample, and the whitened one where that peaks."""
 
     def __init__(self, frame_format: FrameFormat) -> None:
-        self._points = frame_format.constellation.points[frame_format.preamble].astype(complex)
+        preamble = frame_format.preamble
+        require(
+            len(preamble) >= _MIN_PREAMBLE and preamble.min() < preamble.max(),
+            f"finding frames through an unknown channel takes a preamble of {_MIN_PREAMBLE} "
+            f"symbols or more, not all the same, and {frame_format!r} has {len(preamble)}",
+        )
+        self._points = frame_format.constellation.points[preamble].astype(complex)
         pattern = self._points - self._points.mean()
         self._pattern = np.array([pattern.real, pattern.imag]) / np.linalg.norm(pattern)
         self._lookahead = (len(pattern) // BLOCK + 3) * BLOCK
