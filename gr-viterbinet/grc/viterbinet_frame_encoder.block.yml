@@ -40,7 +40,7 @@ outputs:
 
 asserts:
 - ${ frame_format is None or isinstance(frame_format, viterbinet.FrameFormat) }
-- ${ sample_type != 'float' or not (frame_format and frame_format.constellation.is_complex) }
+- ${ sample_type != 'float' or not (frame_format and getattr(frame_format.constellation, 'is_complex', False)) }
 
 templates:
     imports: from gnuradio import viterbinet
@@ -64,7 +64,7 @@ documentation: >-
     own.
 
 
-    Frame Format: the ID of a ViterbiNet Frame Format variable, the same at both ends. None is the
-    default frame: BPSK, with 214 payload bytes.
+    Frame Format: the ID of a ViterbiNet Frame Format variable, or a FrameFormat of your own, the
+    same at both ends. None is the default frame: BPSK, with 214 payload bytes.
 
 file_format: 1

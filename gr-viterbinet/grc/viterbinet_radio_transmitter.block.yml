@@ -24,6 +24,26 @@ parameters:
     dtype: real
     default: '0.35'
     hide: part
+-   id: carrier_offset
+    label: Carrier Offset (bauds)
+    dtype: real
+    default: '0'
+    hide: ${ 'none' if carrier_offset else 'part' }
+-   id: amplitude
+    label: Peak Amplitude
+    dtype: real
+    default: '0.9'
+    hide: part
+-   id: length_tag_name
+    label: Length Tag Name
+    dtype: string
+    default: packet_len
+    hide: ${ 'part' if source == 'pdus' else 'all' }
+-   id: buffer_samples
+    label: Radio's Buffer (samples)
+    dtype: int
+    default: '0'
+    hide: ${ 'none' if buffer_samples else 'part' }
 
 inputs:
 -   label: in
@@ -41,9 +61,12 @@ outputs:
     dtype: complex
 
 asserts:
-- ${ frame_format is None or isinstance(frame_format, viterbinet.LinkFormat) }
+- ${ frame_format is None or isinstance(frame_format, viterbinet.FrameFormat) }
 - ${ 2 <= sps <= 10000 }
 - ${ 0.1 <= rolloff <= 1 }
+- ${ abs(carrier_offset) <= sps / 2 }
+- ${ 0 <= amplitude <= 1 }
+- ${ buffer_samples >= 0 }
 
 templates:
     imports: from gnuradio import viterbinet
@@ -53,19 +76,26 @@ templates:
             sps=${sps},
             rolloff=${rolloff},
             source="${source}",
+            carrier_offset=${carrier_offset},
+            amplitude=${amplitude},
+            length_tag_name=${length_tag_name},
+            buffer_samples=${buffer_samples},
         )
+    callbacks:
+    - set_carrier_offset(${carrier_offset})
+    - set_amplitude(${amplitude})
 
 documentation: >-
-    Turns bytes into frames of root-raised-cosine IQ, ready for a radio's sink. The magnitude
-    never exceeds 0.9.
+    Turns bytes into frames of root-raised-cosine IQ, ready for a radio's sink. A burst has the
+    tag tx_sob on its first sample and tx_eob on its last, as a UHD sink expects.
 
 
     Source: PDUs arrive on the pdus port, up to 65,536 bytes each, and go out as bursts with no
     samples between them. A byte stream is cut into full frames that follow each other.
 
 
-    Frame Format: the ID of a ViterbiNet Frame Format variable, the same at both ends. It sets BPSK
-    or QPSK. None is the default frame: BPSK, with 214 payload bytes.
+    Frame Format: the ID of a ViterbiNet Frame Format variable, or a FrameFormat of your own, the
+    same at both ends. None is the default frame: BPSK, with 214 payload bytes.
 
 
     Samples/Symbol: the sample rate over the symbol rate. It need not be a whole number, nor the
@@ -73,5 +103,19 @@ documentation: >-
 
 
     Excess Bandwidth: the roll-off of the root-raised-cosine pulse, the same at both ends.
+
+
+    Carrier Offset: where the signal lies, in symbol rates from the centre of the band.
+
+
+    Peak Amplitude: the magnitude that no sample exceeds.
+
+
+    Length Tag Name: the key of a tag with each burst's length in samples. A Soapy sink ends a burst
+    only if it is given the same name, and a Pluto holds a short PDU back until it does.
+
+
+    Radio's Buffer: silence fills each burst to a multiple of this. A HackRF sends only whole
+    buffers, whatever the tags say: give it 131072.
 
 file_format: 1

@@ -1,21 +1,29 @@
 """The block that turns payloads into frames of symbols."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
+import pmt
 
 from ..base.arrays import SAMPLE_TYPES, Array
 from ..base.errors import ViterbiNetError, one_of, require
-from ..framing.coded import CodedFormat
 from ..framing.custom import as_format
 from ..framing.format import FrameFormat
 from ..framing.packets import Splitter
+from ..framing.segmenter import Segmenter, payload_size
 from .guard import GuardedBlock, Pmt
 from .messages import from_pdu
-from .stream import Outputs, StreamBlock
+from .outlet import Outlet, Outputs
+from .rings import OutputRing, address_of
+from .stream import StreamBlock
+from .tags import Tag
 
 _OUTPUT_TYPES = {**SAMPLE_TYPES, "byte": np.uint8}
+# Waiting PDUs join one burst up to this many symbols. More would delay its start while they are
+# encoded; fewer would spend more of the time on the silence between bursts.
+_BURST_SYMBOLS = 1 << 18
 
 
 def frame_encoder(
@@ -24,15 +32,14 @@ def frame_encoder(
     """Payloads in; out, each frame's constellation points.
 
     Args:
-        frame_format: None is `LinkFormat()`.
+        frame_format: Any `FrameFormat`. None is `LinkFormat()`.
         sample_type: "float", "complex", or "byte" for symbol indices. None follows the
             constellation.
         source: "pdus" takes PDUs of up to 65,536 bytes on the message port `pdus`; one that needs
             several frames is joined again by the receiver. "stream" takes a stream of bytes, fills
             each frame, marks the final one as the last, and makes its source wait.
     """
-    frame_format = as_format(frame_format)
-    constellation = frame_format.constellation
+    constellation = as_format(frame_format).constellation
     usual = "complex" if constellation.is_complex else "float"
     sample_type = one_of("sample_type", sample_type or usual, _OUTPUT_TYPES)
     require(
@@ -40,64 +47,146 @@ def frame_encoder(
         f"{constellation.name} needs complex samples",
     )
     values = np.arange(constellation.order) if sample_type == "byte" else constellation.points
-    values = values.astype(_OUTPUT_TYPES[sample_type])
+    mapper = SymbolMapper(values.astype(_OUTPUT_TYPES[sample_type]))
+    return encoder_for("frame_encoder", frame_format, source, mapper)
+
+
+class OutputTag(NamedTuple):
+    """A stream tag for the item that follows it."""
+
+    key: str
+    value: Pmt
+
+
+Items = Iterable[Array | OutputTag]
+
+
+class SymbolMapper:
+    """Makes an encoder's output from frames of symbol indices. This one looks each symbol up."""
+
+    buffer_items = 1 << 18  # Of the output's buffer.
+
+    def __init__(self, values: Array) -> None:
+        self._values, self.dtype = values, values.dtype
+
+    def reset(self) -> None:
+        """A new stream begins."""
+
+    def push(self, frame: Array) -> Items:
+        return [self._values[frame]]
+
+    def end(self) -> Items:
+        """No frame follows for now."""
+        return ()
+
+    def burst(self, frames: list[Array]) -> Items:
+        """Frames that are known from first to last before any goes out."""
+        for frame in frames:
+            yield from self.push(frame)
+        yield from self.end()
+
+
+def encoder_for(
+    name: str, frame_format: FrameFormat | None, source: str, mapper: SymbolMapper
+) -> GuardedBlock | StreamBlock:
+    checked = as_format(frame_format)
     if one_of("source", source, ("pdus", "stream")) == "pdus":
-        return _PduEncoder(frame_format, values)
-    if not isinstance(frame_format, CodedFormat):
-        raise ViterbiNetError("a stream needs LinkFormat or BareFormat frames")
-    return _StreamEncoder(frame_format, values)
+        return _PduEncoder(name, checked, mapper)
+    size = payload_size(checked, getattr(frame_format or checked, "payload_bytes", None))
+    return _StreamEncoder(name, checked, size, mapper)
 
 
 class _StreamEncoder(StreamBlock):
-    def __init__(self, frame_format: CodedFormat, values: Array) -> None:
-        self._format, self._values = frame_format, values
-        super().__init__("frame_encoder", np.uint8, values.dtype, tag_rate=None)
+    def __init__(
+        self, name: str, frame_format: FrameFormat, size: int, mapper: SymbolMapper
+    ) -> None:
+        self._format, self._size, self._mapper = frame_format, size, mapper
+        buffer_bytes = mapper.buffer_items * mapper.dtype.itemsize
+        super().__init__(name, np.uint8, mapper.dtype, tag_rate=None, buffer_bytes=buffer_bytes)
 
     def _begin(self) -> None:
-        self._splitter, self._held = Splitter(self._format), b""
+        self._segmenter = Segmenter(self._format, self._size)
+        self._mapper.reset()
 
     def _process(self, items: Array) -> Outputs:
-        data, size = self._held + items.tobytes(), self._format.payload_bytes
-        # One frame is always held back, since it may turn out to be the last.
-        end = (len(data) - 1) // size * size
-        self._held = data[end:]
-        for start in range(0, end, size):
-            for symbols in self._splitter.frames(data[start : start + size]):
-                yield self._values[symbols]
+        return self._send(self._segmenter.push(items.tobytes()), ends=False)
+
+    def _idle(self) -> Outputs:
+        return self._send(self._segmenter.pause(), ends=True)
 
     def _finish(self) -> Outputs:
-        return [self._values[symbols] for symbols in self._splitter.frames(self._held, last=True)]
+        return self._send(self._segmenter.finish(), ends=True)
+
+    def _send(self, frames: Iterable[Array], ends: bool) -> Outputs:
+        for frame in frames:
+            yield from _tagging(self._mapper.push(frame), self._tag_next)
+        if ends:
+            yield from _tagging(self._mapper.end(), self._tag_next)
+
+
+def _tagging(items: Items, tag_next: Callable[[str, Pmt], None]) -> Outputs:
+    for item in items:
+        if isinstance(item, OutputTag):
+            tag_next(*item)
+        else:
+            yield item
 
 
 class _PduEncoder(GuardedBlock):
-    def __init__(self, frame_format: FrameFormat, values: Array) -> None:
-        self._splitter, self._values = Splitter(frame_format), values
-        self._packets: deque[Iterator[Array]] = deque()
-        self._pending = values[:0]
-        super().__init__("frame_encoder", None, [values.dtype], {"pdus": self._take})
+    def __init__(self, name: str, frame_format: FrameFormat, mapper: SymbolMapper) -> None:
+        self._format, self._splitter, self._mapper = frame_format, Splitter(frame_format), mapper
+        self._packets: deque[bytes] = deque()
+        self._outlet = Outlet()
+        self._ring: OutputRing | None = None  # Lets our next block save its input from `unlock()`.
+        super().__init__(name, None, [mapper.dtype], {"pdus": self._take})
+        self.set_min_output_buffer(0, mapper.buffer_items)
+
+    def start(self) -> bool:
+        if self._ring:
+            self._ring.forget()
+        self._ring = None
+        return True
+
+    def stop(self) -> bool:
+        if self._ring:
+            self._ring.stop(self.nitems_written(0))
+        return True
 
     def _take(self, pdu: Pmt) -> None:
         try:
-            self._packets.append(self._splitter.frames(from_pdu(pdu)))
+            self._packets.append(from_pdu(pdu))
         except ViterbiNetError as problem:
             self.warn(f"dropped a message: {problem}")
 
     def _work(self, _: list[Array], room: Array) -> int:
-        written = 0
-        while written < len(room) and (len(self._pending) or self._packets):
-            if not len(self._pending):
-                self._pending = self._values[self._next_frame()]
-            count = min(len(self._pending), len(room) - written)
-            room[written : written + count] = self._pending[:count]
-            self._pending, written = self._pending[count:], written + count
+        self._ring = self._ring or OutputRing(address_of(room), self.max_output_buffer(0))
+        if not self._outlet.is_busy:
+            self._outlet.send(self._bursts())
+        written, tags = self._outlet.write(room)
+        for tag in tags:
+            self.add_item_tag(
+                0, self.nitems_written(0) + tag.offset, pmt.intern(tag.key), tag.value
+            )
         return written
 
-    def _next_frame(self) -> Array:
-        try:
-            return next(self._packets[0])
-        except ViterbiNetError as problem:
-            self.warn(f"dropped a PDU: {problem}")
-        except StopIteration:
-            pass
-        self._packets.popleft()
-        return np.empty(0, np.uint8)
+    def _bursts(self) -> Outputs:
+        while frames := self._waiting_frames():
+            yield from _tagging(self._mapper.burst(frames), self._tag_next)
+
+    def _tag_next(self, key: str, value: Pmt) -> None:
+        self._outlet.add_tag(Tag(self._outlet.items_yielded, key, value))
+
+    def _waiting_frames(self) -> list[Array]:
+        frames: list[Array] = []
+        symbols = 0
+        while self._packets and symbols < _BURST_SYMBOLS:
+            try:
+                more = list(self._splitter.frames(self._packets.popleft()))
+                longest = self._format.max_symbols
+                require(len(more[0]) <= longest, f"its frame would be over {longest} symbols")
+            except ValueError as problem:  # A user's format may raise a plain one.
+                self.warn(f"dropped a PDU: {problem}")
+            else:
+                frames += more
+                symbols += sum(map(len, more))
+        return frames
