@@ -9,37 +9,27 @@
 //   busy=1          refuse to open a stream
 //
 // Like a radio, it never ends: silence follows the file.
+//
+// With mode=rtlsdr, hackrf or pluto, it is a model of that radio: see soapy_radio_modes.hpp.
+
+#include "soapy_radio_modes.hpp"
 
 #include <SoapySDR/Device.hpp>
 #include <SoapySDR/Formats.hpp>
 #include <SoapySDR/Registry.hpp>
 
 #include <algorithm>
-#include <chrono>
 #include <cmath>
-#include <complex>
 #include <cstdio>
 #include <stdexcept>
-#include <thread>
 
 namespace {
-
-using Sample = std::complex<float>;
-using SoapySDR::Kwargs;
-using SoapySDR::Range;
-using SoapySDR::RangeList;
-using SoapySDR::Stream;
 
 constexpr size_t NEVER = size_t(1) << 60;
 
 size_t number(const Kwargs& args, const std::string& key, size_t fallback)
 {
     return args.count(key) ? std::stoull(args.at(key)) : fallback;
-}
-
-void pause_for(double seconds)
-{
-    std::this_thread::sleep_for(std::chrono::duration<double>(seconds));
 }
 
 class FileRadio : public SoapySDR::Device
@@ -143,7 +133,12 @@ private:
 };
 
 SoapySDR::KwargsList find(const Kwargs& args) { return { args }; }
-SoapySDR::Device* make(const Kwargs& args) { return new FileRadio(args); }
+SoapySDR::Device* make(const Kwargs& args)
+{
+    if (args.count("mode"))
+        return new ModelRadio(args);
+    return new FileRadio(args);
+}
 
 SoapySDR::Registry registration("viterbinet_file", find, make, SOAPY_SDR_ABI_VERSION);
 

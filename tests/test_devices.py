@@ -1,7 +1,5 @@
 """`--device` and the Soapy examples, through gr-soapy and a driver that plays and records files."""
 
-import ctypes
-import ctypes.util
 import os
 import shlex
 import subprocess
@@ -12,6 +10,7 @@ from shutil import which
 
 import numpy as np
 import pytest
+import soapy_driver
 from gnuradio import viterbinet
 from gnuradio.viterbinet.cli import devices, rx
 from gnuradio.viterbinet.cli.main import main
@@ -25,17 +24,10 @@ LEAD = 5000
 @pytest.fixture(scope="session", autouse=True)
 def only_our_driver(tmp_path_factory):
     """Build the driver and hide all others, so that no test can reach a radio or the network."""
-    folder = tmp_path_factory.mktemp("soapy")
-    if not which("g++") or not Path("/usr/include/SoapySDR").is_dir():
+    if not soapy_driver.can_build():
         pytest.skip("the test driver needs g++ and libsoapysdr-dev")
-    source, module = ROOT / "tests" / "soapy_file_driver.cpp", folder / "file.so"
-    subprocess.run(["g++", "-shared", "-fPIC", source, "-o", module, "-lSoapySDR"], check=True)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("SOAPY_SDR_ROOT", str(folder))  # In place of /usr and /usr/local.
-        patch.setenv("SOAPY_SDR_PLUGIN_PATH", str(folder))
-        list_modules = ctypes.CDLL(ctypes.util.find_library("SoapySDR")).SoapySDR_listModules
-        list_modules.restype, count = ctypes.POINTER(ctypes.c_char_p), ctypes.c_size_t()
-        assert list_modules(ctypes.byref(count))[: count.value] == [os.fsencode(module)]
+        soapy_driver.install(tmp_path_factory.mktemp("soapy"), patch.setenv)
         yield
 
 
