@@ -6,14 +6,28 @@ from collections.abc import Sequence
 from typing import Any
 
 from gnuradio import blocks, gr
+from gnuradio import filter as gr_filter
 
 from ..base.errors import ViterbiNetError, require
+from ..frontends.iq.waveform import MAX_SPS
 from .flowgraph import quiet_logs
 from .link_options import Rates
 
+Limits = Sequence[tuple[float, float]]
+
 _STALL_SECONDS = 5.0
-# A pause in the receiver then delays frames, where it would have made the radio overflow.
-_BUFFER_SAMPLES = 1 << 22
+# Between the radio and our blocks. A pause in them then costs time, and no samples.
+BUFFER_SAMPLES = 1 << 22
+# Between the start and the stop of a trial stream. A driver can lose a stop that comes before its
+# own thread runs, and then hangs.
+_TRIAL_SECONDS = 0.25
+# A transmitter's queue holds at most this many buffers: a HackRF has 15, and 4 in USB transfers.
+_QUEUE_BUFFERS = 24
+
+# gr-soapy's Python blocks do not give the driver's key, so a radio behind another driver, such as
+# SoapyRemote, is known by the lowest and highest of its sample rates.
+_KNOWN_BY_RATES = {(1e6, 20e6): "hackrf", (225001.0, 3.2e6): "rtlsdr"}
+_LOWEST_GOOD_RATE = {"hackrf": 8e6}  # Below it, the maker says, its filters let images through.
 
 
 class Radio:
@@ -23,53 +37,70 @@ class Radio:
         device: SoapySDR's arguments. They must name a driver.
         transmit: Whether to open it as a sink, or as a source.
         freq: In Hz.
-        rates: Those wanted. `self.rates` keeps their baud at the rate that the device reports.
+        rates: Those wanted. `self.rates` has their baud, at the rate of the connected block.
         gain: In dB. None is the lowest to transmit, and the middle of the range to receive.
     """
 
     def __init__(
         self, device: str, transmit: bool, freq: float, rates: Rates, gain: float | None
     ) -> None:
-        driver = _driver_of(device)
+        driver = driver_of(device)
         from gnuradio import soapy  # Not every build of GNU Radio has it.
 
-        self._transmit = transmit
+        self.name, self.freq, self._transmit = driver, freq, transmit
         try:
             with quiet_logs():
                 make = soapy.sink if transmit else soapy.source
                 self._block = make(device, "fc32", 1, "", "", [""], [""])
-                self._tune(freq, rates, gain)
-                # A stream that fails to open under the scheduler would hang the flowgraph.
-                self._block.start()
-                self._block.stop()
+                limits = _limits(self._block.get_sample_rate_range(0))
+                model = _model_of(driver, limits)
+                self._set_rate(rates, limits, model)
+                self._tune(freq, gain)
+                if model != "rtlsdr":  # Once it is open, its stream cannot fail to start.
+                    self._try_stream()
         except ViterbiNetError:
             raise
         except (RuntimeError, ValueError) as error:
             reason = str(error)
             if "no match" in reason:
                 reason = f"no such radio is plugged in, or SoapySDR has no {driver!r} module"
+            elif "number of channels" in reason:
+                reason = f"this radio cannot {'transmit' if transmit else 'receive'}"
             raise ViterbiNetError(f"cannot open {device}: {reason}") from error
         self._tap = blocks.copy(gr.sizeof_gr_complex)
-        if not transmit:
-            self._tap.set_min_output_buffer(0, _BUFFER_SAMPLES)
+        self._tap.set_min_output_buffer(0, BUFFER_SAMPLES)
         self._stall = _Stall()
+
+    @property
+    def buffer_samples(self) -> int:
+        """What a transmitter sends at a time: the stream's MTU, which gr-soapy keeps here."""
+        return max(int(self._block.max_noutput_items()), 1)
+
+    @property
+    def queue_samples(self) -> int:
+        """Once a transmitter has taken so many more, a sample has left it."""
+        return _QUEUE_BUFFERS * self.buffer_samples
 
     def connect(self, top: gr.top_block, block: Any) -> None:
         """Join the radio to the block that feeds it, or that it feeds."""
-        chain = [block, self._tap, self._block]
-        top.connect(*(chain if self._transmit else chain[::-1]))
+        if self._transmit:
+            top.connect(block, self._tap, self._block)
+        else:
+            top.connect(self._block, self._tap, *_decimator(self._decimation), block)
 
     def count(self) -> int:
         """The samples that the radio has taken or delivered."""
-        if self._block.detail() is None:
-            return 0
         return int(self._block.nitems_read(0) if self._transmit else self._block.nitems_written(0))
+
+    def wait_for_samples(self) -> bool:
+        """Whether a receiver's stream runs. Only then is it safe to stop an RTL-SDR."""
+        while not self.count() and self.error is None:
+            time.sleep(0.01)
+        return self.error is None
 
     @property
     def error(self) -> Exception | None:
         """gr-soapy retries for ever when a radio is unplugged, so a stall counts as an error."""
-        if self._tap.detail() is None or self._block.detail() is None:
-            return None
         moved = self.count()
         if self._transmit:  # A radio that is only waiting for the flowgraph has not stalled.
             awaited = moved < self._tap.nitems_written(0)
@@ -80,24 +111,67 @@ class Radio:
         verb = "taken" if self._transmit else "delivered"
         return ViterbiNetError(f"the radio has {verb} no samples for {_STALL_SECONDS:g} s")
 
-    def _tune(self, freq: float, rates: Rates, gain: float | None) -> None:
-        block, samp_rate = self._block, rates.samp_rate or 0.0
-        _check_range("--samp-rate", samp_rate, block.get_sample_rate_range(0))
-        block.set_sample_rate(0, samp_rate)
-        actual = float(block.get_sample_rate(0)) or samp_rate
-        close = math.isclose(actual, samp_rate, rel_tol=1e-6)  # Far less than a crystal's error.
-        self.rates = rates if close else Rates(rates.sps * actual / samp_rate, actual)
+    def _set_rate(self, rates: Rates, limits: Limits, model: str) -> None:
+        wanted = rates.samp_rate or 0.0
+        asked = suitable_rate(rates, limits, model) if rates.is_negotiable else wanted
+        _check_range("--samp-rate", asked, limits)
+        self._block.set_sample_rate(0, asked)
+        actual = float(self._block.get_sample_rate(0)) or asked
+        if math.isclose(actual, asked, rel_tol=1e-6):  # Far less than a crystal's error.
+            actual = asked
+        decimates = rates.is_negotiable and not self._transmit
+        self._decimation = max(int(actual / wanted), 1) if decimates else 1
+        self.rates = rates if actual == wanted else rates.at(actual / self._decimation)
+        require(
+            self.rates.sps >= 2,
+            f"this radio's {actual:g} samples a second are too few for {rates.baud:,.0f} baud",
+        )
+
+    def _tune(self, freq: float, gain: float | None) -> None:
+        block = self._block
         # gr-soapy only logs a gain that is out of range, and a driver may clip a frequency.
-        _check_range("--freq", freq, block.get_frequency_range(0))
+        _check_range("--freq", freq, _limits(block.get_frequency_range(0)))
         block.set_frequency(0, freq)
-        gains = block.get_gain_range(0)
+        ((lowest, highest),) = gains = _limits([block.get_gain_range(0)])
         if gain is None:
-            gain = gains.minimum() if self._transmit else (gains.minimum() + gains.maximum()) / 2
-        _check_range("--gain", gain, [gains])
+            gain = lowest if self._transmit else (lowest + highest) / 2
+        _check_range("--gain", gain, gains)
         if not self._transmit and block.has_gain_mode(0):
             block.set_gain_mode(0, False)  # Automatic gain would step in the middle of frames.
         block.set_gain(0, gain)
         self.tuning = f"{freq / 1e6:.9g} MHz, gain {gain:g} dB"
+
+    def _try_stream(self) -> None:
+        """A stream that fails to open under the scheduler would hang the flowgraph."""
+        self._block.start()
+        try:
+            time.sleep(0 if self._transmit else _TRIAL_SECONDS)
+        finally:
+            self._block.stop()
+
+
+def suitable_rate(rates: Rates, limits: Limits, model: str) -> float:
+    """The lowest sample rate that is good for the radio and no less than wanted, or its highest."""
+    target = max(rates.samp_rate or 0, min(_LOWEST_GOOD_RATE.get(model, 0), MAX_SPS * rates.baud))
+    for low, high in sorted(limits):
+        if low <= target <= high:
+            return target
+        if target < low:  # A whole number of samples a symbol is the cheapest to make.
+            return min(math.ceil(low / rates.baud) * rates.baud, high)
+    return max((high for _, high in limits), default=target)
+
+
+def _model_of(driver: str, limits: Limits) -> str:
+    span = (min(limits)[0], max(limits)[1]) if limits else (0.0, 0.0)
+    return _KNOWN_BY_RATES.get(span, driver)
+
+
+def _decimator(decimation: int) -> list[Any]:
+    """A low-pass filter that keeps 80% of the narrower band flat and free of aliases."""
+    if decimation == 1:
+        return []
+    taps = gr_filter.firdes.low_pass_2(1, decimation, 0.5, 0.2, 60)
+    return [gr_filter.fir_filter_ccf(decimation, taps)]
 
 
 class _Stall:
@@ -114,7 +188,7 @@ class _Stall:
         return self._stalled
 
 
-def _driver_of(device: str) -> str:
+def driver_of(device: str) -> str:
     pairs = (item.partition("=") for item in device.split(","))
     driver = {key.strip(): value.strip() for key, _, value in pairs}.get("driver", "")
     require(
@@ -125,8 +199,11 @@ def _driver_of(device: str) -> str:
     return driver
 
 
-def _check_range(flag: str, value: float, ranges: Sequence[Any]) -> None:
-    limits = [(part.minimum(), part.maximum()) for part in ranges]
+def _limits(ranges: Sequence[Any]) -> Limits:
+    return [(part.minimum(), part.maximum()) for part in ranges]
+
+
+def _check_range(flag: str, value: float, limits: Limits) -> None:
     allowed = ", ".join(
         f"{low:g}" if low == high else f"{low:g} to {high:g}" for low, high in limits
     )

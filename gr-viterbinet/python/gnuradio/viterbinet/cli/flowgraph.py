@@ -23,6 +23,7 @@ def run_flowgraph(
     *,
     note: Callable[[], str] | None = None,
     until: Callable[[], bool] | None = None,
+    started: Callable[[], None] | None = None,
 ) -> None:
     """Run to the end, and raise the first error of a block, or KeyboardInterrupt, once stopped.
 
@@ -34,6 +35,7 @@ def run_flowgraph(
         unit: What `progress` counts.
         note: Text to show beside the bar.
         until: Whether to stop now, for a source that never ends.
+        started: Called once the flowgraph runs. Nothing stops the flowgraph until it returns.
     """
     blocks = list(watched)
     finished = threading.Event()
@@ -51,6 +53,8 @@ def run_flowgraph(
             raise ViterbiNetError(f"the flowgraph cannot start: {error}") from error
         threading.Thread(target=wait, daemon=True).start()
         try:
+            if started:
+                started()
             while not finished.wait(_POLL_SECONDS):
                 if interrupted or _first_error(blocks) or (until and until()):
                     break

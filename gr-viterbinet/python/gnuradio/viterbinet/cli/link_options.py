@@ -4,29 +4,40 @@ import argparse
 import math
 import re
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ..base.constellation import NAMES
 from ..base.errors import require
-from ..framing.link import LinkFormat
+from ..framing.link import CODES, LinkFormat
 from ..recordings.recording import Recording
 from .file_options import add_format_argument
 
-CODES = ("none", "convolutional")
+DEFAULT_SPS = 4.0
+HALF_WIDTH = 0.675  # Of the signal, in symbol rates, at the default roll-off.
 
 _EXPONENTS = {"k": "e3", "M": "e6", "G": "e9"}
-_DEFAULT_SPS = 4.0
-_DEVICE_SAMP_RATE = 1e6  # One that the common cheap radios all have.
+_DEVICE_SAMP_RATE = 1e6  # With the default --sps, it sets the default baud.
+_USABLE_BAND = 0.8  # Of the sample rate. A radio's filters spoil the rest.
 
 
 @dataclass(frozen=True)
 class Rates:
     sps: float
     samp_rate: float | None  # Hz. A recording needs none.
+    is_negotiable: bool = False  # The user named no sample rate, so a radio may pick another.
+
+    @property
+    def baud(self) -> float:
+        """0 where there is no sample rate."""
+        return (self.samp_rate or 0) / self.sps
+
+    def at(self, samp_rate: float) -> "Rates":
+        """The same baud at another sample rate."""
+        return Rates(samp_rate / self.baud, samp_rate)
 
     def describe(self) -> str:
         text = f"{self.sps:g} sample{'' if self.sps == 1 else 's'} a symbol"
-        return f"{text}, {self.samp_rate / self.sps:,.0f} baud" if self.samp_rate else text
+        return f"{text}, {self.baud:,.0f} baud" if self.samp_rate else text
 
 
 def add_link_arguments(parser: argparse.ArgumentParser) -> None:
@@ -70,7 +81,7 @@ def add_signal_arguments(parser: argparse.ArgumentParser) -> None:
         "--samp-rate",
         type=positive_number,
         metavar="HZ",
-        help="samples a second (default: the recording's own; 1e6 for a radio)",
+        help="samples a second (default: the recording's own; for a radio, one that suits it)",
     )
     rates.add_argument("--baud", type=positive_number, help="symbols a second")
 
@@ -105,11 +116,12 @@ def check_radio_or_recording(
 
 def frame_format_of(arguments: argparse.Namespace) -> LinkFormat:
     """The frames that --constellation and --code describe."""
-    return link_format(arguments.constellation or "bpsk", arguments.code)
+    return LinkFormat(arguments.constellation or "bpsk", code=arguments.code)
 
 
-def link_format(constellation: str, code: str) -> LinkFormat:
-    return LinkFormat(constellation) if code == "none" else LinkFormat(constellation, code=code)
+def name_of(frame_format: LinkFormat) -> str:
+    name = frame_format.constellation.name
+    return f"{name} with the {frame_format.code} code" if frame_format.code else name
 
 
 def carrier_offset_of(arguments: argparse.Namespace, rates: Rates) -> float | None:
@@ -141,15 +153,22 @@ def rates_of(arguments: argparse.Namespace, recording: Recording | None = None) 
         samp_rate = samp_rate or recording.samp_rate
         require(samp_rate or not baud, f"{recording.name} states no sample rate: give --samp-rate")
     elif device is not None:
-        samp_rate = samp_rate or _DEVICE_SAMP_RATE
+        is_fast = baud and 2 * baud > _DEVICE_SAMP_RATE
+        samp_rate = samp_rate or (DEFAULT_SPS * baud if is_fast else _DEVICE_SAMP_RATE)
     elif baud:
-        samp_rate = samp_rate or _DEFAULT_SPS * baud
-    sps = sps or (samp_rate / baud if baud else _DEFAULT_SPS)
+        samp_rate = samp_rate or DEFAULT_SPS * baud
+    sps = sps or (samp_rate / baud if baud else DEFAULT_SPS)
     require(
         sps >= 2 or (sps == 1 and device is None),
         f"{sps:g} samples a symbol is too few: use 2 or more, or exactly 1 with a recording",
     )
-    return Rates(sps, samp_rate)
+    rates = Rates(sps, samp_rate)
+    if device is None or arguments.samp_rate:
+        return rates
+    if arguments.offset:
+        needed = 2 * (abs(arguments.offset) + HALF_WIDTH * rates.baud) / _USABLE_BAND
+        rates = rates.at(math.ceil(needed / samp_rate) * samp_rate)
+    return replace(rates, is_negotiable=True)
 
 
 def positive_number(text: str) -> float:

@@ -1,25 +1,36 @@
 """`viterbinet rx`: a file from the frames in a recording, or from a radio."""
 
 import argparse
+import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
 from gnuradio import blocks, channels, gr
 
-from ..base.arrays import SAMPLE_TYPES
+from ..base.arrays import SAMPLE_TYPES, Array
 from ..base.errors import require
 from ..blocks.radio_receiver import radio_receiver
 from ..blocks.radio_transmitter import radio_transmitter
 from ..blocks.receiver import receiver
 from ..framing.link import LinkFormat
+from ..likelihoods import kinds
 from ..recordings.reading import open_recording
-from ..recordings.streams import check_output
-from .devices import Radio
+from ..recordings.streams import STANDARD, check_output
+from .devices import Radio, driver_of
 from .file_blocks import ChunkSource
 from .flowgraph import run_flowgraph
-from .link_options import add_link_arguments, check_radio_or_recording, rates_of
-from .reception import Reception
+from .iq_tap import IqTap, record_path, recorded
+from .link_options import (
+    add_link_arguments,
+    carrier_offset_of,
+    check_radio_or_recording,
+    frame_format_of,
+    rates_of,
+)
+from .reception import Reception, Tuning
 
 # A radio's stream never ends. If the last frame is lost, this much quiet ends the wait for it.
 _QUIET_SECONDS, _QUIET_FRAMES = 10.0, 20
@@ -39,51 +50,115 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--memory", type=int, metavar="N", help="symbols that touch one sample (default: estimated)"
     )
+    parser.add_argument(
+        "--likelihood",
+        choices=kinds.NAMES,
+        default="auto",
+        help="the kind of model to learn (default: auto)",
+    )
+    parser.add_argument(
+        "--save-model", metavar="FILE", help="write the model that was learned, as .npz"
+    )
+    parser.add_argument("--record", metavar="FILE", help="keep the radio's IQ, as SigMF")
     add_link_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
     check_radio_or_recording(arguments, arguments.samples, "SAMPLES")
     receive = _from_recording if arguments.device is None else _from_radio
-    return receive(arguments, LinkFormat(arguments.constellation))
+    return receive(arguments, frame_format_of(arguments))
 
 
 def _from_recording(arguments: argparse.Namespace, frame_format: LinkFormat) -> int:
+    require(arguments.record is None, "--record needs --device")
     recording = open_recording(arguments.samples, arguments.format)
-    check_output(arguments.output, recording.files)
+    _check_outputs(arguments, None, recording.files)
     rates, constellation = rates_of(arguments, recording), frame_format.constellation
     if recording.sample_type == "float":
         real = f"{recording.name} holds real samples"
         require(rates.sps == 1, f"{real}, not IQ: give --sps 1 if there is one for each symbol")
         require(not constellation.is_complex, f"{real}, but {constellation.name} is complex")
-    source = ChunkSource(recording.chunks(), SAMPLE_TYPES[recording.sample_type])
-    block: Any
-    if rates.sps == 1:
-        block = receiver(frame_format, sample_type=recording.sample_type, memory=arguments.memory)
-    else:
-        block = radio_receiver(frame_format, rates.sps, memory=arguments.memory)
+    remark = " (it is cut off, or holds another type of sample)" * recording.cut_off
+    offset = carrier_offset_of(arguments, rates)
+    tuning = Tuning(f"in {recording.name}", frame_format, rates, offset, remark)
+    block = _receiver(arguments, tuning, recording.sample_type, "lockstep")
     top = gr.top_block()
+    reception = Reception(top, block, arguments.output, tuning)
+
+    def chunks() -> Iterator[Array]:
+        for chunk in recording.chunks():
+            reception.observe(chunk)
+            if not len(chunk):
+                block.nudge()
+            yield chunk
+
+    source = ChunkSource(chunks(), SAMPLE_TYPES[recording.sample_type])
     top.connect(source, block)
-    heard = f"in {recording.name} as {constellation.name} at {rates.describe()}"
-    if recording.cut_off:
-        heard += " (it is cut off, or holds another type of sample)"
-    reception = Reception(top, block, arguments.output, frame_format.payload_bytes)
-    return reception.run(source, heard, lambda: source.count, recording.count)
+    with _saving_model(block, arguments.save_model):
+        return reception.run([source], lambda: source.count, recording.count)
 
 
 def _from_radio(arguments: argparse.Namespace, frame_format: LinkFormat) -> int:
-    check_output(arguments.output, ())
-    radio = Radio(arguments.device, False, arguments.freq, rates_of(arguments), arguments.gain)
-    block = radio_receiver(frame_format, radio.rates.sps, memory=arguments.memory, feedback="live")
-    _rehearse(frame_format, radio.rates.sps, arguments.memory)
-    top = gr.top_block()
-    radio.connect(top, block)
-    frame_seconds = frame_format.max_symbols * radio.rates.sps / (radio.rates.samp_rate or 1)
-    patience = max(_QUIET_SECONDS, _QUIET_FRAMES * frame_seconds)
-    heard = f"on {radio.tuning}, as {frame_format.constellation.name} at {radio.rates.describe()}"
-    reception = Reception(top, block, arguments.output, frame_format.payload_bytes)
-    print(f"listening {heard}", file=sys.stderr, flush=True)
-    return reception.run(radio, heard, radio.count, until=lambda: reception.is_over(patience))
+    record = None if arguments.record is None else record_path(arguments.record)
+    _check_outputs(arguments, record, ())
+    rates = rates_of(arguments)
+    offset = carrier_offset_of(arguments, rates)
+    driver_of(arguments.device)  # A slip is refused before the wait for the rehearsal.
+    _rehearse(frame_format, rates.sps, arguments.memory)
+    radio = Radio(arguments.device, False, arguments.freq, rates, arguments.gain)
+    tuning = Tuning(f"on {radio.tuning},", frame_format, radio.rates, offset)
+    block = _receiver(arguments, tuning, "complex", "live")
+    top, tap = gr.top_block(), IqTap()
+    radio.connect(top, tap)
+    top.connect(tap, block)
+    reception = Reception(top, block, arguments.output, tuning)
+    tap.readers.append(reception.observe)
+    patience = max(_QUIET_SECONDS, _QUIET_FRAMES * frame_format.max_symbols / rates.baud)
+
+    def announce() -> None:
+        if radio.wait_for_samples():
+            print(f"listening {tuning}", file=sys.stderr, flush=True)
+
+    keeping = recorded(tap, radio, record, f"Received {tuning}") if record else nullcontext()
+    with keeping, _saving_model(block, arguments.save_model):
+        return reception.run(
+            [radio, tap], radio.count, until=lambda: reception.is_over(patience), started=announce
+        )
+
+
+def _check_outputs(
+    arguments: argparse.Namespace, record: str | None, inputs: tuple[str, ...]
+) -> None:
+    require(arguments.save_model != STANDARD, "--save-model needs a file's name")
+    paths = [path for path in (arguments.output, arguments.save_model, record) if path is not None]
+    for path in paths:
+        check_output(path, inputs)
+    require(
+        len({os.path.realpath(path) for path in paths}) == len(paths),
+        "-o, --save-model and --record must name different files",
+    )
+
+
+def _receiver(
+    arguments: argparse.Namespace, tuning: Tuning, sample_type: str, feedback: str
+) -> Any:
+    options = {"memory": arguments.memory, "likelihood": arguments.likelihood, "feedback": feedback}
+    if tuning.rates.sps == 1:
+        return receiver(tuning.format, sample_type=sample_type, **options)
+    return radio_receiver(
+        tuning.format, tuning.rates.sps, carrier_offset=tuning.carrier_offset, **options
+    )
+
+
+@contextmanager
+def _saving_model(block: Any, path: str | None) -> Iterator[None]:
+    """However the reception ends, what was learned is kept."""
+    try:
+        yield
+    finally:
+        if path is not None and block.model is not None:
+            block.model.save(path)
+    require(path is None or block.model is not None, f"no model was learned to write to {path}")
 
 
 def _rehearse(frame_format: LinkFormat, sps: float, memory: int | None) -> None:

@@ -1,6 +1,7 @@
 """`viterbinet tx`: a file as frames, to a recording or a radio."""
 
 import argparse
+import math
 import sys
 from collections.abc import Iterator
 from typing import Any
@@ -14,6 +15,8 @@ from ..blocks.frame_encoder import frame_encoder
 from ..blocks.radio_transmitter import radio_transmitter
 from ..blocks.stream import Outputs, StreamBlock
 from ..framing.link import SEQUENCE_COUNT, LinkFormat
+from ..frontends.iq.modulator import Modulator
+from ..frontends.iq.waveform import Waveform
 from ..recordings.encoding import FORMATS, kind_of
 from ..recordings.frame_file import frames
 from ..recordings.streams import input_name, input_size, output_name, read_bytes
@@ -21,10 +24,18 @@ from ..recordings.writing import write_recording
 from .devices import Radio
 from .file_blocks import ChunkSink, ChunkSource
 from .flowgraph import run_flowgraph
-from .link_options import Rates, add_link_arguments, check_radio_or_recording, rates_of
+from .link_options import (
+    HALF_WIDTH,
+    Rates,
+    add_link_arguments,
+    carrier_offset_of,
+    check_radio_or_recording,
+    frame_format_of,
+    name_of,
+    rates_of,
+)
 
-# A radio needs time to settle, and drops what its buffers still hold when the stream closes.
-_SILENCE_SECONDS = 0.5
+_SILENCE_SECONDS = 0.5  # For a radio to settle in, and for our buffers to fill.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,67 +51,104 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     check_radio_or_recording(arguments, arguments.output, "-o SAMPLES")
-    rates, frame_format = rates_of(arguments), LinkFormat(arguments.constellation)
-    size = input_size(arguments.file)
-    _check_size(arguments.file, size or 0, frame_format)
-    source = ChunkSource(_file_chunks(arguments.file, frame_format), np.uint8)
-    count = None if size is None else -(-size // frame_format.payload_bytes)
-    samples = count and round(count * frame_format.max_symbols * rates.sps)
+    file = _File(arguments.file, frame_format_of(arguments))
     send = _to_recording if arguments.device is None else _to_radio
-    place = send(arguments, source, frame_format, rates, samples)
-    count = -(-source.count // frame_format.payload_bytes)
-    print(
-        f"{place}: {source.count:,} bytes in {frames(count)}, {rates.describe()}", file=sys.stderr
-    )
+    place, rates = send(arguments, file, rates_of(arguments))
+    count = frames(file.frames_of(file.count))
+    print(f"{place}: {file.count:,} bytes in {count}, {rates.describe()}", file=sys.stderr)
     return 0
 
 
-def _to_recording(
-    arguments: argparse.Namespace,
-    source: ChunkSource,
-    frame_format: LinkFormat,
-    rates: Rates,
-    samples: int | None,
-) -> str:
-    sample_type = _sample_type(arguments, frame_format, rates)
-    modulator = _modulator(frame_format, rates.sps, sample_type)
-    description = f"ViterbiNet frames: {frame_format.constellation.name}, {rates.describe()}"
+class _File:
+    """What is to be sent. `count` is the number of bytes read so far."""
+
+    def __init__(self, path: str, frame_format: LinkFormat) -> None:
+        self.format, self.count = frame_format, 0
+        self._path, self._size = path, input_size(path)
+        self._check_size(self._size or 0)
+
+    def frames_of(self, size: int) -> int:
+        return -(-size // self.format.payload_bytes)
+
+    def samples(self, rates: Rates) -> int | None:
+        """About how many the whole file makes. None for a pipe."""
+        return self._size and round(
+            self.frames_of(self._size) * self.format.max_symbols * rates.sps
+        )
+
+    def source(self, modulator: Any, is_live: bool) -> ChunkSource:
+        return ChunkSource(self._chunks(modulator, is_live), np.uint8)
+
+    def _chunks(self, modulator: Any, is_live: bool) -> Iterator[Array]:
+        """A radio cannot wait in mid-burst, so for one any wait for a pipe is a pause."""
+        for chunk in read_bytes(self._path):
+            self.count += len(chunk)
+            self._check_size(self.count)
+            yield np.frombuffer(chunk, np.uint8)
+            if not chunk or (is_live and self._size is None):
+                modulator.nudge()
+
+    def _check_size(self, size: int) -> None:
+        limit = SEQUENCE_COUNT * self.format.payload_bytes
+        name = input_name(self._path)
+        require(size <= limit, f"{name} is over {limit:,} bytes, the most that can be sent")
+
+
+def _to_recording(arguments: argparse.Namespace, file: _File, rates: Rates) -> tuple[str, Rates]:
+    sample_type, offset = _sample_type(arguments, file.format, rates), _offset(arguments, rates)
+    modulator: Any
+    if rates.sps == 1:
+        modulator = frame_encoder(file.format, sample_type, source="stream")
+    else:
+        modulator = radio_transmitter(
+            file.format, rates.sps, source="stream", carrier_offset=offset
+        )
     with write_recording(
         arguments.output,
         arguments.format,
         sample_type,
         rates.samp_rate,
-        description,
+        f"ViterbiNet frames: {name_of(file.format)}, {rates.describe()}",
         inputs=(arguments.file,),
     ) as write:
+        source = file.source(modulator, is_live=False)
         sink = ChunkSink(write, SAMPLE_TYPES[sample_type])
         top = gr.top_block()
         top.connect(source, modulator, sink)
-        run_flowgraph(top, [source, modulator, sink], lambda: sink.count, samples)
-    return output_name(arguments.output)
+        run_flowgraph(top, [source, modulator, sink], lambda: sink.count, file.samples(rates))
+    return output_name(arguments.output), rates
 
 
-def _to_radio(
-    arguments: argparse.Namespace,
-    source: ChunkSource,
-    frame_format: LinkFormat,
-    rates: Rates,
-    samples: int | None,
-) -> str:
+def _to_radio(arguments: argparse.Namespace, file: _File, rates: Rates) -> tuple[str, Rates]:
+    _offset(arguments, rates)  # A wrong one is refused before the radio opens.
+    # Compile now what any rate may need: later, the radio would run dry meanwhile.
+    list(Modulator(Waveform(file.format, 2.5)).push(file.format.encode(b"")))
     radio = Radio(arguments.device, True, arguments.freq, rates, arguments.gain)
-    modulator = _modulator(frame_format, radio.rates.sps, "complex")
-    padding = _Padding(radio.rates)
+    modulator = radio_transmitter(
+        file.format,
+        radio.rates.sps,
+        source="stream",
+        carrier_offset=_offset(arguments, radio.rates),
+        buffer_samples=radio.buffer_samples,
+    )
+    source, padding = file.source(modulator, is_live=True), _Padding(radio)
     top = gr.top_block()
     top.connect(source, modulator, padding)
     radio.connect(top, padding)
-    run_flowgraph(top, [source, modulator, padding, radio], lambda: padding.count, samples)
-    return f"sent on {radio.tuning}"
+    watched = [source, modulator, padding, radio]
+    run_flowgraph(top, watched, lambda: padding.count, file.samples(radio.rates))
+    return f"sent on {radio.tuning}", radio.rates
 
 
-def _modulator(frame_format: LinkFormat, sps: float, sample_type: str) -> Any:
-    if sps == 1:
-        return frame_encoder(frame_format, sample_type, source="stream")
-    return radio_transmitter(frame_format, sps=sps, source="stream")
+def _offset(arguments: argparse.Namespace, rates: Rates) -> float:
+    offset = carrier_offset_of(arguments, rates) or 0.0
+    most = rates.sps / 2 - HALF_WIDTH
+    require(
+        not offset or abs(offset) <= most,
+        f"--offset can be at most {most * rates.baud:,.0f} Hz at this sample rate, "
+        "or the signal would not fit in the band",
+    )
+    return offset
 
 
 def _sample_type(arguments: argparse.Namespace, frame_format: LinkFormat, rates: Rates) -> str:
@@ -122,34 +170,27 @@ def _sample_type(arguments: argparse.Namespace, frame_format: LinkFormat, rates:
     return "complex" if kind == "cf32" or constellation.is_complex else "float"
 
 
-def _file_chunks(path: str, frame_format: LinkFormat) -> Iterator[Array]:
-    size = 0
-    for chunk in read_bytes(path):
-        size += len(chunk)
-        _check_size(path, size, frame_format)
-        yield np.frombuffer(chunk, np.uint8)
-
-
-def _check_size(path: str, size: int, frame_format: LinkFormat) -> None:
-    limit = SEQUENCE_COUNT * frame_format.payload_bytes
-    require(size <= limit, f"{input_name(path)} is over {limit:,} bytes, the most that can be sent")
-
-
 class _Padding(StreamBlock):
-    """Puts silence before and after the signal. `count` is the signal's samples so far."""
+    """Puts silence before and after the signal. `count` is the signal's samples so far.
 
-    def __init__(self, rates: Rates) -> None:
+    A driver discards its queue when the stream closes, so the silence after is the longer of
+    `_SILENCE_SECONDS` and that queue. Both are whole buffers, which keeps bursts in step with them.
+    """
+
+    def __init__(self, radio: Radio) -> None:
         super().__init__("padding", np.complex64, np.complex64, tag_rate=None)
-        length = round(_SILENCE_SECONDS * (rates.samp_rate or 0))
-        self._silence = np.zeros(length, np.complex64)
+        size = radio.buffer_samples
+        length = math.ceil(_SILENCE_SECONDS * (radio.rates.samp_rate or 0) / size) * size
+        self._before = np.zeros(length, np.complex64)
+        self._after = np.zeros(max(length, radio.queue_samples), np.complex64)
         self.count = 0
 
     def _process(self, items: Array) -> Outputs:
         signal = items.copy()
         if not self.count:
-            yield self._silence
+            yield self._before
         yield signal
         self.count += len(signal)
 
     def _finish(self) -> Outputs:
-        yield self._silence
+        yield self._after

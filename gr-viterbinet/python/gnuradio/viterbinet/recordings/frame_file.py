@@ -49,8 +49,18 @@ class FrameFile:
         self._held.extend(bytes(max(0, sequence + 1 - len(self._held))))
         self._held[sequence] = 1
         self.count += 1
-        self.size = max(self.size, start + len(payload))
+        self.size = max(0 if last else self.size, start + len(payload))
         self.last = sequence if last else self.last
+
+    def lies_beyond(self, sequence: int) -> bool:
+        """Whether this frame would make the file longer."""
+        return self.last is None and sequence >= len(self._held)
+
+    def put_part(self, sequence: int, payload: bytes) -> None:
+        """The first bytes of a frame that lies beyond. It still counts as missing."""
+        start = sequence * self._frame_bytes
+        self._write(payload, start)
+        self.size = max(self.size, start + len(payload))
 
     def remove(self, sequence: int) -> None:
         self._write(bytes(len(self.read(sequence))), sequence * self._frame_bytes)

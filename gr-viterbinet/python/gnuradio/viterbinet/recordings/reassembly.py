@@ -38,7 +38,7 @@ class Reassembly(ExitStack):
         self._pipe: BinaryIO | None = None
         if path == STANDARD or (os.path.exists(path) and not os.path.isfile(path)):
             self._pipe = self.enter_context(open_output(path))
-        self._piped = 0  # Frames passed on to the pipe.
+        self._piped = 0  # Bytes passed on to the pipe.
         self._previous = -1
         self._added, self._matched = array("I"), array("I")  # The run's frames, new and repeated.
         self._unproven = 0
@@ -46,10 +46,9 @@ class Reassembly(ExitStack):
         self._dropped: Counter[str] = Counter()
 
     def add(self, sequence: int, payload: bytes, last: bool) -> None:
-        held = self.files[-1].count if self.files else 0
         if len(payload) > self._frame_bytes:
             self._dropped[_PACKET] += -(-len(payload) // self._frame_bytes)
-        elif (sequence - 2 * held) * self._frame_bytes > MAX_GAP_BYTES:
+        elif self._is_too_far(sequence):
             self._dropped[_TOO_FAR] += 1
         elif self._shut:
             self._dropped[_NO_FILE] += 1
@@ -58,21 +57,38 @@ class Reassembly(ExitStack):
                 padded = payload if last else payload.ljust(self._frame_bytes, b"\0")
                 self._place(sequence, padded, last)
 
+    def add_part(self, sequence: int, payload: bytes) -> None:
+        """The first bytes of a frame, which the sender has yet to fill because its input paused."""
+        if self._shut or self._is_too_far(sequence) or sequence <= self._previous:
+            return
+        with failing_to("write", self._name):
+            file = self.files[-1] if self.files else self._open_file()
+            if file.lies_beyond(sequence):
+                file.put_part(sequence, payload)
+                if file.count == len(self._added) == sequence:
+                    self._pass_on(sequence * self._frame_bytes + len(payload))
+
     def finish(self) -> tuple[list[str], bool]:
         """The report's lines, and whether every frame arrived and has its place."""
         self._end_run()
         if self.files:
             with failing_to("write", self._name):
-                self._pass_on(-(-self.files[0].size // self._frame_bytes))
-        doubts = [f"dropped {frames(n)} {reason}" for reason, n in self._dropped.items()]
+                self._pass_on(self.files[0].size)
+        problems = [f"dropped {frames(n)} {reason}" for reason, n in self._dropped.items()]
         if self._unproven:
-            doubts.append(
+            problems.append(
                 f"{frames(self._unproven)} came from a later transmission, "
                 "with no frame in common to show that it is the same file"
             )
         lines = [file.describe() for file in self.files]
         lines[1:] = [f"another transmission, {line}" for line in lines[1:]]
-        return lines + doubts, bool(lines) and not doubts and all(f.is_whole for f in self.files)
+        return lines + problems, bool(lines) and not problems and all(
+            f.is_whole for f in self.files
+        )
+
+    def _is_too_far(self, sequence: int) -> bool:
+        held = self.files[-1].count if self.files else 0
+        return (sequence - 2 * held) * self._frame_bytes > MAX_GAP_BYTES
 
     def _place(self, sequence: int, payload: bytes, last: bool) -> None:
         if not self.files:
@@ -96,7 +112,7 @@ class Reassembly(ExitStack):
         file.put(sequence, payload, last)
         self._added.append(sequence)
         if file.count == len(self._added) == sequence + 1:  # No gap, and nothing that may move.
-            self._pass_on(sequence + 1)
+            self._pass_on(sequence * self._frame_bytes + len(payload))
 
     def _end_run(self) -> None:
         if self.files and not self._matched and len(self._added) < self.files[-1].count:
@@ -136,9 +152,11 @@ class Reassembly(ExitStack):
         return self.enter_context(open(path, mode))
 
     def _pass_on(self, end: int) -> None:
-        """Send the frames below `end` down the pipe, if the output is one."""
+        """Send the bytes below `end` down the pipe, if the output is one."""
         if self._pipe is not None:
-            for sequence in range(self._piped, end):
-                self._pipe.write(self.files[0].read(sequence))
-            self._piped = max(self._piped, end)
+            while self._piped < end:
+                sequence, start = divmod(self._piped, self._frame_bytes)
+                data = self.files[0].read(sequence)[start : start + end - self._piped]
+                self._pipe.write(data)
+                self._piped += len(data)
             self._pipe.flush()

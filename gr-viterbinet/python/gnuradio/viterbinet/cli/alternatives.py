@@ -1,0 +1,147 @@
+"""When nothing decodes: trying other constellations, codes and symbol rates on an excerpt."""
+
+from collections import deque
+from collections.abc import Iterator
+from itertools import product
+from typing import Any
+
+import numpy as np
+from gnuradio import gr
+
+from ..base.arrays import Array
+from ..base.constellation import NAMES
+from ..base.errors import ViterbiNetError
+from ..blocks.guard import Pmt
+from ..blocks.radio_receiver import radio_receiver
+from ..blocks.receiver import receiver
+from ..framing.link import CODES, LinkFormat
+from .file_blocks import ChunkSource, MessageSink
+from .flowgraph import run_flowgraph
+from .link_options import DEFAULT_SPS, Rates
+
+# The excerpt is so many pieces of so many samples: 16 MB, and two whole frames up to 450 samples a
+# symbol. A trial reads a few frames' worth of it. More would only make a failure slower to report.
+_PIECES, _PIECE_SAMPLES = 32, 1 << 16
+_TRIAL_FRAMES = 4
+_SPECTRUM_SAMPLES = 1 << 19
+_COARSE_ERROR = 0.005  # The most by which `measure_baud` is off, as a fraction.
+_CLOCK_ERROR = 1.5e-4  # Rates this close are the same to the receiver, and to a cheap crystal.
+
+
+class Excerpt:
+    """Keeps the strongest stretch of a stream, in bounded memory."""
+
+    def __init__(self) -> None:
+        self._filling: list[Array] = []
+        self._filled = 0
+        self._latest: deque[tuple[Array, float]] = deque(maxlen=_PIECES)  # With their energies.
+        self._best: list[Array] = []
+        self._best_energy = -1.0
+
+    def add(self, samples: Array) -> None:
+        while len(samples):
+            part, samples = np.split(samples, [_PIECE_SAMPLES - self._filled])
+            self._filling.append(np.nan_to_num(part, posinf=0, neginf=0))
+            self._filled += len(part)
+            if self._filled == _PIECE_SAMPLES:
+                self._close_piece()
+
+    def samples(self) -> Array:
+        if self._filling:
+            self._close_piece()
+        return np.concatenate(self._best) if self._best else np.empty(0, np.complex64)
+
+    def _close_piece(self) -> None:
+        piece, self._filling, self._filled = np.concatenate(self._filling), [], 0
+        self._latest.append((piece, len(piece) * float(_power(piece).mean())))
+        energy = sum(energy for _, energy in self._latest)
+        if energy >= self._best_energy:
+            self._best, self._best_energy = [piece for piece, _ in self._latest], energy
+
+
+def flags_that_decode(
+    samples: Array, given: LinkFormat, rates: Rates, carrier_offset: float | None
+) -> str | None:
+    """The flags to change so that a frame decodes from these samples, if any do."""
+    if not len(samples):
+        return None
+    name, code = given.constellation.name, given.code or "none"
+    names, codes = dict.fromkeys([name, *NAMES]), dict.fromkeys([code, *CODES])
+    for sps, other_name, other_code in product(_rates_to_try(samples, rates), names, codes):
+        changes = [f"--constellation {other_name}"] * (other_name != name)
+        changes += [f"--code {other_code}"] * (other_code != code)
+        changes += [_rate_flag(sps, rates)] * (sps != rates.sps)
+        is_new = changes or carrier_offset is not None
+        if is_new and _decodes(samples, LinkFormat(other_name, code=other_code), sps):
+            advice = [" ".join(changes), "no --offset" * (carrier_offset is not None)]
+            return " and ".join(filter(None, advice))
+    return None
+
+
+def _rates_to_try(samples: Array, rates: Rates) -> Iterator[float]:
+    """Samples a symbol: as measured, as given, and the two that need no sample rate."""
+    if not np.iscomplexobj(samples):
+        yield rates.sps
+        return
+    measured = _measured_sps(_strongest(samples, _SPECTRUM_SAMPLES), rates)
+    yield from dict.fromkeys([measured or rates.sps, rates.sps, DEFAULT_SPS, 1])
+
+
+def _measured_sps(samples: Array, rates: Rates) -> float | None:
+    """From the symbol rate's spectral line, as the roundest number that is near enough."""
+    from ..dsp.baud import measure_baud  # SciPy is slow to import, and only a failure needs it.
+
+    coarse = measure_baud(samples, highest=0.51)
+    if coarse is None:
+        return None
+    # The receiver needs the rate ten times as exactly, which takes one long transform.
+    size, power = 1 << (4 * len(samples)).bit_length(), _power(samples)
+    first, last = (round(coarse * size * (1 + side * _COARSE_ERROR)) for side in (-1, 1))
+    line = abs(np.fft.fft(power - power.mean(), size)[first : last + 1])
+    sps = max(size / (first + int(line.argmax())), 2)
+    if rates.samp_rate:
+        simple = [rates.samp_rate / float(f"{rates.samp_rate / sps:.{n}g}") for n in range(1, 7)]
+    else:
+        simple = [float(f"{sps:.{n}g}") for n in range(1, 7)]
+    return next(one for one in (rates.sps, *simple) if abs(one / sps - 1) < _CLOCK_ERROR)
+
+
+def _rate_flag(sps: float, rates: Rates) -> str:
+    if rates.samp_rate and sps != 1:
+        return f"--baud {rates.samp_rate / sps:.7g}"
+    return f"--sps {sps:.7g}"
+
+
+def _decodes(samples: Array, frame_format: LinkFormat, sps: float) -> bool:
+    sample_type = "complex" if np.iscomplexobj(samples) else "float"
+    block: Any
+    try:
+        if sps == 1:
+            block = receiver(frame_format, sample_type=sample_type, likelihood="linear")
+        else:
+            block = radio_receiver(frame_format, sps, likelihood="linear")
+    except ViterbiNetError:  # Such as a complex constellation in real samples.
+        return False
+    part = _strongest(samples, round(_TRIAL_FRAMES * frame_format.max_symbols * sps))
+    pdus: list[Pmt] = []
+    source, sink = ChunkSource(iter([part]), part.dtype.type), MessageSink(pdus.append)
+    top = gr.top_block()
+    top.connect(source, block)
+    top.msg_connect(block, "pdus", sink, "in")
+    run_flowgraph(top, [])
+    sink.drain()
+    return bool(pdus)
+
+
+def _strongest(samples: Array, count: int) -> Array:
+    """The `count` samples with the most energy, and an eighth more on each side."""
+    step = max(count // 8, 1)
+    if len(samples) <= count + 2 * step:
+        return samples
+    energies = np.add.reduceat(_power(samples), np.arange(0, len(samples), step))
+    first = int(np.convolve(energies, np.ones(8), "valid").argmax())
+    return samples[max(first - 1, 0) * step : (first + 9) * step]
+
+
+def _power(samples: Array) -> Array:
+    return np.square(abs(samples), dtype=float)
