@@ -149,3 +149,11 @@ def test_a_point_with_no_errors_is_drawn_as_a_bound():
     np.testing.assert_allclose(bounds.get_xydata(), [[5, 1 - 0.025 ** (1 / 1000)]])
     (bar,) = axes.collections[0].get_segments()
     np.testing.assert_allclose(bar[:, 1], stats.binomtest(100, 1000).proportion_ci())
+
+
+def test_one_point_shows_each_bar_whole_and_apart():
+    scores = [Score("viterbi", 4, 0.058, 580, 10_000), Score("default", 4, 0.055, 550, 10_000)]
+    (axes,) = draw(scores, Labels("", "", "")).axes
+    (low, high), places = axes.get_ylim(), {line.get_xdata()[0] for line in axes.lines[::2]}
+    assert low < scores[1].interval()[0] and scores[0].interval()[1] < high
+    assert len(places) == 2 and list(axes.get_xticks()) == [4]

@@ -70,6 +70,15 @@ def test_a_tap_table_is_block_fading(tmp_path):
     assert float(initial["value"]) == pytest.approx(0.5, abs=0.01)
 
 
+def test_with_the_code_rounds_save_frames_that_one_round_loses(tmp_path, capsys):
+    command = "sweep --taps 0.407,0.815,0.407 --snr -2,3.5 --code convolutional --max-symbols 20000"
+    rows = run(f"{command} --detectors viterbi-one-round,viterbi,default", tmp_path)
+    assert "Frame loss" in capsys.readouterr().out
+    assert {row["trials"] for row in rows} == {"4"}
+    # At -2 dB the channel's capacity is below the code's rate, so no frame can arrive.
+    assert [row["errors"] for row in rows] == ["4", "4", "4", "0", "4", "0"]
+
+
 def test_another_seed_gives_other_counts(serial_rows, tmp_path):
     assert [row["x"] for row in serial_rows] == ["-2", "1", "4"] * 2
     assert run(f"{SWEEP} --seed 1", tmp_path) != serial_rows
@@ -145,6 +154,7 @@ def test_a_scheduler_that_does_not_answer_gets_one_line(tmp_path, capsys, monkey
         ("sweep --snr 0 --taps 1,1,1 --constellation 16qam", "viterbinet takes at most"),
         ("sweep --snr 0 --taps 1 --detectors magic", "must be one of viterbi,"),
         ("sweep --snr 0 --taps fading --detectors sbrnn", "must be one of viterbi-full-csi"),
+        ("sweep --snr 0 --taps 1 --code convolutional --detectors sbrnn", "for the code must be"),
         ("sweep --snr 0 --taps 1 --pilots 3", "pilots"),
         ("sweep --snr 0 --taps 1 --errors 0", "error count"),
         ("sweep --snr 9:0 --taps 1", "must rise"),

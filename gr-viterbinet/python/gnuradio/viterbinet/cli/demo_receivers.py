@@ -1,10 +1,10 @@
-"""The demo's flowgraphs. Only the gr-trellis receivers are told anything of the channel."""
+"""The demo's flowgraphs. Only gr-trellis is told anything of the channel, such as its memory."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from gnuradio import blocks, digital, gr, trellis
+from gnuradio import blocks, gr
 
 from ..base.arrays import Array
 from ..blocks import loop_messages
@@ -15,13 +15,10 @@ from ..blocks.likelihood import likelihood
 from ..blocks.meta_trainer import meta_trainer
 from ..blocks.trellis_detector import trellis_detector
 from ..channels.taps import fading_taps
-from ..framing.link import LinkFormat
-from ..trellis.structure import Trellis
+from .demo_trellis import FORMAT, cauchy, clipped, least_squares, robust_receiver, told
 from .flowgraph import run_flowgraph
 
-_FORMAT = LinkFormat()
-_TRELLIS = Trellis.of("bpsk", 4)
-_LENGTH = _FORMAT.max_symbols
+_LENGTH = FORMAT.max_symbols
 
 
 class Errors(NamedTuple):
@@ -29,21 +26,31 @@ class Errors(NamedTuple):
     wrong_bytes: Array  # For each frame, before decoding. NaN where a frame was not even found.
 
 
-def compare(frames: int, snr_db: float, seed: int) -> Iterator[tuple[str, Errors]]:
-    data = np.random.default_rng(seed).integers(256, size=frames * _FORMAT.payload_bytes)
-    samples, sent = _transmit(data, snr_db, seed)
-    gains = 10 ** (snr_db / 20) * fading_taps(frames)
+def gaussian(frames: int, snr_db: float, seed: int) -> Iterator[tuple[str, Errors]]:
+    samples, sent = _transmit(frames, snr_db, "gaussian", seed)
+    rows, gains = samples.reshape(sent.shape), 10 ** (snr_db / 20) * fading_taps(frames)
     yield "ViterbiNet, online", _viterbinet(samples, sent, "soft")
     yield "ViterbiNet, trained once", _viterbinet(samples, sent, "off")
-    yield "gr-trellis, told the first frame's taps", _told(samples, sent, gains[[0] * frames])
-    yield "gr-trellis, told every frame's taps", _told(samples, sent, gains)
+    for name, taps in (("the first frame's", gains[[0] * frames]), ("every frame's", gains)):
+        yield f"gr-trellis, told {name} taps", _classical(map(told, rows, taps), sent)
+    yield "gr-trellis, taps from each preamble", _classical(map(least_squares, rows), sent)
 
 
-def _transmit(data: Array, snr_db: float, seed: int) -> tuple[Array, Array]:
+def impulsive(frames: int, snr_db: float, seed: int) -> Iterator[tuple[str, Errors]]:
+    samples, sent = _transmit(frames, snr_db, "stable", seed)
+    rows = samples.reshape(sent.shape)
+    yield "ViterbiNet, online", _viterbinet(samples, sent, "soft")
+    for name, metric in (("clipping", clipped), ("a Cauchy metric", cauchy)):
+        answers = (robust_receiver(row, metric) for row in rows)
+        yield f"gr-trellis, robust taps and {name}", _classical(answers, sent)
+
+
+def _transmit(frames: int, snr_db: float, noise: str, seed: int) -> tuple[Array, Array]:
     """The samples, and the sent symbols of shape (frames, symbols)."""
+    data = np.random.default_rng(seed).integers(256, size=frames * FORMAT.payload_bytes)
     graph, samples, points = gr.top_block(), blocks.vector_sink_f(), blocks.vector_sink_f()
     encoder = frame_encoder(source="stream")
-    channel = isi_channel("fading", snr_db, block_symbols=_LENGTH, seed=seed)
+    channel = isi_channel("fading", snr_db, noise, block_symbols=_LENGTH, seed=seed)
     graph.connect(blocks.vector_source_b(data.tolist()), encoder, channel, samples)
     graph.connect(encoder, points)
     run_flowgraph(graph, [encoder, channel])
@@ -68,24 +75,11 @@ def _viterbinet(samples: Array, sent: Array, tracking: str) -> Errors:
     return Errors(delivered, wrong_bytes)
 
 
-def _told(samples: Array, sent: Array, gains: Array) -> Errors:
-    """gr-trellis's Viterbi decoder, on Euclidean costs for each frame's row of `gains`."""
-    means = gains @ _TRELLIS.branch_points.T
-    wrong_bytes, delivered = [], 0
-    machine = trellis.fsm(_TRELLIS.order, _TRELLIS.memory)
-    for frame, heard in enumerate(samples.reshape(sent.shape)):
-        graph, sink = gr.top_block(), blocks.vector_sink_b()
-        viterbi = trellis.viterbi_combined_fb(
-            machine, _LENGTH, -1, -1, 1, means[frame].tolist(), digital.TRELLIS_EUCLIDEAN
-        )
-        graph.connect(blocks.vector_source_f(heard.tolist()), viterbi, sink)
-        graph.run()
-        decisions = np.array(sink.data(), np.uint8)
-        wrong_bytes.append(_wrong_bytes(decisions, sent[frame]))
-        delivered += _FORMAT.decode(decisions) is not None
-    return Errors(delivered, np.array(wrong_bytes))
+def _classical(answers: Iterable[tuple[Array, bool]], sent: Array) -> Errors:
+    decisions, delivered = zip(*answers, strict=True)
+    return Errors(sum(delivered), np.array(list(map(_wrong_bytes, decisions, sent))))
 
 
 def _wrong_bytes(decisions: Array, sent: Array) -> int:
-    body = slice(len(_FORMAT.preamble), _LENGTH - _FORMAT.tail_symbols)
+    body = slice(len(FORMAT.preamble), _LENGTH - FORMAT.tail_symbols)
     return np.count_nonzero(np.packbits(decisions[body] != sent[body]))

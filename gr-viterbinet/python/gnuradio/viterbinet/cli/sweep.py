@@ -11,8 +11,9 @@ from ..base.constellation import NAMES
 from ..base.errors import ViterbiNetError, require
 from ..channels.noise import NOISES
 from ..channels.taps import fading_taps
+from ..framing.link import CODES
 from ..recordings.tap_table import read_taps
-from ..study import fading
+from ..study import coded, fading
 from ..study.scores import Score, by_curve
 from ..study.sweep import STATIC_DETECTORS, sweep
 from .study_options import add_study_options, make_figures
@@ -39,14 +40,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"{', '.join(NAMES)} (default: bpsk, or ook with Poisson noise)",
     )
     parser.add_argument(
+        "--code",
+        choices=CODES,
+        default="none",
+        help="convolutional sends the link's frames with that code, and gives the frame loss "
+        "(default: none)",
+    )
+    parser.add_argument(
         "--detectors",
         metavar="LIST",
         help=f"separated by commas: {', '.join(STATIC_DETECTORS)}; or for fading, "
-        f"{', '.join(fading.DETECTORS)} (default: Viterbi, ViterbiNet, least squares and default)",
+        f"{', '.join(fading.DETECTORS)}; or with the code, {', '.join(coded.DETECTORS)} "
+        "(default: Viterbi, ViterbiNet, least squares and default)",
     )
     for flag, default, purpose in [
         ("--pilots", 5000, "symbols to train on"),
-        ("--errors", 200, "a point stops once every detector has made this many errors"),
+        (
+            "--errors",
+            200,
+            "a point stops once every detector has made this many errors, or lost frames",
+        ),
         ("--max-symbols", 2_000_000, "or after this many symbols"),
     ]:
         parser.add_argument(
@@ -67,6 +80,7 @@ def run(arguments: argparse.Namespace) -> int:
         target_errors=arguments.errors,
         max_symbols=arguments.max_symbols,
         seed=arguments.seed,
+        convolutional=arguments.code == "convolutional",
     )
     curves = by_curve(figure.scores(make_figures({"sweep": figure}, arguments)))
     print(f"\n{figure.labels.y}")

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 SNR, SER, CODED_BER = "SNR (dB)", "Symbol error rate", "Coded bit error rate"
+FRAME_LOSS = "Frame loss"
 
 # A detector looks the same in every figure. Open markers leave coinciding curves visible.
 _LOOKS = {
@@ -49,6 +50,12 @@ def draw(scores: Iterable[Score], labels: Labels) -> "Figure":
     axes.set(title=labels.title, xlabel=labels.x, ylabel=labels.y)
     axes.grid(alpha=0.3)
     looks, spare, curves = dict(_LOOKS), cycle(_SPARE_LOOKS), by_curve(scores)
+    places = {score.x for curve in curves.values() for score in curve}
+    if len(places) == 1:  # Side by side, or each bar would hide the others.
+        (place,), middle = places, (len(curves) - 1) / 2
+        for index, curve in enumerate(curves.values()):
+            curve[0] = curve[0]._replace(x=place + (index - middle) / len(curves))
+        axes.set(xticks=[place], xlim=(place - 1, place + 1))
     for name, curve in curves.items():
         family = _DASHED.sub("", name).removesuffix("-12dB")
         if family not in looks:
@@ -81,5 +88,8 @@ def _draw_rates(axes: Any, curve: list[Score], colour: str, marker: str, line: s
         color=colour, markerfacecolor="none", linewidth=1.2, label=curve[0].curve,
     )  # fmt: skip
     # With one burst or two, the lower end is so far down that it would flatten the whole plot.
-    axes.vlines(x[seen], np.maximum(low, value / 100)[seen], high[seen], colour, linewidth=0.7)
+    low = np.maximum(low, value / 100)
+    axes.vlines(x[seen], low[seen], high[seen], colour, linewidth=0.7)
+    # On a logarithmic axis, some versions of Matplotlib leave the bars out of the limits.
+    axes.update_datalim(np.c_[np.tile(x[seen], 2), np.r_[low[seen], high[seen]]])
     axes.plot(x[~seen], high[~seen], "v", color=colour, alpha=0.6)

@@ -15,12 +15,13 @@ from tqdm import tqdm
 
 from .. import __version__
 from ..base.files import write_whole
+from .coded import CodedPoint
 from .fading import FadingPoint
 from .scores import Score
 from .static import StaticPoint
 from .workers import run_locally, run_on_cluster
 
-Point = StaticPoint | FadingPoint
+Point = StaticPoint | FadingPoint | CodedPoint
 
 _ONE_AT_A_TIME = threading.Lock()  # Thread limits hold for a whole process.
 

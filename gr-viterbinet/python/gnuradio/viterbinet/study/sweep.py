@@ -1,6 +1,7 @@
 """A figure for a user's own channel."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,12 +11,13 @@ from ..base.constellation import Constellation
 from ..base.errors import one_of, require, whole_number
 from ..channels.isi import IsiChannel, check_snr_db
 from ..framing.bare import BareFormat
+from ..framing.link import LinkFormat
 from ..likelihoods.classifier import MAX_CLASSES
 from ..likelihoods.training import MAX_PILOTS
 from ..trellis.structure import MAX_FULL_BRANCHES, Trellis
-from . import fading
+from . import coded, fading
 from .figure import Figure, Part
-from .plot import CODED_BER, SER, SNR, Labels
+from .plot import CODED_BER, FRAME_LOSS, SER, SNR, Labels
 from .runner import Point
 from .scenario import Scenario, tap_rows
 from .static import StaticPoint
@@ -27,8 +29,20 @@ STATIC_DETECTORS = (
     "viterbi-traceback",
     *(f"{name}-uncertain" for name in _UNCERTAIN),
 )
-_USUAL_STATIC = ("viterbi", "viterbinet", "least-squares", "default")
+_USUAL = ("viterbi", "viterbinet", "least-squares", "default")
 _USUAL_FADING = ("viterbi-full-csi", "viterbinet-online", "least-squares", "default")
+
+
+class _Kind(NamedTuple):
+    name: str
+    detectors: tuple[str, ...]
+    usual: tuple[str, ...]
+    measure: str
+
+
+_FIXED = _Kind("fixed taps", STATIC_DETECTORS, _USUAL, SER)
+_FADING = _Kind("fading taps", fading.DETECTORS, _USUAL_FADING, CODED_BER)
+_CODED = _Kind("the code", coded.DETECTORS, _USUAL, FRAME_LOSS)
 
 
 def sweep(
@@ -42,17 +56,19 @@ def sweep(
     target_errors: int,
     max_symbols: int,
     seed: int,
+    convolutional: bool = False,
 ) -> Figure:
     """Symbol errors for one row of taps, and coded bit errors for a table, which is block fading.
 
+    With the convolutional code, either gives frame loss.
     The arguments are those of `viterbinet sweep`. All are checked here, before any work starts.
     """
     rows, alphabet = IsiChannel(taps, 0, noise).taps, Constellation.of(constellation)
     fades = len(rows) > 1
-    names = tuple(dict.fromkeys(detectors or (_USUAL_FADING if fades else _USUAL_STATIC)))
+    kind = _CODED if convolutional else _FADING if fades else _FIXED
+    names = tuple(dict.fromkeys(detectors or kind.usual))
     for name in names:
-        known = fading.DETECTORS if fades else STATIC_DETECTORS
-        one_of(f"a detector for {'fading' if fades else 'fixed'} taps", name, known)
+        one_of(f"a detector for {kind.name}", name, kind.detectors)
     require(rows.shape[1] <= 12, f"a sweep takes at most 12 taps, not {rows.shape[1]}")
     require(rows[0].any(), "the first row of taps is all zero: there is no signal to train on")
     trellis = Trellis.of(alphabet, rows.shape[1])
@@ -69,6 +85,10 @@ def sweep(
 
     def point(snr_db: float) -> Point:
         scenario = Scenario(tap_rows(rows), check_snr_db(snr_db), noise, alphabet.name, seed)
+        if convolutional:
+            length = LinkFormat(alphabet, code="convolutional").max_symbols
+            frames = len(rows) * max(max_symbols // (len(rows) * length), 1)
+            return coded.CodedPoint(scenario, names, frames, pilots, target_errors)
         if not fades:
             return StaticPoint((scenario,), names, max_symbols, pilots, target_errors)
         # A run is never cut short, or the table's first rows would count for more than its last.
@@ -77,8 +97,9 @@ def sweep(
         return fading.FadingPoint(scenario, names, runs, blocks, pilots, target_errors)
 
     title = f"{alphabet.name}, {trellis.memory} {'fading ' * fades}taps, {noise} noise"
+    title += ", convolutional code" * convolutional
     parts = [Part(point(snr_db)) for snr_db in dict.fromkeys(snrs_db)]
-    return Figure(Labels(title, SNR, CODED_BER if fades else SER), parts)
+    return Figure(Labels(title, SNR, kind.measure), parts)
 
 
 def _non_negative(values: Array) -> bool:

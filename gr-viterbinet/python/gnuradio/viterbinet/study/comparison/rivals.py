@@ -4,7 +4,7 @@ data: its preamble, and earlier frames that passed their CRC.
 
 from collections import deque
 from collections.abc import Callable, Iterator
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,17 +16,16 @@ from ...frontends.protocol import MARGIN, Capture
 from ...receiving.decoding import Decoder
 from ...receiving.settings import Settings
 from ...receiving.trainer import Trainer
-from ...trellis.bcjr import MIN_PRIOR
 from ..classical.design import Run
 from ..classical.judge import Judge, limited
 from ..classical.selection import KINDS, Baseline, Selection
+from ..rounds import decode_in_rounds
 from .network import describe_network, paper_network
 
 _HISTORY_SYMBOLS = 12_000  # Verified ones that the classical sizes and weights come from.
 _RESELECT_FRAMES = 128  # After the first few. Choosing sizes takes as long as this many frames.
 _STALE = 1.5  # A preamble's error over the filter's usual one, at which the channel has changed.
 _REFITS = 2  # To a failed frame's own decisions. A third hardly ever saves one.
-_TURBO_ROUNDS = 8  # Twice as many gain little, and a lost frame costs them all.
 _PAPER_PILOTS = 5000  # The network's initial training.
 
 
@@ -119,18 +118,12 @@ class ClassicalRivals:
     ) -> tuple[Frame | None, Array]:
         """With the default's soft retries: the frame, and the best account of its symbols."""
         link, equalizer = self._format, baseline.equalizer
-        if code := link.inner_code:
-            decoding, least = None, np.inf
-            for _ in range(_TURBO_ROUNDS if equalizer.searches else 1):
-                priors = np.maximum((decoding or code).priors, MIN_PRIOR)
-                found = equalizer.probabilities(filtered, priors).astype(np.float32)
-                decoding = code.decode(found / priors if equalizer.searches else found, decoding)
-                frame, errors = link.decode_outer(decoding), decoding.byte_errors.sum()
-                if frame or errors > least:
-                    break
-                least = errors
-            assert decoding
-            return frame, (found * decoding.priors).argmax(axis=1).astype(np.uint8)
+        if link.inner_code and equalizer.searches:
+            return decode_in_rounds(link, partial(equalizer.probabilities, filtered))
+        if link.inner_code:
+            return decode_in_rounds(
+                link, lambda priors: priors * equalizer.probabilities(filtered), 1
+            )
         if frame := link.decode(decisions):
             return frame, decisions
         found = equalizer.probabilities(filtered)
