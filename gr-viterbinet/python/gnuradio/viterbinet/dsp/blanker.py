@@ -14,6 +14,9 @@ _BLOCK_SYMBOLS, _MIN_BLOCK = 16, 64
 _OVER_NEARBY, _OVER_RECENT = 12.0, 6.5
 _MAX_POWER = 1e24  # More is no signal, and would overflow the sums that follow.
 _STEP = 1 / 8  # Of the running means, at each block. Higher makes the limit jitter.
+# The DC is shrunk by this many times its estimate's variance, as in the James-Stein estimator. With
+# none, a signal loses its own mean; with much more, a small DC stays.
+_SHRINKAGE = 2.0
 _LOG_UNIT = 1 << 23  # A float32's bits grow by this much when its value doubles.
 
 
@@ -61,7 +64,8 @@ def _blank(
     block, length = len(powers), planar.shape[1]
     zero, most, nan = np.float32(0), np.float32(_MAX_POWER), np.float32(np.nan)
     real = imag = zero
-    before = level = after = recent = removed = seen = dc_real = dc_imag = dc_weight = 0.0
+    before = level = after = recent = removed = seen = weights = squares = 0.0
+    total = 0j
     for start in range(-block, length, block):
         before, level = level, after
         if start + block < length:
@@ -93,17 +97,21 @@ def _blank(
         if 2 * count < block:
             continue
         real_shift, imag_shift = real_sum / count, imag_sum / count
-        variance = (kept / count) - real_shift * real_shift - imag_shift * imag_shift
+        variance = np.float64(kept / count) - real_shift * real_shift - imag_shift * imag_shift
         if variance > 1e-6 * kept / count + 1e-30:  # Digital silence tells nothing of the DC.
-            dc_real += (real + real_shift) / np.float64(variance)
-            dc_imag += (imag + imag_shift) / np.float64(variance)
-            dc_weight += 1 / np.float64(variance)
+            mean, weight = complex(np.float64(real + real_shift), imag + imag_shift), 1 / nearby
+            weights, total = weights + weight, total + weight * mean
+            squares += weight * (mean.real * mean.real + mean.imag * mean.imag)
         seen += 1
         pull = max(step, 1 / seen) if step else 0.0
         real, imag = np.float32(real + pull * real_shift), np.float32(imag + pull * imag_shift)
-        recent += _STEP * (max(variance, zero) - recent)
-    if dc_weight:
-        real, imag = np.float32(dc_real / dc_weight), np.float32(dc_imag / dc_weight)
+        recent += _STEP * (max(variance, 0.0) - recent)
+    if weights:
+        dc = total / weights
+        size = dc.real * dc.real + dc.imag * dc.imag
+        chance = (squares / weights - size) / max(seen - 1, 1.0)
+        dc *= max(1 - _SHRINKAGE * chance / (size + 1e-300), 0.0)
+        real, imag = np.float32(dc.real), np.float32(dc.imag)
     for index in range(length):
         along, across = planar[0, index], planar[1, index]
         planar[0, index] = along - real if along == along else zero

@@ -1,6 +1,9 @@
 """The threshold of a preamble search: lower where a frame is due, as in a flywheel synchronizer."""
 
 _COASTED_FRAMES = 3  # Frames that may be missed before the next one is no longer expected.
+# Inside a frame, a preamble needs this fraction of that frame's correlation, and may leave so many
+# times as much unexplained, plus a little. Data matches a short one well enough to pass with less.
+_NEARLY_AS_GOOD, _NOISIER, _SPARE = 0.75, 3.0, 0.12
 
 
 class Flywheel:
@@ -25,7 +28,8 @@ class Flywheel:
         if 0 < frames <= _COASTED_FRAMES and slip <= sum(self._slack):
             return self.when_due
         if frames == 0:  # Inside the longest frame, a true preamble is about as good as the last.
-            return max(self.anywhere, 0.75 * self._last_correlation)
+            last = self._last_correlation
+            return max(self.anywhere, _NEARLY_AS_GOOD * last, 1 - _NOISIER * (1 - last) - _SPARE)
         return self.anywhere
 
     def note_frame(self, start: int, correlation: float) -> None:

@@ -9,8 +9,10 @@ from ..base.arrays import Array
 
 _MAX_TONES = 4
 _SEARCHED = 1024  # Samples. Twice as many would find tones 3 dB weaker, in twice the time.
-_NEARBY = 32  # Bins on each side whose median is the level around a tone.
-_OVER_MEDIAN = 30  # A tone's bin over that. Noise passes about once in 10,000 searches.
+_NEARBY = 32  # Bins on each side whose upper quartile gives the level around a tone.
+# A tone's energy over that level, in the search and then in all the samples. Lower takes the peaks
+# of a multipath spectrum for tones.
+_CLEAR_LINE = 22
 _PADDING = 4  # Of the transform that measures the frequency.
 _SAMPLES_AN_ORDER = 64  # The envelope has at most one cosine for so many. More eat the signal.
 _WORTH_AN_ORDER = 2.5  # A cosine's power over the level around. Akaike's criterion has 2.
@@ -24,6 +26,8 @@ def remove_tones(planar: Array) -> list[Array]:
     tones: list[Array] = []
     while len(tones) < _MAX_TONES and (found := _strongest_line(planar)):
         tone = _fit(planar[0] + 1j * planar[1], *found)
+        if np.vdot(tone, tone).real < _CLEAR_LINE * found[1]:
+            break
         planar[0] -= tone.real
         planar[1] -= tone.imag
         tones.append(tone)
@@ -40,10 +44,10 @@ def _strongest_line(planar: Array) -> tuple[float, float] | None:
     peak = int(sizes.argmax())
     nearby = sizes.take(np.arange(peak - _NEARBY, peak + _NEARBY + 1), mode="wrap")
     nearby.sort()
-    median = float(nearby[_NEARBY]) ** 2
-    if float(sizes[peak]) ** 2 <= _OVER_MEDIAN * median:
+    level = float(nearby[3 * _NEARBY // 2]) ** 2 / math.log(4)
+    if float(sizes[peak]) ** 2 <= _CLEAR_LINE * level:
         return None
-    return peak / _SEARCHED, median / math.log(2) / count
+    return peak / _SEARCHED, level / count
 
 
 def _fit(samples: Array, frequency: float, density: float) -> Array:

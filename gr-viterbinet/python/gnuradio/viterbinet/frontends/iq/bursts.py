@@ -17,7 +17,10 @@ TAPS, TAPS_BEFORE = 32, 8
 # Within so many samples of a burst's ends, one with this many times its power is a neighbour's.
 _EDGE, _EDGE_LIMIT = 48, 16.0
 _LAGS = np.arange(-2, 4)  # Of the paths that are fitted beside a tone.
+_CLEAR_TONE = 0.7  # The preamble's noise without the tones over that with them, if they are real.
 _CLEAR_DC = 5  # A fitted DC's energy over the noise's in one sample. Lower adds noise.
+_CLEAR_SILENCE = 5  # Symbols' worth of missing power. Lower cuts frames short in deep multipath.
+_SPARE = 6  # Symbols kept beyond a frame's estimated end, which noise moves by a few.
 
 
 class Burst(NamedTuple):
@@ -29,6 +32,7 @@ class Burst(NamedTuple):
     offset: int  # Where it starts in the stream, in samples.
     centre: float = 0.0  # The frequency that was mixed down to zero, in cycles a symbol.
     inverted: bool | None = None  # It was conjugated after that. A real preamble cannot tell.
+    symbols: int | None = None  # How many come before a silence, if frames vary in length.
 
     def readings(
         self, snr_db: float, frequency: float, clock_offset: float, locked: bool
@@ -47,23 +51,38 @@ def retimed(parts: Array, clock_offset: float) -> Array:
 
 def cut_burst(burst: Burst, tones: list[Array], waveform: Waveform) -> Burst:
     """With its own samples, at unit power. `tones` are those that were subtracted from them."""
-    parts = burst.parts.copy()
-    if not waveform.is_random:
-        _restore_data(parts, burst, tones, waveform)
-    inner = parts[:, _EDGE:-_EDGE] if parts.shape[1] > 4 * _EDGE else parts
+    parts, symbols = burst.parts.copy(), None
+    inner = parts[:, _EDGE:-_EDGE]
+    if not waveform.has_one_length:
+        noise = _restore_data(parts, burst, tones, waveform)
+        symbols = _length(parts, noise, len(waveform.format.preamble))
+        inner = parts[:, TAPS_BEFORE : TAPS_BEFORE + 2 * symbols]
     power = float(inner[0] @ inner[0] + inner[1] @ inner[1]) / inner.shape[1] + 1e-36
     parts *= np.float32(power**-0.5)
     if waveform.has_one_length:
         for edge in (parts[:, :_EDGE], parts[:, -_EDGE:]):
             if np.vdot(edge, edge) > 4 * _EDGE:
                 edge *= (edge * edge).sum(axis=0) <= _EDGE_LIMIT
-    return burst._replace(parts=parts, power=power)
+    return burst._replace(parts=parts, power=power, symbols=symbols)
 
 
-def _restore_data(parts: Array, burst: Burst, tones: list[Array], waveform: Waveform) -> None:
+def _length(parts: Array, noise: float, known: int) -> int:
+    """The symbols before the power first falls to the noise's, by Page's CUSUM test."""
+    powers = (parts[:, TAPS_BEFORE : TAPS_BEFORE - TAPS] ** 2).reshape(2, -1, 2).sum(
+        axis=(0, 2)
+    ) / 2
+    level = powers[:known].mean()
+    sums = (0.7 * noise + 0.3 * level - powers[known - 1 :]).cumsum()
+    silent = np.flatnonzero(sums - np.minimum.accumulate(sums) > _CLEAR_SILENCE * level)
+    end = known + int(sums[: silent[0]].argmin()) + _SPARE if len(silent) else len(powers)
+    return min(max(end, 2 * TAPS), len(powers))
+
+
+def _restore_data(parts: Array, burst: Burst, tones: list[Array], waveform: Waveform) -> float:
     """Data that is not scrambled has lines and a mean of its own, which the preamble lacks.
 
-    So put back each tone, and as much DC, as makes the preamble fit better.
+    So the tones go back unless the preamble has them too, and the DC is fitted to the preamble.
+    Returns the power of the preamble's noise.
     """
     known = waveform.format.constellation.points[waveform.format.preamble]
     symbols = np.arange(_LAGS[-1], len(known) + _LAGS[0])
@@ -75,8 +94,9 @@ def _restore_data(parts: Array, burst: Burst, tones: list[Array], waveform: Wave
         return np.asarray(samples[places] - basis @ (basis.conj().T @ samples[places]))
 
     samples = parts[0] + 1j * parts[1]
-    if tones:
-        samples = min(samples, samples + sum(tones), key=lambda one: np.var(unexplained(one)))
+    whole = samples + sum(tones)
+    if np.var(unexplained(samples)) > _CLEAR_TONE * np.var(unexplained(whole)):
+        samples = whole
     if abs(burst.centre) < (1 + waveform.rolloff) / 2:
         frequency = burst.centre if burst.inverted else -burst.centre
         dc = np.exp(1j * np.pi * frequency * np.arange(len(samples)))
@@ -86,3 +106,4 @@ def _restore_data(parts: Array, burst: Burst, tones: list[Array], waveform: Wave
         noise = np.sum(abs(errors - size * shape) ** 2) / (len(places) - len(_LAGS) - 1)
         samples = samples - size * dc * (abs(size) ** 2 * energy > _CLEAR_DC * noise)
     parts[0], parts[1] = samples.real, samples.imag
+    return float(np.sum(abs(unexplained(samples)) ** 2)) / (len(places) - len(_LAGS))

@@ -1,110 +1,155 @@
-"""From bursts to captures, with more effort only where less has failed."""
+"""From bursts to captures by their own hard decisions, with more effort where less has failed."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ...base.arrays import Array, missing
+from ...base.arrays import Array
 from ...base.errors import require
-from ...dsp.carrier import remove_offset, remove_phases
-from ..protocol import MARGIN, Capture, ChannelEstimate, Decisions
-from .bursts import TAPS_BEFORE, Burst, retimed
-from .preamble_fit import FEEDBACK_TAPS, Equalizer, PreambleFit
+from ...dsp.carrier import remove_phases
+from ...dsp.snr import snr_db
+from ...framing.format import Frame
+from ..protocol import MARGIN, Capture, ChannelEstimate, Decisions, Readings
+from .bursts import TAPS, TAPS_BEFORE, Burst, retimed
+from .measurement import measure
+from .preamble_fit import FEEDBACK_TAPS, Acquired, PreambleFit
 from .prefilter import Prefilter
-from .tracker import FAST, SLOW, LoopGains, track
+from .tracker import FAST, SLOW, LoopGains, Tracker
 from .waveform import Waveform
 
-_MAX_CHOSEN_MEMORY, _MAX_CHOSEN_BRANCHES = 6, 256
-_NEAR_MISS_BER, _REFITS = 0.06, 3
-_STILL_GAINING = 0.9  # A ratio of expected error rates.
-_CLEARLY_BETTER = 0.95  # A ratio of noise powers.
+_MAX_CHOSEN_MEMORY, _MAX_CHOSEN_BRANCHES = 6, 256  # More gain little, and double the time.
+# A frame with up to this bit error rate is refitted to its decisions, so many times at most, while
+# each time takes the expected errors below this fraction. Beyond these, refits rescue nothing.
+_NEAR_MISS_BER, _REFITS, _STILL_GAINING = 0.06, 3, 0.9
+_CLEARLY_BETTER = 0.95  # A ratio of noise powers. Fast loops win by less through fitting noise.
+# The squared distance between points over the noise's power, below which wrong decisions make the
+# SNR read over 0.2 dB high.
+_RELIABLE = 11.0
+_HELD = 0.5  # With no known tail: the loops held if the frame has this much of its preamble's SNR.
+_NO_SAMPLES = np.empty(0, np.complex64)
 
 
 class _Pass(NamedTuple):
     """How a capture was made from its burst."""
 
-    burst: Burst  # With the preamble's carrier offset taken out.
-    snr_db: float  # The preamble's.
-    equalizer: Equalizer  # The preamble's.
-    memory: int | None  # The frame before's.
+    acquired: Acquired
+    symbols: int  # How many of the burst's were used.
     gains: LoopGains = SLOW
     tried_fast_loops: bool = False
     refits: int = 0
     ser_before: float = np.inf  # Of the decisions that the last refit rested on.
+    steady: Array = _NO_SAMPLES  # The burst with the carrier's phase taken out.
+    frequency: float = 0  # The mean of what that took out, in cycles a symbol.
 
 
 class DecisionDirected:
-    """`memory` is that of the channel which it leaves, or None to choose for each frame."""
+    """`memory` is that of the channel which it leaves, or None to choose for each frame.
+
+    `capture` gives rough captures, and reads nothing that `conclude` writes.
+    """
 
     def __init__(self, waveform: Waveform, memory: int | None = None) -> None:
-        self._format, self._fit = waveform.format, PreambleFit(waveform)
-        self._points = self._format.constellation.points.astype(np.complex64)
-        self._bits = self._format.constellation.bits.shape[1]
+        self._waveform, self._format, self._fit = waveform, waveform.format, PreambleFit(waveform)
+        constellation = self._format.constellation
+        self._points = constellation.points.astype(np.complex64)
+        self._bits = math.ceil(math.log2(constellation.order))
         longest = min(int(math.log2(_MAX_CHOSEN_BRANCHES)) // self._bits, _MAX_CHOSEN_MEMORY)
         memories = range(memory or 1, (memory or longest) + 1)
         require(
             memories[-1] <= FEEDBACK_TAPS + 1,
             f"a radio receiver's memory is at most {FEEDBACK_TAPS + 1}, not {memory}",
         )
-        self._prefilter = Prefilter(self._points, memories)
-        self._memory: int | None = None
+        distances = abs(self._points[:, None] - self._points)
+        spacing = float(distances[distances > 0].min()) ** 2
+        self._reliable_db = snr_db(constellation.power, spacing / _RELIABLE)
+        self._tracker = Tracker(self._points, spacing)
+        self._prefilter = Prefilter(self._points, spacing, memories)
+        self._memory: int | None = None  # The last full capture's.
+
+    def capture(self, burst: Burst) -> Capture:
+        how = _Pass(self._fit.run(burst), burst.symbols or self._format.max_symbols)
+        return self._tracked(how, self._format.preamble)
 
     def refine(self, capture: Capture, decisions: Decisions | None) -> Capture | None:
         """Faster loops first; then, for a near miss, loops that follow the given decisions."""
         how, preamble = capture.origin, self._format.preamble
-        assert decisions and capture.channel
+        if decisions is None:
+            return self._filtered(capture)
         if not how.tried_fast_loops:
             how = how._replace(tried_fast_loops=True)
-            fast = self._capture(how._replace(gains=FAST), preamble)
-            assert fast.channel
+            # What looked like the frame's end may have been a fade.
+            whole = how._replace(gains=FAST, symbols=self._format.max_symbols)
+            fast = self._filtered(self._tracked(whole, preamble))
+            assert fast.channel and capture.channel and fast.tentative is not None
             is_better = fast.channel.noise < _CLEARLY_BETTER * capture.channel.noise
             if is_better or self._format.decode(fast.tentative):
                 return fast
         limit = min(_NEAR_MISS_BER * self._bits, _STILL_GAINING * how.ser_before)
         if decisions.ser > limit or how.refits == _REFITS:
             return None
-        decided = decisions.symbols[len(preamble) : self._format.max_symbols]
+        known = np.concatenate([preamble, decisions.symbols[len(preamble) : how.symbols]])
         how = how._replace(refits=how.refits + 1, ser_before=decisions.ser)
-        return self._capture(how, np.concatenate([preamble, decided]))
+        return self._filtered(self._tracked(how, known))
 
-    def capture(self, burst: Burst) -> Capture:
-        frequency, snr_db, equalizer = self._fit.run(burst)
-        burst = burst._replace(parts=remove_offset(burst.parts, frequency), frequency=frequency)
-        how = _Pass(burst, snr_db, equalizer, self._memory)
-        capture = self._capture(how, self._format.preamble)
-        assert capture.channel
-        self._memory = len(capture.channel.taps)
-        return capture
+    def conclude(self, capture: Capture, frame: Frame | None) -> Readings:
+        """A frame that needed correcting is measured again, on the symbols that were sent."""
+        if capture.channel:
+            self._memory = len(capture.channel.taps)
+        if frame is None or capture.is_rough or capture.tentative is None:
+            return capture.readings
+        sent = frame.symbols[: capture.origin.symbols]
+        if len(sent) == capture.origin.symbols and np.array_equal(sent, capture.tentative):
+            return capture.readings
+        return self._readings(capture.origin, sent, is_verified=True)
 
     def synchronized(self, capture: Capture) -> Array:
-        how, readings = capture.origin, capture.readings
-        assert capture.tentative is not None and readings.clock_offset_ppm is not None
-        parts = how.burst.parts
-        phases = track(parts, self._points, capture.tentative, how.equalizer, how.gains)[1]
-        return retimed(
-            remove_phases(parts, phases, TAPS_BEFORE)[0], readings.clock_offset_ppm / 1e6
-        )
+        how, clock_offset_ppm = capture.origin, capture.readings.clock_offset_ppm or 0
+        missing = 2 * (self._format.max_symbols - how.symbols)
+        return np.pad(retimed(how.steady, clock_offset_ppm / 1e6), (0, missing))
 
-    def _capture(self, how: _Pass, known: Array) -> Capture:
-        burst, preamble = how.burst, self._format.preamble
-        symbols, phases = track(burst.parts, self._points, known, how.equalizer, how.gains)
-        steady, residual = remove_phases(burst.parts, phases, TAPS_BEFORE)
-        filtered = self._prefilter.run(steady, symbols, how.memory)
-        locked = self._ends_well(symbols)
-        readings = burst.readings(
-            # A filter that is fitted to wrong decisions takes the noise for signal.
-            snr_db=filtered.snr_db if locked else min(filtered.snr_db, how.snr_db),
-            frequency=burst.frequency + residual,
-            clock_offset=filtered.clock_offset,
-            locked=locked,
-        )
-        margin = missing(MARGIN, filtered.samples)
-        samples = np.concatenate([margin, filtered.samples, margin])
+    def _tracked(self, how: _Pass, known: Array) -> Capture:
+        """A rough capture, from loops that start on the `known` symbols."""
+        burst, count = how.acquired.burst, how.symbols
+        parts = np.ascontiguousarray(burst.parts[:, : 2 * count + TAPS])
+        symbols = np.zeros(self._format.max_symbols, np.uint8)
+        phases = self._tracker.run(parts, known, how.acquired.equalizer, how.gains, symbols[:count])
+        steady, frequency = remove_phases(parts, phases, TAPS_BEFORE)
+        how = how._replace(steady=steady, frequency=frequency)
+        readings = self._readings(how, symbols[:count], is_verified=False)
+        preamble = self._format.preamble
+        return Capture(_NO_SAMPLES, preamble, burst.offset, None, symbols, readings, how)
+
+    def _filtered(self, rough: Capture) -> Capture:
+        how = rough.origin
+        assert rough.tentative is not None
+        symbols = rough.tentative[: how.symbols]
+        filtered = self._prefilter.run(how.steady, symbols, how.acquired, self._memory)
+        samples = np.full(self._format.max_symbols + 2 * MARGIN, np.nan, np.complex64)
+        samples[MARGIN : MARGIN + how.symbols] = filtered.samples
         channel = ChannelEstimate(filtered.taps, filtered.noise)
-        return Capture(samples, preamble, burst.offset, channel, symbols, readings, how)
+        return replace(rough, samples=samples, channel=channel)
 
-    def _ends_well(self, symbols: Array) -> bool:
-        """Whether the loops still held at the frame's known tail."""
+    def _readings(self, how: _Pass, symbols: Array, is_verified: bool) -> Readings:
+        acquired, pulse_power = how.acquired, self._waveform.pulse_power
+        burst, sent = acquired.burst, self._points.take(symbols)
+        frequency = burst.frequency + how.frequency
+        dc = (burst.centre if burst.inverted else -burst.centre) - frequency
+        signal, noise, clock_offset = measure(how.steady, sent, acquired.lags, dc)
+        snr, known_snr = (
+            snr_db(max(one, 0.01 * other) / pulse_power, other)
+            for one, other in ((signal, noise), (acquired.signal, acquired.noise))
+        )
+        locked = is_verified or self._has_held(symbols, 10 ** ((snr - known_snr) / 10))
+        if not is_verified and not (locked and snr > self._reliable_db):
+            # A few wrong decisions take noise for signal, and many take signal for noise.
+            snr = min(snr, known_snr) if locked or known_snr > self._reliable_db else known_snr
+        return burst.readings(snr, frequency, clock_offset, locked)
+
+    def _has_held(self, symbols: Array, snr_ratio: float) -> bool:
+        """Whether the loops held to the frame's end. Our own frames end on known symbols."""
+        if not self._waveform.has_one_length:
+            return snr_ratio > _HELD
         tail = self._format.preamble[-self._format.tail_symbols :]
         return bool(np.count_nonzero(symbols[-len(tail) :] != tail) <= len(tail) // 6)

@@ -22,6 +22,7 @@ _EARLY, _LATE = 32, 20  # Symbols by which a due frame may be off: an echo may h
 # A chosen offset reaches signals within this many symbol rates, or this fraction of the band if
 # that is more. Further, another signal would stand in for one that has not begun yet.
 _REACH, _REACH_OF_BAND = 1.0, 0.05
+_CLEAR_PREAMBLE = 0.85  # A normalised correlation that data does not reach by chance.
 _CLEAR_SIGNAL = 3.0  # Over the floor's power. A nearer band that is weaker may be only noise.
 
 
@@ -36,6 +37,7 @@ class BurstFinder:
         self._flywheel = Flywheel(self._symbols, anywhere, when_due, (_EARLY, _LATE))
         self._scanned = -_EARLY  # No frame that is still to be found starts earlier.
         self._busy_until = self._scanned  # The end of the last frame, if its length is known.
+        self._sure_until = self._scanned  # The furthest that the last clear frame may reach.
         self._found: int | None = None  # The start of a frame whose samples are awaited.
         self._is_due = self._has_ended = False
         self.carrier_offset = carrier_offset  # Another thread may set it.
@@ -114,6 +116,8 @@ class BurstFinder:
         self._is_due = self._waveform.has_one_length
         self._scanned = sighting.start + max(min(self._search.length, 2 * _EARLY), _EARLY)
         self._busy_until = sighting.start + self._symbols if self._is_due else self._scanned
+        if sighting.correlation > _CLEAR_PREAMBLE:
+            self._sure_until = sighting.start + self._symbols
         if self._wanted is not None:
             distance = self._bands.distance(frequency, self._wanted)
             self._reach = min(self._reach, distance + SAME_SIGNAL)
@@ -145,6 +149,10 @@ class BurstFinder:
         free, wanted = max(self._scanned, self._busy_until - _EARLY), self._wanted
         may_improve = wanted is not None and self._reach > 2 * SAME_SIGNAL
         bands = self._bands.candidates(powers, hop, wanted) if free < end or may_improve else []
+        if self._scanned < self._sure_until and not self._waveform.has_one_length:
+            # Its own data could pass for a short preamble a little way off.
+            ours, distance = self._tuning.frequency, self._bands.distance
+            bands = [one for one in bands if distance(one.frequency, ours) > SAME_SIGNAL]
         if wanted is not None:
             bands = self._in_reach(bands, wanted)
             ours = self._bands.distance(self._tuning.frequency, wanted) - SAME_SIGNAL

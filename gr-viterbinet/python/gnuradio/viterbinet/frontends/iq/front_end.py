@@ -4,7 +4,9 @@ from collections.abc import Iterator
 from typing import Protocol
 
 from ...base.arrays import Array
-from ..protocol import Capture, Decisions, FrontEnd
+from ...framing.format import Frame
+from ...likelihoods.model import Model
+from ..protocol import Capture, Decisions, FrontEnd, Readings
 from .bursts import Burst
 from .decision_directed import DecisionDirected
 from .finder import BurstFinder
@@ -31,6 +33,8 @@ class IqFrontEnd(FrontEnd):
         carrier_offset: Over the symbol rate: takes the signal nearest to it. None takes any.
     """
 
+    may_run_ahead = True
+
     def __init__(
         self, waveform: Waveform, memory: int | None = None, carrier_offset: float | None = None
     ) -> None:
@@ -52,10 +56,15 @@ class IqFrontEnd(FrontEnd):
     def refine(self, capture: Capture, decisions: Decisions | None) -> Capture | None:
         return self._demodulator.refine(capture, decisions)
 
+    def conclude(self, capture: Capture, frame: Frame | None, model: Model | None) -> Readings:
+        if isinstance(self._demodulator, DecisionDirected):
+            return self._demodulator.conclude(capture, frame)
+        return capture.readings
+
     def synchronized(self, capture: Capture) -> Array:
         """The frame, matched-filtered, with no carrier or clock offset, and not equalized.
 
         It is complex64 with unit power, at two samples a symbol: shape (2 symbols + `TAPS`,).
-        Symbol n's strongest path peaks within a sample of 2 n + `TAPS_BEFORE`.
+        Symbol n's main path peaks within a sample of 2 n + `TAPS_BEFORE`.
         """
         return self._demodulator.synchronized(capture)

@@ -4,84 +4,138 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
-from scipy.linalg import toeplitz
 
 from ...base.arrays import Array
+from ...dsp.carrier import mix
 from ...dsp.shortening import Moments, Shortener
 from .bursts import TAPS, TAPS_BEFORE, Burst
-from .search import MAX_KNOWN
+from .search import LATEST_ECHO, MAX_KNOWN, bin_width
 from .waveform import Waveform
 
-FEEDBACK_TAPS = 7
+FEEDBACK_TAPS = 7  # At least. There are more for far echoes.
 
-_EARLY, _LATE = 5, 6  # Symbols of the channel before and after its strongest path.
-_TRIALS = 0.005 * np.linspace(-1, 1, 9)
+# The channel's lags from its main path, in symbols, by the least preamble that can pay for them.
+_LAGS = {64: range(-5, 7), 32: range(-2, 4), 0: range(-1, 3)}
+_TRIALS = np.linspace(-1, 1, 9)  # In the search's bins.
 _NOISE_FLOOR = 2e-3  # Of the burst's power. An equalizer any sharper would be brittle.
+# The energy in the preamble of one far path, and of all 12 on one side, over the noise's in a
+# sample. Noise passes in about one frame of 1,000; a path that is missed costs up to 0.4 dB.
+_CLEAR_ECHO, _CLEAR_ECHOES = 9.0, 26.0
 
 
 class Equalizer(NamedTuple):
     """`forward` on the samples gives about a symbol plus `feedback` on the symbols before it."""
 
     forward: Array  # Shape (TAPS,), half a symbol apart, oldest sample first.
-    feedback: Array  # Shape (FEEDBACK_TAPS,), newest symbol first.
+    feedback: Array  # Newest symbol first: `FEEDBACK_TAPS` or more.
     noise: float  # The power of what is left.
+
+
+class Acquired(NamedTuple):
+    burst: Burst  # With its `frequency` made exact, and taken out.
+    signal: float  # The power in a sample that the preamble explains.
+    noise: float  # The power that it leaves.
+    lags: range  # Those at which the channel has paths, in symbols from the main one.
+    equalizer: Equalizer
+
+
+class _Layout:
+    """Least squares on the preamble for a channel with these lags, and the MMSE-DFE for it."""
+
+    def __init__(self, known: Array, lags: range) -> None:
+        self.symbols = np.arange(lags[-1], len(known) + lags[0])
+        basis, triangle = np.linalg.qr(known[self.symbols[:, None] - np.array(lags)])
+        self.basis, self.projector = basis, basis.conj().T.copy()
+        self.taps_of = np.linalg.pinv(triangle, 1e-6)
+        self.variances = (abs(self.taps_of) ** 2).sum(axis=1, keepdims=True)
+        self.places = slice(TAPS_BEFORE + 2 * lags[-1], TAPS_BEFORE + 2 * (len(known) + lags[0]))
+        self.memory = 1 + max(FEEDBACK_TAPS, lags[-1] + 1)
+        # Which tap of the channel joins each symbol to each of the equalizer's samples.
+        others = [*range(1, TAPS // 2 - lags[0]), *range(-lags[-1] - TAPS_BEFORE, 1 - self.memory)]
+        symbols = np.array([*range(0, -self.memory, -1), *others])
+        taps = np.arange(TAPS)[:, None] - TAPS_BEFORE - 2 * (lags[0] + symbols)
+        self.paths = np.where((taps >= 0) & (taps < 2 * len(lags)), taps, -1)
+
+    def samples(self, parts: Array) -> Array:
+        """Shape (symbols, 2)."""
+        return np.array(parts[:, self.places].T, float, order="C").view(complex).reshape(-1, 2)
 
 
 class PreambleFit:
     """Estimates the channel and derives the equalizer. Training one directly takes more symbols."""
 
     def __init__(self, waveform: Waveform) -> None:
-        frame_format, lags = waveform.format, _EARLY + 1 + _LATE
-        points = frame_format.constellation.points
-        self._pulse_share = 1 - waveform.rolloff / 4  # The filtered signal's mean power over Es.
-        self._symbol_power = frame_format.constellation.power
-        design = sliding_window_view(points[frame_format.preamble[:MAX_KNOWN]], lags)[:, ::-1]
-        basis, triangle = np.linalg.qr(design.astype(complex))
-        self._taps_of = np.linalg.inv(triangle)
-        self._doubts = (abs(self._taps_of) ** 2).sum(axis=1, keepdims=True)
-        self._basis = basis.conj().T
-        self._places = TAPS_BEFORE + 2 * _LATE + np.arange(2 * len(design)).reshape(-1, 2)
-        self._trial_turns = np.exp(-1j * np.pi * self._places[:, :, None] * _TRIALS)
+        constellation = waveform.format.constellation
+        known = constellation.points[waveform.format.preamble[:MAX_KNOWN]].astype(complex)
+        self._known, self._symbol_power = known, constellation.power
+        self._noise_shape = waveform.noise_shape(TAPS)
+        self._lags = next(lags for least, lags in _LAGS.items() if len(known) >= least)
+        self._near = self._far = near = _Layout(known, self._lags)
+        far = np.empty(0, int)
+        if len(known) >= max(_LAGS):
+            self._far = _Layout(known, range(self._lags[0], LATEST_ECHO + 1))
+            far = np.setdiff1d(np.arange(1 - LATEST_ECHO, LATEST_ECHO + 1), self._lags)
+        self._trials = bin_width(len(known)) * _TRIALS
+        turns = np.exp(-2j * np.pi * self._trials[:, None, None] * near.symbols)
+        self._trial_projectors = (near.projector * turns).reshape(-1, len(near.symbols))
+        # The part of each far path that the near ones cannot stand in for, with unit energy.
+        paths = np.pad(known, LATEST_ECHO)[LATEST_ECHO + near.symbols[:, None] - far]
+        paths -= near.basis @ (near.projector @ paths)
+        self._far_paths = (paths / (np.linalg.norm(paths, axis=0) + 1e-9)).conj().T
 
-        # Which tap of the channel joins each symbol to each of the equalizer's samples.
-        others = [*range(1, TAPS // 2 + _EARLY), *range(-_LATE - TAPS_BEFORE, -FEEDBACK_TAPS)]
-        symbols = np.array([*range(0, -1 - FEEDBACK_TAPS, -1), *others])
-        taps = np.arange(TAPS)[:, None] - TAPS_BEFORE + 2 * (_EARLY - symbols)
-        self._paths = np.where((taps >= 0) & (taps < 2 * lags), taps, -1)
-        pulse = waveform.pulse(np.arange(-TAPS, TAPS + 1) / 2)
-        overlaps = np.correlate(pulse, pulse, "full")[2 * TAPS :][:TAPS]
-        self._noise_shape = toeplitz(overlaps / overlaps[0]) + 0.02 * np.eye(TAPS)
+    def run(self, burst: Burst) -> Acquired:
+        """The burst's samples are turned in place."""
+        lags, layout = self._lags, self._near
+        frequency = burst.frequency + self._fine_offset(burst, layout)
+        mix(burst.parts, frequency / 2)
+        samples = layout.samples(burst.parts)
+        signal, noise, taps = _estimate(layout, samples)
+        echoes = _energies(self._far_paths @ samples).reshape(2, len(self._far_paths) // 2) / (
+            2 * noise
+        )
+        early, late = (_has_echo(side.tolist()) for side in echoes)
+        if late:
+            layout = self._far
+            signal, noise, taps = _estimate(layout, layout.samples(burst.parts))
+        lags = range(-LATEST_ECHO if early else lags[0], LATEST_ECHO + 1 if late else lags.stop)
 
-    def run(self, burst: Burst) -> tuple[float, float, Equalizer]:
-        """The offset in cycles a symbol, the SNR in dB, and the equalizer for no offset."""
-        samples = burst.parts[0, self._places] + 1j * burst.parts[1, self._places]
-        frequency = burst.frequency + self._fine_offset(self._turned(samples, burst.frequency))
-        samples = self._turned(samples, frequency)
-        explained = self._basis @ samples
-        total = np.vdot(samples, samples).real
-        left = total - np.vdot(explained, explained).real
-        noise = max(left / (samples.size - explained.size), _NOISE_FLOOR)
-        taps = self._taps_of @ explained
+        floored = max(noise, _NOISE_FLOOR)
         powers = abs(taps) ** 2
-        taps *= powers / (powers + 2 * noise * self._doubts)  # Taps lost in the noise fade out.
-        snr_db = 10 * math.log10(max(total / samples.size / noise - 1, 0.01) / self._pulse_share)
-        return frequency, snr_db, self._design(np.append(taps, 0)[self._paths], noise)
+        channel = np.zeros(taps.size + 1, complex)  # Taps lost in the noise fade out.
+        channel[:-1] = (taps * (powers / (powers + 2 * floored * layout.variances))).ravel()
+        moments = Moments.of_channel(
+            channel[layout.paths], layout.memory, self._symbol_power, floored * self._noise_shape
+        )
+        shortener = Shortener(moments)
+        forward, target = shortener.design(layout.memory)
+        equalizer = Equalizer(forward, target[1:], float(shortener.errors[-1]))
+        return Acquired(burst._replace(frequency=frequency), signal, noise, lags, equalizer)
 
-    def _turned(self, samples: Array, frequency: float) -> Array:
-        return samples * np.exp(-1j * np.pi * frequency * self._places)
-
-    def _fine_offset(self, samples: Array) -> float:
-        trials = (samples[:, :, None] * self._trial_turns).reshape(len(samples), -1)
-        fits = (abs(self._basis @ trials) ** 2).reshape(-1, len(_TRIALS)).sum(axis=0)
+    def _fine_offset(self, burst: Burst, layout: _Layout) -> float:
+        """Where a parabola through the best three trials peaks."""
+        samples = layout.samples(burst.parts)
+        if burst.frequency:
+            samples *= np.exp(-2j * math.pi * burst.frequency * layout.symbols)[:, None]
+        fits = _energies((self._trial_projectors @ samples).reshape(len(_TRIALS), -1))
         best = min(max(int(fits.argmax()), 1), len(fits) - 2)
         below, peak, above = fits[best - 1 : best + 2].tolist()
         shift = (above - below) / max(2 * (2 * peak - below - above), abs(above - below), 1e-30)
-        return float(_TRIALS[best] + shift * (_TRIALS[1] - _TRIALS[0]))
+        return float(self._trials[best] + shift * (self._trials[1] - self._trials[0]))
 
-    def _design(self, channel: Array, noise: float) -> Equalizer:
-        """The decision-feedback equalizer with the least mean square error."""
-        memory, power = 1 + FEEDBACK_TAPS, self._symbol_power
-        shortener = Shortener(Moments.of_channel(channel, memory, power, noise * self._noise_shape))
-        forward, target = shortener.design(memory)
-        return Equalizer(forward, target[1:], float(shortener.errors[-1]))
+
+def _energies(rows: Array) -> Array:
+    values = rows.view(float)
+    return np.asarray((values * values).sum(axis=1))
+
+
+def _has_echo(energies: list[float]) -> bool:
+    return bool(energies) and (max(energies) > _CLEAR_ECHO or sum(energies) > _CLEAR_ECHOES)
+
+
+def _estimate(layout: _Layout, samples: Array) -> tuple[float, float, Array]:
+    """The signal's power, the noise's, and the taps: shape (lags, 2)."""
+    explained = layout.projector @ samples
+    total = float(np.vdot(samples, samples).real)
+    left = max(total - float(np.vdot(explained, explained).real), 1e-9)
+    noise = left / (samples.size - explained.size)
+    return total / samples.size - noise, noise, layout.taps_of @ explained

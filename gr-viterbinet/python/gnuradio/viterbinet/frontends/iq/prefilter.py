@@ -3,78 +3,96 @@
 It is fitted by least squares to a whole frame's decisions, together with the echoes that it leaves.
 Its taps are half a symbol apart, so no sampling phase is better than another, and they may change
 smoothly through the frame, which takes out clock drift and fading. The first tap of what it leaves
-is always one: the likelihood never sees the radio's gain or phase.
+is always one: the likelihood never sees the radio's gain or phase. Echoes too late for the
+trellis are cancelled by decision feedback.
 """
 
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import toeplitz
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ...base.arrays import Array
-from ...dsp.shortening import Moments, Shortener
-from ...dsp.snr import snr_db
-from .bursts import TAPS
+from ...dsp.shortening import Shortener
+from .bursts import TAPS_BEFORE
+from .preamble_fit import Acquired
 from .windows import apply_taps, convolve, correlate, covariances
 
-_RIDGE = 1e-3  # Of the burst's power. It keeps the empty band's noise out.
+_RIDGE = 1e-3  # Of the burst's power. Less lets the empty band's noise in; more limits the SNR.
 _FREEDOM = 22  # The taps that count: as many as lie inside the signal's band.
-_SEGMENT = 32  # Symbols for which the taps stand still.
-_DRIFT_ORDERS, _DRIFT_ROUNDS = 4, 4
+_SEGMENT = 32  # Symbols for which the taps stand still. Fading must hardly move in one.
+_DRIFT_ORDERS, _DRIFT_ROUNDS = 4, 4  # Enough for about one fade in a frame. More fit noise.
 # This much less noise than the squared distance between points is about 5 dB more than the code
 # needs. The longest channel, which costs the most time, is then not worth it.
 _AMPLE = 1 / 40
-# The share of noise that a shorter channel may add, with ample SNR and without. The current one
+# The fraction of noise that a shorter channel may add, with ample SNR and without. The current one
 # may add twice as much.
 _AMPLE_TOLERANCE, _TOLERANCE = 0.03, 0.01
-
-_LAGS = np.arange(TAPS)
-_TAPER = np.cos(np.pi / 2 * _LAGS / TAPS) ** 2
-_SLOPE = np.append(0, 2 * (-1.0) ** _LAGS[1:] / _LAGS[1:]) * _TAPER
-_DERIVATIVE = toeplitz(_SLOPE, -_SLOPE).astype(complex)
-# Towards the band's edge, where its two sides overlap, the taps have more ways to follow a clock.
-_INNER_BAND = toeplitz(np.sinc(0.35 * _LAGS) * _TAPER).astype(complex)
+# Echoes beyond the trellis are cancelled with decisions if that leaves under this fraction of the
+# noise. For a smaller gain, the wrong decisions cost more.
+_WORTH_CANCELLING = 0.75
+_CLEAR_TAP = 9.0  # A tap's power over its estimate's noise. Lower cancels what is not there.
 
 
 class Filtered(NamedTuple):
     samples: Array  # complex64, one a symbol.
     taps: Array  # The channel that is left, newest symbol first: shape (memory,).
     noise: float  # The power of what the taps do not explain.
-    snr_db: float
-    clock_offset: float  # The sender's symbol rate over the nominal one, less one.
 
 
 class Prefilter:
-    """For symbols among `points`. The channel that it leaves has one of the `memories`."""
+    """For symbols among `points`, whose least squared distance is `spacing`.
 
-    def __init__(self, points: Array, memories: range) -> None:
-        self._points, self._memories = points, memories
-        distances = abs(points[:, None] - points)
-        self._ample_noise = _AMPLE * distances[distances > 0].min() ** 2
+    The channel that it leaves has one of the `memories`.
+    """
 
-    def run(self, parts: Array, symbols: Array, current_memory: int | None) -> Filtered:
-        """Filter a burst whose carrier is gone, given the symbols that were probably sent."""
-        sent, longest = self._points[symbols], self._memories[-1]
-        skip = longest - 1  # The first symbols' echoes are not known.
-        own, cross, among = covariances(parts, sent, longest)
-        for square in (own, among):
-            square.reshape(-1)[:: len(square) + 1] += _RIDGE
-        shortener = Shortener(Moments(own, cross, among))
-        noises, targets = shortener.errors, shortener.targets
-        memory = self._choose(noises.tolist(), current_memory)
-        forward, target = shortener.design(memory)
+    def __init__(self, points: Array, spacing: float, memories: range) -> None:
+        self._points, self._memories, self._ample_noise = points, memories, _AMPLE * spacing
+        self._power = float(np.mean(abs(points) ** 2))
+
+    def run(self, parts: Array, symbols: Array, start: Acquired, current: int | None) -> Filtered:
+        """Filter a burst whose carrier is gone, given the symbols that were probably sent.
+
+        `start` is what its preamble showed, and `current` the memory that the last frame had.
+        """
+        sent, longest = self._points.take(symbols), self._memories[-1]
+        beyond = start.equalizer.feedback[longest - 1 :]
+        is_long = np.vdot(beyond, beyond).real * self._power > start.equalizer.noise / 3
+        span = longest + len(beyond) * is_long
+        shortener = Shortener(covariances(parts, sent, span, _RIDGE))
+        noises = shortener.errors.tolist()
+        if noises[-1] < _WORTH_CANCELLING * noises[longest - 1]:
+            forward, target = shortener.design(span)
+            is_clear = (
+                abs(target[:longest]) ** 2 * len(sent) * self._power > _CLEAR_TAP * noises[-1]
+            )
+            memory = max(int(np.flatnonzero(is_clear).max(initial=0)) + 1, self._memories[0])
+        else:
+            memory = self._choose(noises[:longest], current)
+            forward, target = shortener.design(memory)
+        skip = span - 1  # The first symbols' echoes are not known.
         wanted = convolve(sent, target.astype(np.complex64))
-        samples, drift = _follow(parts, wanted, forward, shortener, skip)
+        errors = _follow(parts, wanted, forward, shortener, skip) - wanted
+        if start.lags[0] < -TAPS_BEFORE:
+            errors -= self._precursors(errors, sent, -start.lags[0])
+        if len(target) > memory:
+            target = target[:memory]
+            wanted = convolve(sent, target.astype(np.complex64))
 
         # The least error comes with a first tap that is a little weak.
-        misses, power = (samples - wanted)[skip:], among[0, 0].real
-        bias = float(np.vdot(sent[skip:], misses).real / (len(misses) * power))
-        target[0] = targets[0, -1] = 1 + bias
-        noise = max(float(np.vdot(misses, misses).real / len(misses) - bias**2 * power), 1e-9)
-        signal = np.vdot(targets[:, -1], targets[:, -1]).real * power
-        snr = snr_db(signal, noise * noises[-1] / noises[memory - 1])
-        return Filtered(samples, target, noise, snr, _clock_offset(forward, drift, own))
+        count = len(sent) - skip
+        bias = float(np.vdot(sent[skip:], errors[skip:]).real) / (count * self._power)
+        noise = float(np.vdot(errors[skip:], errors[skip:]).real) / count - bias**2 * self._power
+        target[0] = 1 + bias
+        return Filtered(wanted + errors, target, max(noise, 1e-9))
+
+    def _precursors(self, errors: Array, sent: Array, reach: int) -> Array:
+        """What later symbols put in each sample, by a path too early for the filter to gather."""
+        later = sliding_window_view(np.pad(sent, (0, reach))[1:], reach)
+        energy = len(sent) * self._power
+        taps = errors @ later.conj() / energy
+        return np.asarray(later @ (taps * (abs(taps) ** 2 * energy > _CLEAR_TAP * errors.var())))
 
     def _choose(self, noises: list[float], current: int | None) -> int:
         longest = self._memories[-1]
@@ -88,21 +106,17 @@ class Prefilter:
         return memory
 
 
-def _follow(
-    parts: Array, wanted: Array, forward: Array, shortener: Shortener, skip: int
-) -> tuple[Array, Array]:
-    """Let the taps vary as polynomials of time. Returns the samples, and the change a symbol."""
+def _follow(parts: Array, wanted: Array, forward: Array, shortener: Shortener, skip: int) -> Array:
+    """The samples, from taps that vary as polynomials of time."""
     count = len(wanted)
-    shapes, slope = _polynomials(count)
+    shapes = _polynomials(count)
     samples = apply_taps(parts, forward[None].astype(np.complex64), count)
-    applied = np.zeros(TAPS, complex)
     for _ in range(_DRIFT_ROUNDS):
-        misses = wanted - samples
-        misses[:skip] = 0
-        noise = float(np.vdot(misses, misses).real) / count + 1e-12
-        pulls = correlate(parts, misses, _SEGMENT).T @ shapes / count
+        errors = wanted - samples
+        errors[:skip] = 0
+        noise = float(np.vdot(errors, errors).real) / count + 1e-12
+        pulls = correlate(parts, errors, _SEGMENT).T @ shapes / count
         steps = shortener.solve(pulls)
-        drift = (applied + steps[:, 1]) * slope
         # A change that chance alone would explain is left out.
         gains = (pulls.conj() * steps).real.sum(axis=0) + 1e-30
         trust = np.maximum(1 - 1.5 * _FREEDOM * noise / count / gains, 0)
@@ -110,26 +124,15 @@ def _follow(
         if gain < 0.005 * noise:
             break
         change = apply_taps(parts, (shapes @ (steps * trust).T).astype(np.complex64), _SEGMENT)
-        size = np.vdot(change, misses).real / np.vdot(change, change).real
-        samples += size * change
-        applied += size * trust[1] * steps[:, 1]
+        samples += np.vdot(change, errors).real / (np.vdot(change, change).real + 1e-30) * change
         if gain < 0.5 * noise:
             break
-    return samples, drift
-
-
-def _clock_offset(forward: Array, drift: Array, own: Array) -> float:
-    """The part of the taps' drift that is a shift in time, and no change of gain or phase."""
-    inner = np.array([forward, _DERIVATIVE @ forward, drift]) @ _INNER_BAND
-    (steady, both, pulled), (_, shifted, moved), _ = (inner.conj() @ own @ inner.T).tolist()
-    along = both.conjugate() / (steady + 1e-30)
-    return (moved - along * pulled).real / ((shifted - along * both).real + 1e-30)
+    return samples
 
 
 @lru_cache(maxsize=8)
-def _polynomials(count: int) -> tuple[Array, float]:
-    """Legendre's at each segment, with unit power; and the straight one's rise in a symbol."""
+def _polynomials(count: int) -> Array:
+    """Legendre's at each segment, with unit power."""
     times = (np.arange(0, count, _SEGMENT) + _SEGMENT / 2) * 2 / count - 1
     shapes = np.polynomial.legendre.legvander(times.clip(-1, 1), _DRIFT_ORDERS)
-    shapes *= np.sqrt(2 * np.arange(_DRIFT_ORDERS + 1) + 1)
-    return shapes.astype(complex), 2 * np.sqrt(3) / count
+    return np.asarray(shapes * np.sqrt(2 * np.arange(_DRIFT_ORDERS + 1) + 1), complex)

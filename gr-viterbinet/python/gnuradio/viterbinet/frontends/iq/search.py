@@ -10,6 +10,7 @@ from scipy.special import betaincinv
 from ...base.arrays import Array
 from ...dsp.correlator import SPAN, whitened_correlation
 from ...framing.format import FrameFormat
+from . import sync_word
 from .correlation import Correlator
 
 MAX_KNOWN = 256  # Preamble symbols that are used. Over more, the carrier and the channel move.
@@ -19,12 +20,14 @@ CONTEXT = 48  # Symbols that a search reads before its first place, and after it
 _PULL_IN = 0.025  # Cycles a symbol. Further off, the correlator's pieces lose over 1.3 dB.
 _WIDE = 0.3  # Cycles a symbol: how far echoes can move a spectrum's centre from the carrier.
 _LONG_PREAMBLE = 64  # Symbols. A shorter one cannot spare any for whitening, or for eight paths.
-_SHORT_SPAN = 4
+_SHORT_WORTH_TESTING = 0.3  # The score. A sync word in multipath may have little more.
+_MOST_TESTED = 64  # Places in a wide search for a sync word. Data outscores it at about ten.
 _NEIGHBOURS = 2 * SPAN  # Symbols on each side that a candidate must outscore.
 _NEAR = 5  # Symbols. The equalizer gathers paths that are no further apart.
 # The correlator's score, over the threshold, from which a place is examined, and from which it is
 # worth tuning to. A far echo halves a score; much lower and noise is examined all the time.
 _WORTH_EXAMINING, _WORTH_TUNING = 0.62, 0.55
+_UNSEEN = 0.1  # Of the power: an echo of what came before the preamble, which is no noise.
 _CLEAR_PATH = 12  # A path's correlation over what chance gives. Lower takes noise for echoes.
 
 
@@ -40,6 +43,22 @@ def bin_width(known: int) -> float:
     return min(0.48 / known, 0.005)
 
 
+def _first_word(
+    fractions: list[float],
+    starts: list[int],
+    offsets: list[float],
+    threshold: Callable[[int], float],
+) -> Sighting | None:
+    """The first that passes, or a better one that overlaps it."""
+    passed = [
+        Sighting(start, offset, fraction, abs(offset) < _PULL_IN)
+        for fraction, start, offset in zip(fractions, starts, offsets, strict=True)
+        if fraction > threshold(start)
+    ]
+    rivals = [one for one in passed if one.start < passed[0].start + 2 * _NEIGHBOURS]
+    return max(rivals, key=lambda one: one.correlation, default=None)
+
+
 class PreambleSearch:
     """A cheap score at every symbol, and an exact test where that peaks.
 
@@ -49,35 +68,43 @@ class PreambleSearch:
     def __init__(self, frame_format: FrameFormat) -> None:
         points = frame_format.constellation.points[frame_format.preamble[:MAX_KNOWN]]
         self._points, self.length = points.astype(complex), len(points)
-        self._is_long = len(points) >= _LONG_PREAMBLE
         # Mirroring a preamble whose points lie on one line only turns it.
         self.tells_inversion = abs(points @ points) < 0.9 * np.vdot(points, points).real
         width = bin_width(len(points))
+        is_long = len(points) >= _LONG_PREAMBLE
+        self._word = None if is_long else sync_word.SyncWord(self._points, width)
         half = math.ceil(_PULL_IN / width - 1e-6)
         self._bins = width * np.arange(-half, half + 1)
         times = np.arange(len(points) + 2 * CONTEXT)
         self._turns = np.exp(-2j * np.pi * np.outer(self._bins, times))
-        span, group = SPAN if self._is_long else _SHORT_SPAN, width * len(self._bins)
+        span, group = SPAN if is_long else sync_word.SPAN, width * len(self._bins)
         self._narrow = Correlator(self._points[None], self._bins, span)
         most = math.ceil(_WIDE / group - 0.5)
         sides = (False, True) if self.tells_inversion else (False,)
-        self._groups = [(one * group, side) for side in sides for one in range(-most, most + 1)]
+        groups = [(one * group, side) for side in sides for one in range(-most, most + 1)]
         patterns = [
             (points.conj() if side else points) * np.exp(2j * np.pi * centre * times[: len(points)])
-            for centre, side in self._groups
+            for centre, side in groups
         ]
+        self._centres, self._sides = map(np.array, zip(*groups, strict=True))
         self._wide = Correlator(np.array(patterns), self._bins, span)
         # The thresholds where no frame is due, and where one is.
-        if self._is_long:  # Noise passes the first once in 10^12 symbols.
+        if is_long:  # Noise passes the first once in 10^12 symbols.
             self.thresholds = (1 - np.exp(-np.array([53, 31]) / (len(points) - SPAN))).tolist()
         else:  # Once in 10^7, and only where the band search has seen a signal.
             chances = np.array([3e-8, 1e-5])
-            self.thresholds = betaincinv(span, len(points) - span, 1 - chances).tolist()
+            self.thresholds = betaincinv(span, len(points) - 2 * span, 1 - chances).tolist()
 
     def find(self, planar: Array, threshold: Callable[[int], float]) -> Sighting | None:
         """The first preamble within 0.025 cycles a symbol of zero that passes its threshold."""
         first, count = CONTEXT - _NEIGHBOURS, self._places(planar) + 2 * _NEIGHBOURS
         scores, trials = self._narrow.scores(planar, first, count)
+        if self._word:
+            peaks = np.array(self._narrow.peaks(scores, sync_word.SPAN, _SHORT_WORTH_TESTING), int)
+            peaks = peaks[(peaks >= _NEIGHBOURS) & (peaks < count - _NEIGHBOURS)]
+            upright = np.zeros(len(peaks), bool)
+            tested = self._word.test(planar, first + peaks, self._bins[trials[peaks]], upright)
+            return _first_word(*(one.tolist() for one in tested), threshold)
         floor = _WORTH_EXAMINING * self.thresholds[1]
         for peak in self._narrow.peaks(scores, _NEIGHBOURS, floor):
             place, trial = first + peak, int(trials[peak])
@@ -92,12 +119,17 @@ class PreambleSearch:
     def likeliest_carrier(self, planar: Array) -> tuple[float, bool] | None:
         """The best preamble's offset, within 0.3 cycles a symbol, and whether it is inverted."""
         scores, trials = self._wide.scores(planar, CONTEXT, self._places(planar))
-        best = int(scores.argmax())
-        if not scores[best] > _WORTH_TUNING * self.thresholds[0]:
-            return None
-        group, trial = divmod(int(trials[best]), len(self._bins))
-        centre, inverted = self._groups[group]
-        return centre + float(self._bins[trial]), inverted
+        places = np.argsort(-scores)[:_MOST_TESTED] if self._word else scores.argmax(keepdims=True)
+        groups, bins = np.divmod(trials[places], len(self._bins))
+        frequencies, inverted = self._centres[groups] + self._bins[bins], self._sides[groups]
+        scores, least = scores[places], _WORTH_TUNING * self.thresholds[0]
+        if self._word:
+            scores, _, frequencies = self._word.test(
+                planar, CONTEXT + places, frequencies, inverted
+            )
+            least = self.thresholds[1]
+        best = scores.argmax()
+        return (float(frequencies[best]), bool(inverted[best])) if scores[best] > least else None
 
     def _places(self, planar: Array) -> int:
         return int(planar.shape[1] // 2 - self.length - 2 * CONTEXT)
@@ -113,13 +145,12 @@ class PreambleSearch:
         gains = np.correlate(samples, self._points) / energy
         inside = samples[before : before + self.length]
         paths = abs(gains) ** 2 * (energy / (np.vdot(inside, inside).real + 1e-60))
-        if not self._is_long:
-            near = paths[before : before + _SHORT_SPAN]
-            return min(float(near.sum()), self._explained(samples[before:])), int(near.argmax())
         main = before + int(paths[before : before + SPAN].argmax())
-        paths[main - _NEAR : main + _NEAR + 1], power = 0, float(paths[main])
+        power = float(paths[main - 1 : main + 2].sum())  # A path may lie between two samples.
+        paths[main - _NEAR : main + _NEAR + 1] = 0
         other = int(paths[1:-1].argmax()) + 1
-        has_echo = paths[other] > _CLEAR_PATH * (1 - power) / self.length and paths[other] < 0.9
+        echo = float(paths[other - 1 : other + 2].sum())
+        has_echo = _CLEAR_PATH * max(1 - power, 0.2) / self.length < paths[other] < 0.9
         correlation = self._whitened(samples[before:])
         if has_echo and correlation <= least and not before <= other < before + SPAN:
             for lag in (other - 1, other, other + 1):
@@ -127,18 +158,10 @@ class PreambleSearch:
             correlation = max(correlation, self._whitened(samples[before:]))
         if has_echo:
             # Decision feedback cancels a later path, whereas an earlier one acts as noise.
-            (early, first), (late, second) = sorted([(main, power), (other, paths[other])])
-            noise = max(1 - first - second - 0.15, 0.02)
+            (early, first), (late, second) = sorted([(main, power), (other, echo)])
+            noise = max(1 - first - second - _UNSEEN, 0.02)
             main = early if first * (first + noise) > second * noise else late
         return correlation, main - before
 
     def _whitened(self, samples: Array) -> float:
         return whitened_correlation(samples.real.copy(), samples.imag.copy(), self._points, 0)
-
-    def _explained(self, samples: Array) -> float:
-        """The fraction of the samples' variance that a few paths of a short preamble explain."""
-        rows = np.arange(_SHORT_SPAN - 1, self.length)
-        design = self._points[rows[:, None] - np.arange(_SHORT_SPAN)]
-        design, values = design - design.mean(axis=0), samples[rows] - samples[rows].mean()
-        fitted = design @ np.linalg.lstsq(design, values, rcond=None)[0]
-        return float(np.vdot(fitted, fitted).real / (np.vdot(values, values).real + 1e-60))

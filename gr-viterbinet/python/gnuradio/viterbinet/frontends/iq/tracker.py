@@ -1,7 +1,8 @@
 """The first pass through a frame: a small trellis whose decisions steer the carrier and equalizer.
 
-Each survivor cancels the echoes with its own past symbols, so the loops hold with the eye closed.
-The taps are half a symbol apart, and follow the symbol clock and fading as they adapt.
+This is per-survivor processing (Raheli, Polydoros and Tzou, IEEE Trans. Communications 43, 1995):
+each survivor cancels the echoes with its own past symbols, so the PLL and the LMS taps hold with
+the eye closed. The taps are half a symbol apart, and follow the symbol clock and fading.
 """
 
 from typing import NamedTuple
@@ -11,57 +12,69 @@ import numpy as np
 from ...base.arrays import Array
 from ...base.jit import kernel
 from ...dsp.carrier import pll_step
-from .bursts import TAPS
 from .preamble_fit import FEEDBACK_TAPS, Equalizer
 from .windows import add_window, filter_at
 
-_MIN_STATES = 4
-_LOOP_DELAY, _DECISION_DELAY = 2, 14  # Symbols. A survivor's history holds 16.
+_BINARY_STATES = 4  # With two, BPSK slips in deep multipath. Other orders have a state a point.
+# The squared distance between points over the noise's power at which a slicer errs under once in
+# 10,000 symbols. One survivor then serves, in a third of the time.
+_CLEAR_EYE = 32.0
+# Symbols that the loops wait for a better decision, and that the output does. A longer first would
+# make the loops ring; a survivor's history holds 16.
+_LOOP_DELAY, _DECISION_DELAY = 2, 14
 _DIGIT_BITS, _DIGIT = 4, 15
+# The taps stand still while so many digits repeat every two symbols. Such a run says nothing of
+# most of the band, and would let the forward taps decay.
+_RUN = (1 << 10 * _DIGIT_BITS) - 1
 _ERROR_LIMIT = 4.0  # Times the noise's power: an impulse pulls the loops no harder than this.
+_NOISE_STEP = 0.02  # Of the running mean of the errors' power, at each symbol.
 _FORBIDDEN = 1e30
 
 
 class LoopGains(NamedTuple):
-    """The share of an error that each loop corrects at each symbol."""
+    """The fraction of an error that each loop corrects at each symbol."""
 
     phase: float
     taps: float
 
 
+# The slow ones cost under 0.1 dB on a still channel. The fast ones follow fading and phase noise.
 SLOW, FAST = LoopGains(0.03, 0.004), LoopGains(0.08, 0.012)
 
 
-def track(
-    parts: Array, points: Array, known: Array, equalizer: Equalizer, gains: LoopGains
-) -> tuple[Array, Array]:
-    """Decide a burst whose carrier offset is nearly gone. It opens with the `known` symbols.
+class Tracker:
+    """For symbols among `points` (complex64), whose least squared distance is `spacing`."""
 
-    Returns the symbols, and the carrier's phase as each one alone shows it, in unwrapped radians.
-    """
-    count = (parts.shape[1] - TAPS) // 2
-    symbols, phases = np.empty(count, np.uint8), np.zeros(count)
-    forward = np.array([equalizer.forward.real, equalizer.forward.imag], np.float32)
-    feedback = equalizer.feedback.astype(np.complex64)
-    _track(parts, points, known, forward, feedback, equalizer.noise, *gains, symbols, phases)
-    return symbols, phases
+    def __init__(self, points: Array, spacing: float) -> None:
+        self._points, self._clear_noise = points, spacing / _CLEAR_EYE
+        self._states = _BINARY_STATES if len(points) == 2 else len(points)
+        self._power = float(np.mean(abs(points) ** 2))
 
+    def run(
+        self, parts: Array, known: Array, equalizer: Equalizer, gains: LoopGains, symbols: Array
+    ) -> Array:
+        """Fill in the `symbols` of a burst with nearly no carrier offset. It opens with `known`.
 
-@kernel
-def _power(value: complex) -> float:
-    return value.real * value.real + value.imag * value.imag
-
-
-@kernel
-def _digit(history: int, age: int) -> int:
-    return np.uint64(history >> _DIGIT_BITS * age & _DIGIT)
+        Returns the carrier's phase as each symbol alone shows it, in unwrapped radians.
+        """
+        forward = np.array([equalizer.forward.real, equalizer.forward.imag], np.float32)
+        feedback = equalizer.feedback.astype(np.complex64)
+        is_clear = equalizer.noise < self._clear_noise and gains == SLOW
+        states = 1 if is_clear or len(known) >= len(symbols) else self._states
+        signal_power = self._power * (1 + float(np.vdot(feedback, feedback).real))
+        phases, series = np.zeros(len(symbols)), np.zeros((3, len(symbols) + 32), np.complex64)
+        metrics, histories = np.zeros((2, states), np.float32), np.zeros((2, states), np.int64)
+        settings = (equalizer.noise, gains.phase, gains.taps, self._power, signal_power)
+        state = (forward, feedback, metrics, histories, series)
+        _track(parts, self._points, known.copy(), *settings, *state, symbols, phases)
+        return phases
 
 
 @kernel
 def _echo(feedback: Array, points: Array, history: int) -> complex:
     total = np.complex64(0)
     for age in range(FEEDBACK_TAPS):
-        total += feedback[age] * points[_digit(history, age)]
+        total += feedback[age] * points[np.uint64(history >> _DIGIT_BITS * age & _DIGIT)]
     return total
 
 
@@ -70,73 +83,85 @@ def _track(
     parts: Array,
     points: Array,
     known: Array,
-    forward: Array,
-    feedback: Array,
     noise: float,
     phase_step: float,
     tap_step: float,
+    symbol_power: float,
+    signal_power: float,
+    forward: Array,
+    feedback: Array,
+    metrics: Array,
+    histories: Array,
+    series: Array,
     symbols: Array,
     phases: Array,
 ) -> None:
-    order, count = len(points), len(symbols)
-    states = max(order, _MIN_STATES)
-    stride = states // order
-    metrics, histories = np.zeros((2, states), np.float32), np.zeros((2, states), np.int64)
-    residuals, filtered = np.empty(states, np.complex64), np.empty(count, np.complex64)
-    symbol_power = signal_power = 0.0
-    for point in points:
-        symbol_power += _power(point) / order
-    for age in range(FEEDBACK_TAPS):
-        signal_power += _power(feedback[age])
-    signal_power = symbol_power * (1 + signal_power)
-    turn, phase, frequency, history = 1 + 0j, 0.0, 0.0, 0
-
+    """The rows of `series` get the forward filter's output, the far echoes, and the residuals."""
+    order, count, states = len(points), len(symbols), metrics.shape[1]
+    stride, turn, phase, frequency, history = states // order, 1 + 0j, 0.0, 0.0, 0
     for step in range(count):
-        old, new = np.uint64(step & 1), np.uint64(~step & 1)
-        filtered[step] = filter_at(parts, 2 * step, forward)
-        sample = np.complex64(filtered[step] * turn)
+        old, new, now = np.uint64(step & 1), np.uint64(~step & 1), np.uint64(step)
+        series[0, now] = filter_at(parts, 2 * step, forward)
+        far = np.complex64(0)
+        for age in range(FEEDBACK_TAPS, min(len(feedback), step)):  # The survivors agree by then.
+            far += feedback[age] * points[symbols[np.uint64(step - 1 - age)]]
+        series[1, now] = far
+        sample = np.complex64(series[0, now] * turn) - far
         for state in range(states):
-            residuals[state] = sample - _echo(feedback, points, histories[old, state])
-        least = np.float32(np.inf)
-        for kept in range(stride):
+            series[2, state] = sample - _echo(feedback, points, histories[old, state])
+        least, forced = np.float32(np.inf), np.int64(known[now]) if step < len(known) else -1
+        for kept in range(max(stride, 1)):
             for symbol in range(order):
                 best, origin = np.float32(np.inf), np.uint64(0)
-                for oldest in range(order):
+                for oldest in range(order if stride else 1):
                     state = np.uint64(oldest * stride + kept)
-                    metric = metrics[old, state] + _power(residuals[state] - points[symbol])
+                    miss = series[2, state] - points[symbol]
+                    metric = metrics[old, state] + miss.real * miss.real + miss.imag * miss.imag
                     origin = state if metric < best else origin
-                    best = min(best, metric)
-                if step < len(known) and symbol != known[step]:
-                    best = np.float32(_FORBIDDEN)
-                grown, state = histories[old, origin] << _DIGIT_BITS | symbol, kept * order + symbol
-                metrics[new, np.uint64(state)], histories[new, np.uint64(state)] = best, grown
+                    best = metric if metric < best else best
+                best = np.float32(_FORBIDDEN) if (forced >= 0) & (symbol != forced) else best
+                grown = histories[old, origin] << _DIGIT_BITS | symbol
+                if stride:
+                    state = np.uint64(kept * order + symbol)
+                    metrics[new, state], histories[new, state] = best, grown
                 history = grown if best < least else history
-                least = min(least, best)
-        for state in range(states):
+                least = best if best < least else least
+        for state in range(states if stride else 0):
             metrics[new, state] -= least
-        if step >= _DECISION_DELAY:
-            symbols[step - _DECISION_DELAY] = _digit(history, _DECISION_DELAY)
-        if step < _LOOP_DELAY + FEEDBACK_TAPS:
+        if not stride:
+            histories[new, 0] = history
+        for age in (FEEDBACK_TAPS - 1, _DECISION_DELAY):
+            if step >= age:
+                symbols[np.uint64(step - age)] = history >> _DIGIT_BITS * age & _DIGIT
+        if step < _LOOP_DELAY + len(feedback):
             continue
 
-        then, past = step - _LOOP_DELAY, history >> _DIGIT_BITS * (_LOOP_DELAY + 1)
-        expected = points[_digit(history, _LOOP_DELAY)] + _echo(feedback, points, past)
-        error = expected - filtered[then] * turn
-        power = _power(error)
+        then, past = np.uint64(step - _LOOP_DELAY), history >> _DIGIT_BITS * (_LOOP_DELAY + 1)
+        expected = points[np.uint64(history >> _DIGIT_BITS * _LOOP_DELAY & _DIGIT)]
+        expected += _echo(feedback, points, past) + series[1, then]
+        error = expected - series[0, then] * turn
+        power = error.real * error.real + error.imag * error.imag
         if power > _ERROR_LIMIT * noise:
             error *= np.sqrt(_ERROR_LIMIT * noise / power)
             power = _ERROR_LIMIT * noise
-        noise += 0.02 * (power - noise) + 1e-9
+        noise += _NOISE_STEP * (power - noise) + 1e-9
         slip = (expected * error.conjugate()).imag / signal_power
         phases[then] = phase + slip
-        add_window(forward, np.complex64(tap_step / 2 * error * turn.conjugate()), parts, 2 * then)
-        pull = np.complex64(error * (tap_step / symbol_power))
-        for age in range(FEEDBACK_TAPS):
-            feedback[age] -= pull * points[_digit(past, age)].conjugate()
         turn, frequency, advance = pll_step(turn, frequency, slip, phase_step)
         phase += advance
+        if (history ^ history >> 2 * _DIGIT_BITS) & _RUN == 0:
+            continue
+        pull = np.complex64(tap_step / 2 * error * turn.conjugate())
+        add_window(forward, pull, parts, 2 * (step - _LOOP_DELAY))
+        pull = np.complex64(error * (tap_step / symbol_power))
+        for age in range(FEEDBACK_TAPS):
+            point = points[np.uint64(past >> _DIGIT_BITS * age & _DIGIT)]
+            feedback[age] -= pull * point.conjugate()
+        for age in range(FEEDBACK_TAPS, len(feedback)):
+            point = points[symbols[np.uint64(step - _LOOP_DELAY - 1 - age)]]
+            feedback[age] -= pull * point.conjugate()
 
     for age in range(_DECISION_DELAY):
-        symbols[count - 1 - age] = _digit(history, age)
+        symbols[count - 1 - age] = history >> _DIGIT_BITS * age & _DIGIT
     for age in range(_LOOP_DELAY):
         phases[count - 1 - age] = phase

@@ -4,12 +4,13 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.jit import kernel
+from ...dsp.shortening import Moments
 from .bursts import TAPS
 
 
 @kernel
 def filter_at(parts: Array, start: int, taps: Array) -> complex:
-    """`TAPS` samples from `start` on, times the taps. Both arrays hold real and imaginary rows."""
+    """`TAPS` samples from `start` on, times the taps. Both arrays are planar I/Q."""
     real = imag = np.float32(0)
     for tap in range(TAPS):
         index = np.uint64(start + tap)
@@ -27,92 +28,95 @@ def add_window(taps: Array, factor: complex, parts: Array, start: int) -> None:
         taps[1, tap] += factor.imag * real - factor.real * imag
 
 
-@kernel
 def convolve(sent: Array, taps: Array) -> Array:
-    result = np.zeros(len(sent), np.complex64)
-    for age in range(len(taps)):
-        later = result[age:]
-        for index in range(len(later)):
-            later[index] += taps[age] * sent[index]
-    return result
+    """The first `len(sent)` outputs. Both are complex64."""
+    result = taps[0] * sent
+    for age in range(1, len(taps)):
+        result[age:] += taps[age] * sent[:-age]
+    return np.asarray(result)
+
+
+def apply_taps(parts: Array, taps: Array, segment: int) -> Array:
+    """Filter each `segment` symbols with their row of `taps`: complex, of shape (rows, TAPS)."""
+    samples = np.empty((parts.shape[1] - TAPS) // 2, np.complex64)
+    _apply_taps(
+        parts, np.ascontiguousarray(taps), segment, np.empty((2, TAPS), np.float32), samples
+    )
+    return samples
+
+
+def correlate(parts: Array, values: Array, segment: int) -> Array:
+    """Each segment's sum of a value times the conjugate of its window: shape (segments, TAPS)."""
+    sums = np.empty((-(-len(values) // segment), TAPS), np.complex128)
+    _correlate(parts, values, segment, np.empty((2, TAPS), np.float32), sums)
+    return sums
+
+
+def covariances(parts: Array, sent: Array, memory: int, ridge: float) -> Moments:
+    """Those of the windows and the last `memory` symbols, as means over the frame.
+
+    Few are summed. The others are the same sums moved by a symbol, with the ends corrected.
+    """
+    skip, count = memory - 1, len(sent)
+    samples = np.empty(parts.shape[1], np.complex64)
+    samples.real, samples.imag = parts
+    own, cross = np.empty((TAPS, TAPS), complex), np.empty((TAPS, memory), complex)
+    among = np.empty((memory, memory), complex)
+    halves = samples.reshape(-1, 2).T.copy()  # The even samples, and the odd.
+    tail = halves[:, TAPS // 2 - 1 + skip : TAPS // 2 - 1 + count]
+    for age in range(memory):
+        older = sent[skip - age : count - age]
+        cross[-2:, age] = np.vdot(tail[0], older), np.vdot(tail[1], older)
+        among[age, 0] = np.vdot(older, sent[skip:])
+    for column, values in ((own[:, 0], halves[0]), (own[:, 1], halves[1]), (cross[:, 0], sent)):
+        values = values[:count].copy()
+        values[:skip] = 0
+        column[:] = correlate(parts, values, count)[0]
+    _complete(samples, sent, own, cross, among)
+    for square in (own, among):
+        square.reshape(-1)[:: len(square) + 1] += ridge * (count - skip)
+    return Moments(own / (count - skip), cross / (count - skip), among / (count - skip))
 
 
 @kernel
-def apply_taps(parts: Array, taps: Array, segment: int) -> Array:
-    """Filter each segment with its row of `taps`."""
-    samples = np.empty((parts.shape[1] - TAPS) // 2, np.complex64)
-    rows = np.empty((2, TAPS), np.float32)
+def _apply_taps(parts: Array, taps: Array, segment: int, rows: Array, samples: Array) -> None:
     for row in range(len(taps)):
         for tap in range(TAPS):
             rows[0, tap], rows[1, tap] = taps[row, tap].real, taps[row, tap].imag
         for step in range(row * segment, min((row + 1) * segment, len(samples))):
             samples[step] = filter_at(parts, 2 * step, rows)
-    return samples
 
 
 @kernel
-def correlate(parts: Array, values: Array, segment: int) -> Array:
-    """Each segment's sum of a value times the conjugate of its window: shape (segments, TAPS)."""
-    sums = np.empty((-(-len(values) // segment), TAPS), np.complex128)
-    rows = np.empty((2, TAPS), np.float32)
+def _correlate(parts: Array, values: Array, segment: int, rows: Array, sums: Array) -> None:
     for row in range(len(sums)):
-        rows.fill(0)
+        for tap in range(TAPS):
+            rows[0, tap] = rows[1, tap] = 0
         for step in range(row * segment, min((row + 1) * segment, len(values))):
             add_window(rows, values[step], parts, 2 * step)
         for tap in range(TAPS):
             sums[row, tap] = complex(rows[0, tap], rows[1, tap])
-    return sums
 
 
 @kernel
-def _inner(first: Array, second: Array) -> complex:
-    total = np.complex64(0)
-    for index in range(len(second)):
-        total += first[index].conjugate() * second[index]
-    return total
-
-
-@kernel
-def covariances(parts: Array, sent: Array, memory: int) -> tuple[Array, Array, Array]:
-    """Windows with windows, windows with symbols, and symbols with symbols: means over the frame.
-
-    Few are summed. The others are the same sums moved by a symbol, with their two ends mended.
-    """
-    skip, count = memory - 1, len(sent)
-    halves = np.empty((2, parts.shape[1] // 2), np.complex64)  # The even samples, and the odd.
-    for index in range(parts.shape[1]):
-        halves[index & 1, index >> 1] = complex(parts[0, index], parts[1, index])
-    own = np.empty((TAPS, TAPS), np.complex128)
-    cross = np.empty((TAPS, memory), np.complex128)
-    symbols = np.empty((memory, memory), np.complex128)
-    for column in range(3):
-        values = halves[column, :count].copy() if column < 2 else sent.copy()
-        values[:skip].fill(0)
-        sums = correlate(parts, values, count)
-        for tap in range(TAPS):
-            (own if column < 2 else cross)[tap, column % 2] = sums[0, tap]
+def _complete(samples: Array, sent: Array, own: Array, cross: Array, among: Array) -> None:
+    """From the first two columns of `own`, the last two rows of `cross` and the first columns."""
+    skip, count = len(among) - 1, len(sent)
     for column in range(TAPS):
         for row in range(column, TAPS):
             if column >= 2:
-                one, other = halves[row & 1, row // 2 - 1 :], halves[column & 1, column // 2 - 1 :]
-                ends = one[count].conjugate() * other[count] - one[skip].conjugate() * other[skip]
-                own[row, column] = own[row - 2, column - 2] + ends
+                gained = samples[2 * count + row - 2].conjugate() * samples[2 * count + column - 2]
+                lost = samples[2 * skip + row - 2].conjugate() * samples[2 * skip + column - 2]
+                own[row, column] = own[row - 2, column - 2] + gained - lost
             own[column, row] = own[row, column].conjugate()
-    for age in range(memory):
-        older = sent[skip - age : count - age]
-        for row in range(TAPS if age else 0):
-            one = halves[row & 1, row // 2 :]
-            if row >= TAPS - 2:
-                cross[row, age] = _inner(one[skip:], older)
-            else:
-                ends = one[skip].conjugate() * older[0] - one[count].conjugate() * sent[count - age]
-                cross[row, age] = cross[row + 2, age - 1] + ends
-        symbols[age, 0] = _inner(older, sent[skip:])
-    for column in range(memory):
-        for row in range(column, memory):
+    for column in range(skip + 1):
+        for row in range(TAPS - 2 if column else 0):
+            gained = samples[2 * skip + row].conjugate() * sent[skip - column]
+            lost = samples[2 * count + row].conjugate() * sent[count - column]
+            cross[row, column] = cross[row + 2, column - 1] + gained - lost
+        for row in range(column, skip + 1):
             if column:
                 gained = sent[skip - row].conjugate() * sent[skip - column]
                 lost = sent[count - row].conjugate() * sent[count - column]
-                symbols[row, column] = symbols[row - 1, column - 1] + gained - lost
-            symbols[column, row] = symbols[row, column].conjugate()
-    return own / (count - skip), cross / (count - skip), symbols / (count - skip)
+                among[row, column] = among[row - 1, column - 1] + gained - lost
+            among[column, row] = among[row, column].conjugate()
