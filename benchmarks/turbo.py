@@ -17,6 +17,9 @@ from gnuradio.viterbinet.channels.taps import decaying_taps
 from gnuradio.viterbinet.framing.convolutional import InnerDecoding
 from gnuradio.viterbinet.frontends.iq.front_end import IqFrontEnd
 from gnuradio.viterbinet.frontends.iq.waveform import Waveform
+from gnuradio.viterbinet.frontends.protocol import MARGIN, Capture
+from gnuradio.viterbinet.receiving.attempt import Attempt
+from gnuradio.viterbinet.receiving.decoding import Decoder
 from gnuradio.viterbinet.receiving.loop import Receiver
 from gnuradio.viterbinet.receiving.settings import Settings
 from gnuradio.viterbinet.receiving.trainer import Trainer
@@ -191,48 +194,50 @@ def fading() -> None:
 
 
 def noises(frames: int = 60) -> None:
-    """The Gaussian likelihood gets clipped samples too, and the better result counts."""
-    print(
-        "\n| SNR in dB for 10% loss | Learned, 1 round | Learned | Gaussian, 1 round | Gaussian |"
-    )
+    print("\n| dB for 10% loss | Learned, 1 round | Learned | Gaussian, 1 round | Gaussian |")
     print("|---|---|---|---|---|")
-    limits = {"1 round": 1, "All rounds": np.inf}
-    for noise, constellation, start in (("poisson", "ook", 14.0), ("stable", "bpsk", 8.0)):
-        frame_format, rng = (
-            viterbinet.LinkFormat(constellation, code="convolutional"),
-            np.random.default_rng(5),
-        )
-        symbols = np.concatenate([frame_format.encode(rng.bytes(214), n) for n in range(frames)])
-        points = frame_format.constellation.points[symbols]
-
-        def needed(
-            likelihood: str, snr_db: float, case: Any = (frame_format, noise, points)
-        ) -> Array:
-            channel = IsiChannel(decaying_taps(0.2), snr_db, case[1], seed=5)
-            samples, runs = channel(case[2]), []
-            is_clipped = likelihood == "linear" and case[1] == "stable"
-            for share in (0.05, 0.15) if is_clipped else (0,):
-                limited = samples.clip(*np.quantile(samples, [share / 2, 1 - share])).astype(
-                    np.float32
-                )
-                receiver = Receiver(Settings(case[0]), Trainer(None, likelihood))
-                if likelihood == "linear":  # Or its first frames would have a heavy-tailed model.
-                    model = gaussian_model(limited, case[0], case[2])
-                    receiver = Receiver(Settings(case[0], model=model), Trainer(model, likelihood))
-                runs.append(rounds_needed(receiver, limited, frames))
-            return min(runs, key=lambda run: np.nan_to_num(run, nan=99).sum())
-
-        found = [curves(partial(needed, kind), start, 1, limits) for kind in ("auto", "linear")]
+    limits, rng = {"1 round": 1, "All rounds": np.inf}, np.random.default_rng(5)
+    for noise, constellation, start in (("poisson", "ook", 14.0), ("stable", "bpsk", 7.0)):
+        frame_format = viterbinet.LinkFormat(constellation, code="convolutional")
+        sent = np.array([frame_format.encode(rng.bytes(214), n) for n in range(frames)])
+        found = [
+            curves(partial(needed, frame_format, sent, noise), start, 1, limits)
+            for needed in (learned_rounds, gaussian_rounds)
+        ]
         cells = " | ".join(f"{threshold(curve):.1f}" for both in found for curve in both.values())
         print(f"| {noise} | {cells} |", flush=True)
 
 
-def gaussian_model(samples: Array, frame_format: Any, points: Array) -> Any:
-    """Least squares on the whole first frame, which is more than the learned one starts with."""
-    count, alphabet = frame_format.max_symbols, frame_format.constellation
-    symbols = (points[:count] > alphabet.points.mean()).astype(np.uint8)
-    told = {"likelihood": "linear", "memory": 4, "delay": 0}
-    return viterbinet.train(samples[:count], symbols, constellation=alphabet, **told)
+def through_papers_channel(frame_format: Any, sent: Array, noise: str, snr_db: float) -> Array:
+    channel = IsiChannel(decaying_taps(0.2), snr_db, noise, seed=5)
+    return channel(frame_format.constellation.points[sent.ravel()])
+
+
+def learned_rounds(frame_format: Any, sent: Array, noise: str, snr_db: float) -> Array:
+    samples = through_papers_channel(frame_format, sent, noise, snr_db)
+    return rounds_needed(Receiver(Settings(frame_format), Trainer()), samples, len(sent))
+
+
+def gaussian_rounds(frame_format: Any, sent: Array, noise: str, snr_db: float) -> Array:
+    """The same rounds on least-squares taps.
+
+    It is told each frame's place, the memory and the first frame's symbols. Under stable noise
+    it is told the signal's peak too, and samples beyond that are erased: with the better of two
+    margins for each frame. Clipping them does far worse.
+    """
+    samples, runs = through_papers_channel(frame_format, sent, noise, snr_db), []
+    told = {"constellation": frame_format.constellation, "memory": 4, "delay": 0}
+    peak = 10 ** (snr_db / 20) * decaying_taps(0.2).sum()
+    for margin in (1, 3) if noise == "stable" else (np.inf,):
+        blanked = np.where(abs(samples) < peak + margin, samples, np.nan).reshape(sent.shape)
+        model = viterbinet.train(blanked[0], sent[0], likelihood="linear", **told)
+        runs.append(np.full(len(sent), np.nan))
+        for number, row in enumerate(blanked.astype(np.float32)):
+            capture = Capture(np.pad(row, MARGIN, constant_values=np.nan), frame_format.preamble, 0)
+            attempt = Attempt(capture, replace(model, delay=MARGIN), False, "off", None)
+            outcome = Decoder(frame_format).decode(attempt)
+            runs[-1][number] = outcome.rounds if outcome.frame else np.nan
+    return np.fmin.reduce(runs)
 
 
 def speed() -> None:

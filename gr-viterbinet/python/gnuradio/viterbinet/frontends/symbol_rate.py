@@ -16,6 +16,9 @@ from ..framing.format import FrameFormat
 from .protocol import MARGIN, Capture, FrontEnd
 
 _MIN_PREAMBLE = 32  # Symbols. With fewer, `SPAN` taps and the whitening fit noise just as well.
+# Chi-square values: anywhere, and where a frame is due. Noise passes the first once in 10^8 samples
+# or less. An inner code decodes weaker frames, which is worth a false alarm in 10^6.
+_THRESHOLDS, _CODED_THRESHOLDS = (62, 27), (44, 18)
 _STRIDE = 64 * BLOCK  # Samples scanned at a time. What follows a frame among them is wasted.
 # The plain correlation must reach this share of the whitened one's threshold. Lower costs time.
 _PLAIN_SHARE = 0.7
@@ -79,8 +82,8 @@ class _PreambleFinder:
         pattern = self._points - self._points.mean()
         self._pattern = np.array([pattern.real, pattern.imag]) / np.linalg.norm(pattern)
         self._lookahead = (len(pattern) // BLOCK + 3) * BLOCK
-        # Noise passes the first about once in 10^8 samples. The second is for where a frame is due.
-        anywhere, when_due = 1 - np.exp(-np.array([62, 27]) / (len(pattern) - SPAN))
+        levels = _CODED_THRESHOLDS if frame_format.inner_code else _THRESHOLDS
+        anywhere, when_due = 1 - np.exp(-np.array(levels) / (len(pattern) - SPAN))
         self._flywheel = Flywheel(frame_format.max_symbols, anywhere, when_due, (SPAN, SPAN))
         # In frames so short that the search's margins overlap, there is nothing to skip.
         is_fixed = isinstance(frame_format, CodedFormat) and frame_format.max_symbols > 8 * BLOCK
