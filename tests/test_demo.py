@@ -12,4 +12,4 @@ def test_the_demo_shows_where_learning_decides_and_where_it_does_not(tmp_path, c
     assert max(once, first_taps) < 45
     learned, clipping, cauchy = map(int, re.findall(r"(\d+) of 12", printed))
     assert learned > cauchy > clipping
-    assert imread(tmp_path / "demo.png").shape[:2] == (460, 900)
+    assert imread(tmp_path / "demo.png").shape[:2] == (450, 900)

@@ -60,7 +60,7 @@ def run(arguments: argparse.Namespace) -> int:
 def _plot(results: dict[str, dict[str, Errors]], path: Path) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(9, 4.6), layout="constrained")
+    figure = Figure(figsize=(9, 4.5), layout="constrained")
     panels = figure.subplots(1, len(results), sharey=True)
     for axes, (title, curves), styles in zip(panels, results.items(), _STYLES, strict=True):
         for (name, errors), (colour, line, width) in zip(curves.items(), styles, strict=True):

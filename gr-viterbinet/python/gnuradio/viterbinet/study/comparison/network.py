@@ -7,20 +7,21 @@ import numpy as np
 from ...base.arrays import as_samples
 from ...base.constellation import Constellation
 from ...likelihoods.alignment import estimate_alignment
-from ...likelihoods.classifier import Classifier
+from ...likelihoods.classifier import MAX_CLASSES, Classifier
 from ...likelihoods.model import Model
 from ...likelihoods.protocol import Pilots
 from ...trellis.structure import Trellis
 from ..classical.design import Run
 
-_MAX_CLASSES = 256  # With more, 5,000 pilots leave each class too few to learn from.
+_PILOTS_A_CLASS = 12  # At least. With fewer, the network cannot place its branches.
 
 
 def paper_network(constellation: Constellation, runs: Sequence[Run]) -> Model:
     """From runs at one sample a symbol. Its delay counts from each symbol's own sample."""
     samples = np.concatenate([run.samples[run.first :][: len(run.symbols)] for run in runs])
     symbols = np.concatenate([run.symbols for run in runs])
-    found = estimate_alignment(constellation, samples, symbols, None, None, _MAX_CLASSES, range(1))
+    classes = min(len(symbols) // _PILOTS_A_CLASS, MAX_CLASSES)
+    found = estimate_alignment(constellation, samples, symbols, None, None, classes, range(1))
     memory, delay = found or (1, 0)
     trellis = Trellis.of(constellation, memory)
     sets = [

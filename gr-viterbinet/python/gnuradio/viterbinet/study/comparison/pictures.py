@@ -107,7 +107,9 @@ def _prefilter(figure: Any, comparison: Comparison) -> None:
             axes.set(xlabel="In phase", ylabel="Quadrature", xlim=span, ylim=span, aspect="equal")
         else:
             for symbol in np.unique(symbols):
-                axes.hist(samples[symbols == symbol], 120, span, color=f"C{symbol % 10}", alpha=0.6)
+                axes.hist(
+                    samples[symbols == symbol], 120, range=span, color=f"C{symbol % 10}", alpha=0.6
+                )
             axes.set(xlabel="Sample", ylabel="Count")
     figure.suptitle("Samples, coloured by the symbol sent")
 

@@ -11,7 +11,7 @@ from ...framing.format import Frame
 from ...framing.link import LinkFormat
 
 _NEAR = 3  # Frames to each side of where the time since the last says that a frame should be.
-_FAR = 512  # Frames ahead that are searched where none of those fits. More is slow on noise.
+_FAR = 512  # Frames ahead that are searched too, as samples may be missing. More is slow.
 _SIGMAS = 7.0  # Agreement beyond chance. Fewer could match noise with one of the frames searched.
 _ON_TIME = 0.02  # Of a frame: one this close to its due time is that frame, whatever it holds.
 
@@ -80,14 +80,14 @@ class SentFrames:
         is_data = data_symbols(self._format)[body]
         count, chance = np.count_nonzero(is_data), 1 / self._format.constellation.order
         least = count * chance + _SIGMAS * np.sqrt(count * chance * (1 - chance))
-        for numbers in ([due] if on_time else [*near, *ahead[:_NEAR]], ahead):
-            matches = [
-                ((decisions[:, body] == self.symbols(one)[body]) & is_data).sum(axis=1).max()
-                for one in numbers
-            ]
-            if matches and max(matches) > least:
-                return numbers[int(np.argmax(matches))]
-        return due if on_time else None
+        numbers = [due] if on_time else [*ahead, *near]
+        matches = [
+            ((decisions[:, body] == self.symbols(one)[body]) & is_data).sum(axis=1).max()
+            for one in numbers
+        ]
+        if on_time or max(matches, default=0) > least:
+            return numbers[int(np.argmax(matches))]
+        return None
 
     def _payload(self, index: int) -> bytes:
         return self._read(self._format.payload_bytes, index * self._format.payload_bytes)
