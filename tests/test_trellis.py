@@ -9,7 +9,7 @@ from gnuradio.viterbinet import Trellis, ViterbiNetError
 from gnuradio.viterbinet.channels.isi import IsiChannel
 from gnuradio.viterbinet.channels.taps import decaying_taps
 from gnuradio.viterbinet.trellis.bcjr import Bcjr, posteriors
-from gnuradio.viterbinet.trellis.viterbi import viterbi
+from gnuradio.viterbinet.trellis.viterbi import AnyOrderViterbi, viterbi
 from signals import labelled, pieces, ser
 
 SHAPES = [(2, 1), (2, 3), (2, 4), (2, 6), (3, 3), (4, 2), (4, 3), (8, 2), (16, 2)]
@@ -51,11 +51,26 @@ def test_bcjr_sums_over_all_paths(order, memory):
     assert posteriors(trellis, costs).mean_cost == pytest.approx(evidence, abs=1e-5)
 
 
+@pytest.mark.parametrize("order", [2, 4, 8, 16, 64, 256])
+def test_every_unrolled_trellis_agrees_with_the_plain_loops(order):
+    rng = np.random.default_rng(order)
+    for memory in range(1, int(12 / np.log2(order)) + 1):
+        trellis, table = shape(order, memory), random_costs(order, memory, 50, memory)
+        table = np.round(table * 64)  # Sums are exact, and there are ties.
+        table[rng.random(table.shape) < 0.02] = np.inf if order > 2 else 500
+        rows = rng.integers(len(table), size=1600)
+        expected = AnyOrderViterbi(trellis).run(table[rows])
+        np.testing.assert_array_equal(viterbi(trellis).run(table[rows]), expected)
+        search = viterbi(trellis, table=table)
+        cut = np.concatenate([*map(search.push, pieces(rows, rng)), search.flush()])
+        np.testing.assert_array_equal(cut, expected)
+
+
 def test_algorithm_1_emits_the_oldest_symbol_of_the_best_window():
     costs, memory = random_costs(2, 3, 9, seed=1), 3
     expected = []
-    for heard in range(memory, len(costs) + 1):
-        paths, totals = every_path(2, memory, costs[:heard])
+    for count in range(memory, len(costs) + 1):
+        paths, totals = every_path(2, memory, costs[:count])
         expected.append(paths[totals.argmin(), -memory])
     expected += list(paths[totals.argmin(), 1 - memory :])
     assert list(viterbi(shape(2, memory), traceback=False).run(costs)) == expected
