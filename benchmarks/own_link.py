@@ -1,0 +1,223 @@
+"""`equalizer` against the tuned DFE, in a link made only of stock blocks.
+
+    python benchmarks/own_link.py [--speed] [--packets N]
+
+QPSK packets with a 64-symbol preamble and a CRC-32 go through `generic_mod`, `channel_model`, a
+matched filter and `corr_est_cc`. Only the equalizer differs. The DFE's settings are searched on
+each channel, and neither's first 50 packets count, so that the DFE may settle with a small step.
+"""
+
+import argparse
+import tempfile
+import time
+from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pmt
+from gnuradio import blocks, channels, digital, gr, viterbinet
+from gnuradio import filter as gr_filter
+
+SPS, SETTLING, LOSS = 2, 50, 0.1
+QPSK = digital.constellation_calcdist([-1 - 1j, -1 + 1j, 1 + 1j, 1 - 1j], [0, 1, 3, 2], 4, 1).base()
+PREAMBLE = np.random.default_rng(5).integers(256, size=16).astype(np.uint8)
+PAIRS = np.unpackbits(PREAMBLE).reshape(-1, 2) @ [2, 1]
+TRAINING = np.array(QPSK.points())[np.array(QPSK.pre_diff_code())[PAIRS]]
+FOLDER = tempfile.TemporaryDirectory()
+
+
+@dataclass(frozen=True)
+class Link:
+    name: str
+    taps: tuple[complex, ...]  # A symbol apart.
+    offset: float = 0.0  # Of the carrier, over the baud.
+    payload: int = 100  # Bytes.
+
+
+@dataclass(frozen=True)
+class Dfe:
+    forward: int = 10  # Taps, half a symbol apart.
+    feedback: int = 2
+    step: float = 0.004
+    lateness: float = 0.6  # Of the tag, as a part of the forward taps.
+    algorithm: str = "lms"
+
+    @property
+    def mark_delay(self) -> int:
+        return round(self.lateness * self.forward)
+
+    def block(self):
+        algorithm = getattr(digital, f"adaptive_algorithm_{self.algorithm}")
+        step = self.step * (self.forward + self.feedback if self.algorithm == "nlms" else 1)
+        shape = (self.forward, self.feedback, SPS, algorithm(QPSK, step).base())
+        return digital.decision_feedback_equalizer(*shape, True, TRAINING.tolist(), "corr_est")
+
+
+CHOICES = {
+    "lateness": (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9),
+    "step": (0.0005, 0.001, 0.002, 0.004, 0.008, 0.016, 0.03, 0.06, 0.1),
+    "forward": (2, 4, 6, 8, 10, 14, 20),
+    "feedback": (1, 2, 3, 5),
+    "algorithm": ("lms", "nlms"),
+}
+ECHOES = (1, 0.9j, -0.5)
+LINKS = [
+    Link("Clean", (1,)),
+    Link("1, 0.9j, -0.5", ECHOES),
+    Link("The same, carrier 0.2% off", ECHOES, 0.002),
+]
+
+
+def ours():
+    return viterbinet.equalizer(QPSK, SPS, TRAINING, "corr_est")
+
+
+def run(*chain):
+    graph = gr.top_block()
+    graph.connect(*chain)
+    graph.run()
+
+
+@cache
+def received(link: Link, snr_db: float, packets: int, seed: int) -> str:
+    """A file of the matched filter's output. Each payload starts with its number."""
+    payloads = np.random.default_rng(seed).integers(256, size=(packets + 20, link.payload))
+    payloads[:, 0], payloads[:, 1] = np.divmod(np.arange(len(payloads)), 256)
+    header = [*PREAMBLE.tolist(), *2 * divmod(link.payload + 4, 256)]
+    taps = np.kron(link.taps, np.eye(SPS)[0]) / np.linalg.norm(link.taps)
+    noise = np.sqrt(SPS * 10 ** (-snr_db / 10))
+    path = Path(FOLDER.name) / f"{received.cache_info().misses}.cf32"
+    graph, mux = gr.top_block(), blocks.tagged_stream_mux(1, "packet_len")
+    graph.connect(
+        blocks.vector_source_b(header, True),
+        blocks.stream_to_tagged_stream(1, 1, len(header), "packet_len"),
+        (mux, 0),
+    )
+    graph.connect(
+        blocks.vector_source_b(payloads.ravel().tolist()),
+        blocks.stream_to_tagged_stream(1, 1, link.payload, "packet_len"),
+        digital.crc32_bb(False, "packet_len"),
+        (mux, 1),
+    )
+    modulator = digital.generic_mod(QPSK, False, SPS, excess_bw=0.35)
+    graph.connect(
+        mux,
+        modulator,
+        channels.channel_model(noise, link.offset / SPS, 1.0, taps.tolist(), seed + 1),
+        gr_filter.fir_filter_ccf(1, gr_filter.firdes.root_raised_cosine(1, SPS, 1, 0.35, 11 * SPS)),
+        sink := blocks.file_sink(8, str(path)),
+    )
+    graph.run()
+    sink.close()
+    return str(path)
+
+
+def correlator(link: Link, mark_delay: int):
+    strongest = max(abs(np.array(link.taps))) ** 2 / np.linalg.norm(link.taps) ** 2
+    template = np.kron(TRAINING, np.eye(SPS)[0]).tolist()
+    return digital.corr_est_cc(
+        template, SPS, mark_delay, 0.5 * strongest, digital.THRESHOLD_ABSOLUTE
+    )
+
+
+def loss(link: Link, dfe: Dfe | None, snr_db: float, packets: int, seed: int) -> float:
+    """The part of the counted packets whose CRC fails."""
+    code = "".join(map(str, np.unpackbits(PREAMBLE[8:])))
+    run(
+        blocks.file_source(8, received(link, snr_db, SETTLING + packets, seed)),
+        correlator(link, dfe.mark_delay if dfe else 1),
+        dfe.block() if dfe else ours(),
+        digital.constellation_decoder_cb(QPSK),
+        digital.map_bb(QPSK.pre_diff_code()),
+        blocks.unpack_k_bits_bb(2),
+        digital.correlate_access_code_bb_ts(code, 8, "length"),
+        blocks.repack_bits_bb(1, 8, "length", False, gr.GR_MSB_FIRST),
+        digital.crc32_bb(True, "length"),
+        sink := blocks.vector_sink_b(),
+    )
+    numbers = np.reshape(sink.data(), (-1, link.payload))[:, :2] @ [256, 1]
+    return 1 - np.count_nonzero((numbers >= SETTLING) & (numbers < SETTLING + packets)) / packets
+
+
+def needed_snr_db(link: Link, dfe: Dfe | None, start: float, packets: int, seed: int) -> float:
+    """Where the loss crosses `LOSS`, between steps of half a decibel. Infinite above 25 dB."""
+    losses = cache(lambda snr: np.log(loss(link, dfe, snr, packets, seed) + 0.5 / packets))
+    snr = round(2 * start) / 2
+    while losses(snr) < np.log(LOSS):
+        snr -= 0.5
+    while losses(snr + 0.5) > np.log(LOSS):
+        snr += 0.5
+        if snr > 25:
+            return np.inf
+    return snr + 0.5 * (losses(snr) - np.log(LOSS)) / (losses(snr) - losses(snr + 0.5))
+
+
+def tuned(link: Link, snr_db: float) -> Dfe:
+    """Coordinate descent, on other packets and noise than those that are scored."""
+    best = Dfe(step=0.03 if link.offset else 0.004)
+    for _ in range(2):
+        score = cache(lambda dfe, snr=snr_db: loss(link, dfe, snr, 250, seed=1))
+        for name, values in CHOICES.items():
+            best = min((best, *(replace(best, **{name: value}) for value in values)), key=score)
+        snr_db = round(2 * min(needed_snr_db(link, best, snr_db, 250, seed=1), 25) - 1) / 2
+    return best
+
+
+def seconds(link: Link, snr_db: float, make, repeats: int) -> float:
+    """Of wall clock a symbol, for the equalizer alone with the correlator's `corr_est` tags."""
+    run(
+        blocks.file_source(8, received(link, snr_db, 20_000 // link.payload, 2)),
+        correlator(link, 1),
+        sink := blocks.vector_sink_c(),
+    )
+    period = SPS * 4 * (link.payload + 24)
+    samples, first = sink.data(), 4 * period
+    count = (len(samples) - first) // period * period
+    tags = [tag for tag in sink.tags() if first <= tag.offset < first + count]
+    tags = [tag for tag in tags if pmt.symbol_to_string(tag.key) == "corr_est"]
+    for tag in tags:
+        tag.offset -= first
+    source = blocks.vector_source_c(samples[first : first + count], True, 1, tags)
+    chain = (source, blocks.head(8, repeats * count), make(), blocks.null_sink(8))
+    start = time.perf_counter()
+    run(*chain)
+    return (time.perf_counter() - start) / (repeats * count / SPS)
+
+
+def print_speeds() -> None:
+    dfe = Dfe()
+    seconds(LINKS[1], 13, ours, 1)  # Loads the kernels.
+    print(
+        "| Bytes | Es/N0, dB | DFE, Msymbol/s | `equalizer` | Ratio |\n|---|---|---|---|---|"
+    )
+    for payload, snr_db in (25, 16), (100, 13), (100, 16), (400, 13), (400, 16):
+        link = replace(LINKS[1], payload=payload)
+        stock, own = (
+            1e-6 / min(seconds(link, snr_db, make, 8) for _ in range(2))
+            for make in (dfe.block, ours)
+        )
+        print(f"| {payload} | {snr_db} | {stock:.1f} | {own:.1f} | {own / stock:.2f} |", flush=True)
+
+
+def print_thresholds(packets: int) -> None:
+    print(
+        "| Channel | Tuned DFE | `equalizer` | Gain | The DFE's settings |\n|---|---|---|---|---|"
+    )
+    for link in LINKS:
+        own = needed_snr_db(link, None, 11 + 1.5 * (len(link.taps) > 1), packets, seed=3)
+        dfe = tuned(link, round(own + 1.5 * (len(link.taps) > 1) + 1000 * link.offset))
+        stock = needed_snr_db(link, dfe, own + 2 * (len(link.taps) > 1), packets, seed=3)
+        print(f"| {link.name} | {stock:.2f} | {own:.2f} | {stock - own:.2f} | {dfe} |", flush=True)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--speed", action="store_true", help="time both, instead")
+    parser.add_argument("--packets", type=int, default=1500, help="scored at each SNR")
+    arguments = parser.parse_args()
+    gr.logging().set_default_level(gr.log_levels.warn)
+    if arguments.speed:
+        print_speeds()
+    else:
+        print_thresholds(arguments.packets)

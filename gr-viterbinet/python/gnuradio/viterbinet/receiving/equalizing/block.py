@@ -1,0 +1,110 @@
+"""A block's first pass: the forward filter, the tracker, and the smoothed carrier.
+
+A block has `TAPS` symbols that are already decided, then its own, then `LOOKAHEAD` more.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...dsp.buffer import SampleBuffer
+from ...dsp.carrier import KNOT_SYMBOLS, smooth_phases
+from .carrier import Carrier
+from .design import Design
+from .kernels import CENTRE, TAPS
+from .kernels.filtering import filter_rows, load_rows, turn_rows
+from .kernels.tracking import SILENT, search, trace
+
+LOOKAHEAD = 20  # Symbols, after which the tracker's survivors have as good as always merged.
+
+_FIRST_KNOT = TAPS + (KNOT_SYMBOLS - 1) / 2
+_STRANGE = 2.5  # The mean error, in noise powers, above which the next burst has another channel.
+_UNKNOWN = np.full(2048, np.nan, np.complex64)
+
+
+class Sequel(NamedTuple):
+    """The burst that starts right after a block's own symbols."""
+
+    row: int  # Where it first shows.
+    symbols: Array | None  # Its first ones, if its channel may be the block's.
+
+
+class Block:
+    """The tracker's account of `count` symbols. Arrays start at the block's history.
+
+    Args:
+        buffer: The samples.
+        row: That of the first symbol's first tap.
+        count: The block's own symbols.
+        known: The values of its history and of any training symbols. NaN is unknown.
+        scale: What the samples are multiplied by.
+        design: The filter, and the tracker's tables.
+        carrier: At the first symbol.
+        sequel: What follows, unless the burst goes on.
+    """
+
+    def __init__(
+        self,
+        buffer: SampleBuffer,
+        row: int,
+        count: int,
+        known: Array,
+        scale: float,
+        design: Design,
+        carrier: Carrier,
+        sequel: Sequel | None,
+    ) -> None:
+        self.count, self.design, self.end = count, design, TAPS + count
+        phases, first, steps = len(design.forward), row - TAPS, self.end + LOOKAHEAD
+        values, samples, end = _UNKNOWN[:steps].copy(), buffer.samples, steps
+        values[: len(known)] = known[:steps]
+        if sequel:
+            end = self.end
+            if sequel.symbols is None:
+                samples = samples[: max(sequel.row * phases - buffer.start, 0)]
+            else:
+                values[end : end + len(sequel.symbols)] = sequel.symbols
+        self._rows, self.removed, loud = load_rows(
+            samples, first * phases - buffer.start, steps + TAPS - 1, phases, scale, design.limit
+        )
+        self._filtered = filter_rows(self._rows, design.forward, carrier.frequency)
+        self.weights = design.weights(self.removed)
+        loop = carrier.loop(design.margin)
+        *survivors, frequency = search(
+            self._filtered, self.weights, values, *design.tables, loop, end
+        )
+        self.sent, self.symbols, self.margins, locked, self.error, beyond = trace(
+            *survivors, values, design.values, end
+        )
+        # The symbol up to which the model held. So many impulses are a change of level.
+        self.locked = TAPS if 4 * loud > self.removed.size else locked
+        self.is_locked = self.locked >= self.end
+        self.meets_stranger = beyond > _STRANGE and self.symbols[self.end - 4] != SILENT
+
+        self._knots = smooth_phases(survivors[1][TAPS : max(end, TAPS + 2 * KNOT_SYMBOLS)])[0]
+        self._frequency = frequency if self.is_locked else carrier.frequency
+        knot = min(count // KNOT_SYMBOLS, len(self._knots) - 1)
+        beyond = self.end - _FIRST_KNOT - knot * KNOT_SYMBOLS
+        phase = self._knots.item(knot) + self._frequency * beyond
+        self.carrier = carrier.after(count, phase, self._frequency)  # At the next symbol.
+
+    @cached_property
+    def rows(self) -> Array:
+        """The samples, with no carrier."""
+        return self._turned(self._rows, CENTRE)
+
+    @cached_property
+    def decisions(self) -> bytes:
+        """The indices of its own symbols."""
+        return self.symbols[TAPS : self.end].astype(np.uint8).tobytes()
+
+    def filtered(self, design: Design) -> Array:
+        """The planar output of this design's filter, with no carrier."""
+        if design is self.design:
+            return self._turned(self._filtered[None], 0)[0]
+        return filter_rows(self.rows, design.forward, 0.0)
+
+    def _turned(self, rows: Array, delay: int) -> Array:
+        return turn_rows(rows, self._knots, _FIRST_KNOT + delay, KNOT_SYMBOLS, self._frequency)

@@ -1,0 +1,57 @@
+"""Soft symbols: what a channel with no echoes would have delivered, at the same reliability.
+
+Where the tracker was sure, that is the matched filter's output with the neighbours cancelled.
+Elsewhere BCJR gives each symbol's probabilities, and the output is the sample that implies them.
+A posterior mean would squeeze the log-likelihood ratios, and need not lie nearest the MAP point.
+"""
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...trellis.bcjr import posteriors, symbol_probabilities
+from ...trellis.branch_law import all_costs
+from .block import Block
+from .design import Design
+from .kernels.estimates import cancel, gather, place, scatter
+
+# A path that wins by this many nats is right 150 times to one. More runs BCJR more often.
+_SURE_NATS = 5.0
+
+
+def soft_symbols(
+    design: Design, block: Block, sent: Array, symbols: Array, is_sure: bool = False
+) -> tuple[Array, Array]:
+    """The block's own symbols on the alphabet's scale, and `Impairments.with_block`'s moves.
+
+    `sent` and `symbols` are the block's decisions. If they are sure, BCJR is left out.
+    """
+    alphabet, trellis, weights, margins = (
+        design.alphabet,
+        design.trellis,
+        block.weights,
+        block.margins,
+    )
+    filtered = block.filtered(design)
+    errors, moves = cancel(filtered, weights, sent, design.target, design.error, block.count)
+    out, sums = place(sent, symbols, moves, alphabet.points, design.points)
+    if is_sure:
+        return out, sums
+    is_plain = trellis.memory == 1
+    is_plain &= design.points is alphabet.points and not len(design.noise_costs)
+    # With no echoes, distortion or impulses, the filter's output says it all.
+    least_margin = -1.0 if is_plain else _SURE_NATS * design.error / design.tracker_noise
+    most_move = np.inf if is_plain else alphabet.spacing / 4
+    head = design.target[: trellis.memory]
+    samples, kept, priors, places, is_weighted = gather(
+        errors, moves, weights, symbols, margins, design.points, head, least_margin, most_move
+    )
+    if len(samples):
+        costs = all_costs(design.law, samples)
+        if is_weighted:
+            costs *= kept[:, None]
+        probabilities = symbol_probabilities(trellis, posteriors(trellis, costs, priors).branches)
+        variance = design.bcjr_noise / (design.power - design.error)
+        scatter(
+            out, places, probabilities, alphabet.points, alphabet.faces, alphabet.beyond, variance
+        )
+    return out, sums
