@@ -188,9 +188,7 @@ def seconds(link: Link, snr_db: float, make, repeats: int) -> float:
 def print_speeds() -> None:
     dfe = Dfe()
     seconds(LINKS[1], 13, ours, 1)  # Loads the kernels.
-    print(
-        "| Bytes | Es/N0, dB | DFE, Msymbol/s | `equalizer` | Ratio |\n|---|---|---|---|---|"
-    )
+    print("| Bytes | Es/N0, dB | DFE, Msymbol/s | `equalizer` | Ratio |\n|---|---|---|---|---|")
     for payload, snr_db in (25, 16), (100, 13), (100, 16), (400, 13), (400, 16):
         link = replace(LINKS[1], payload=payload)
         stock, own = (
