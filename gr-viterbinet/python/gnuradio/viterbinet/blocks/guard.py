@@ -4,9 +4,11 @@ An exception that escapes a block hangs the flowgraph, and a block that Python h
 crashes it. So errors are kept, and so are blocks.
 """
 
+import ctypes
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+import numpy as np
 import pmt
 from gnuradio import gr
 
@@ -19,6 +21,21 @@ Handlers = Mapping[str, Callable[[Pmt], None]]
 WORK_DONE = -1
 
 _blocks: list["GuardedBlock"] = []
+
+
+_ANY_BYTES = ctypes.c_char * (2**31 - 1)
+_address_in = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+    ("PyCapsule_GetPointer", ctypes.pythonapi)
+)
+
+
+def view_at(address: int, count: int, item: np.dtype) -> Array:
+    """Of memory that GNU Radio owns."""
+    return np.ndarray(count, item, _ANY_BYTES.from_address(address))
+
+
+def _view(capsule: Any, count: int, item: np.dtype) -> Array:
+    return view_at(_address_in(capsule, None), count, item)
 
 
 def blocks_in_use() -> list["GuardedBlock"]:
@@ -37,6 +54,9 @@ class GuardedBlock(gr.basic_block):
         message_outputs: Iterable[str] = (),
     ) -> None:
         gr.basic_block.__init__(self, name=name, in_sig=input_types, out_sig=output_types)
+        self._input_types, self._output_types = (
+            [np.dtype(one) for one in types or ()] for types in (input_types, output_types)
+        )
         self.error: Exception | None = None
         self._warned: set[str] = set()
         self._log = gr.logger(f"viterbinet.{name}")
@@ -79,6 +99,15 @@ class GuardedBlock(gr.basic_block):
             self.error = error
             expected = isinstance(error, ViterbiNetError)
             self._log.error(str(error) if expected else f"{type(error).__name__}: {error}")
+
+    def handle_general_work(
+        self, room: int, counts: list[int], inputs: list[Any], outputs: list[Any]
+    ) -> int:
+        """What the scheduler calls. GNU Radio's own takes 50 us to make each array."""
+        return self.general_work(
+            list(map(_view, inputs, counts, self._input_types)),
+            [_view(one, room, kind) for one, kind in zip(outputs, self._output_types, strict=True)],
+        )
 
     def general_work(self, input_items: list[Array], output_items: list[Array]) -> int:
         try:

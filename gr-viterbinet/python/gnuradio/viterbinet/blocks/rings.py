@@ -4,13 +4,13 @@ GNU Radio maps each ring buffer twice in a row, so everything from a reader's pl
 been written is contiguous. Python gets a view of it only in `work`, and this module extends that.
 """
 
-import ctypes
 import threading
 from typing import Any
 
 import numpy as np
 
 from ..base.arrays import Array
+from .guard import view_at
 
 _written_by_us: dict[int, "OutputRing"] = {}  # By the ring's address, while it is allocated.
 
@@ -69,5 +69,4 @@ class InputRing:
         else:
             address = self._next
             written = self._watcher.nitems_read(0) if self._limit is None else self._limit
-        size = max(written - self._taken, 0) * self._item.itemsize
-        return np.frombuffer(bytearray(ctypes.string_at(address, size)), self._item)
+        return view_at(address, max(written - self._taken, 0), self._item).copy()

@@ -107,9 +107,9 @@ class StreamBlock(gr.hier_block2):
         """The stream has ended: give out what is held back."""
         return ()
 
-    def _most_items(self, room: int) -> int | None:
-        """The most items for the next `_process`, given the room for its output. None is all."""
-        return None
+    def _room(self) -> Array:
+        """In a generator: where its next items will go. Made there, they need no copying."""
+        return self._core.outlet.room
 
     def _publish(self, port: str, message: Pmt) -> None:
         self._core.publish(port, message)

@@ -153,7 +153,6 @@ class StreamCore(GuardedBlock):
         if self._rescued:
             return self._process(*self._rescued.popleft(), room)
         if len(items):
-            items = items[: owner._most_items(len(room))]
             written = self._process(items, self._take_tags(len(items)), room)
             ring.take(len(items))
             self.consume(0, len(items))
@@ -175,7 +174,7 @@ class StreamCore(GuardedBlock):
         return read_tags(tags, first - self.nitems_read(0)) if tags else []
 
     def _process(self, items: Array, tags: list[Tag], room: Array) -> int:
-        self.input_tags, self.outlet.room = tags, room
+        self.input_tags = tags
         self._items_processed += len(items)
         self._idle_at = self._owner._idle_seconds  # `_write` makes it a time.
         self._owner._pass_tags(tags)

@@ -130,23 +130,30 @@ def _trace_back(module: Any, shape: Butterflies) -> Any:
         values = (b.load(at(b, metrics, one)) for one in (state, best))
         return [b.select(b.fcmp_ordered("<", *values), state, best)]
 
-    def back(index: Value, state: Value) -> list[Value]:
+    def back(index: Value, path: Value) -> list[Value]:
+        """The low bits of `path` are the state. Masking them would lengthen the wait for it."""
         step = b.sub(b.sub(count, INT(1)), index)
         record = at(b, choices, b.mul(step, INT(shape.record_bytes)))
         for start, bits in reversed(list(zip(shape.round_starts, shape.round_bits, strict=True))):
-            if bits <= 64:  # All of them at once, so that the load does not wait for the state.
-                address, place = at(b, record, start, ir.IntType(max(bits, 8))), state
-            else:
-                address = at(b, record, b.add(INT(start), b.lshr(state, INT(3))))
-                place = b.and_(state, INT(7))
-            odd_won = b.and_(b.lshr(b.zext(b.load(address, align=1), INT), place), INT(1))
-            state = b.or_(b.shl(state, INT(1)), odd_won)  # In the end, the branch.
-        symbol = b.lshr(state, INT(shape.states.bit_length() - 1))
+            word = _word_with_bit(b, at(b, record, start), bits, path)
+            odd_won = b.and_(b.lshr(word, b.and_(path, INT(63))), INT(1))
+            path = b.or_(b.shl(path, INT(1)), odd_won)  # In the end, the branch.
+        symbol = b.and_(b.lshr(path, INT(shape.states.bit_length() - 1)), INT(shape.order - 1))
         b.store(b.trunc(symbol, BYTE), at(b, out, step))
-        return [b.and_(state, INT(shape.states - 1))]
+        return [path]
 
     b.ret(repeat(b, count, back, *repeat(b, shape.states, better, INT(0)))[0])
     return function
+
+
+def _word_with_bit(b: Any, record: Value, bits: int, place: Value) -> Value:
+    """64 bits, of which bit `place` % 64 is the record's bit `place` % `bits`."""
+    if bits > 64:
+        index = b.lshr(b.and_(place, INT(bits - 1)), INT(6))
+        return b.load(at(b, b.bitcast(record, INT.as_pointer()), index), align=1)
+    word = b.zext(b.load(at(b, record, 0, ir.IntType(max(bits, 8))), align=1), INT)
+    repeated = sum(1 << shift for shift in range(0, 64, bits))
+    return b.mul(word, INT(repeated if bits > 1 else -1))
 
 
 def _minimum(b: Any, first: Value, second: Value) -> Value:
