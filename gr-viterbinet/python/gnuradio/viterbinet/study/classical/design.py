@@ -15,6 +15,7 @@ from .terms import Sizes, Terms
 
 _FOLDS = 4  # Runs of consecutive pilots. More costs time, and fewer favours filters too short.
 _LEVEL_PRIOR = 100  # Pilots. Fewer lets a rare point's level wander; more hides uneven levels.
+_LEAST_NOISE = 1e-4  # Of the symbols' power. Below it, larger filters would be chosen for nothing.
 _MAX_ROUNDS = 3  # Through all the sizes. They have nearly always settled after two.
 
 
@@ -81,7 +82,8 @@ class Designer:
                 vectors = np.array([self._vector(*design) for design in designs])
                 scatter = vectors.conj() @ fold.products[np.ix_(rows, rows)]
                 total += (scatter * vectors).sum(axis=1).real
-            self._errors[sizes] = np.nan_to_num(total, nan=np.inf) / self._all.products[0, 0].real
+            errors = np.nan_to_num(total, nan=np.inf) / self._all.products[0, 0].real
+            self._errors[sizes] = errors.clip(_LEAST_NOISE * self._constellation.power)
         return self._errors[sizes]
 
     def best_sizes(self, start: Sizes, choices: Mapping[str, Sequence[Any]], memory: int) -> Sizes:
@@ -117,7 +119,7 @@ class Designer:
         if not alphabet.is_complex:
             levels, echoes = levels.real, echoes.real
         terms = self.terms.select(rows[: len(weights)])
-        noise = max(noise, 1e-4 * alphabet.power)
+        noise = max(noise, _LEAST_NOISE * alphabet.power)
         return Equalizer(alphabet, terms, weights, echoes, levels, noise, searches and memory > 1)
 
     def _rows(self, sizes: Sizes) -> Array:

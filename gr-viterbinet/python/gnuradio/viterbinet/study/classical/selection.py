@@ -1,7 +1,7 @@
 """The five classical detectors, each at its best sizes. Only the pilots choose them."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ from ...base.arrays import Array
 from ...base.constellation import Constellation
 from ...base.errors import one_of
 from ...trellis.structure import MAX_FULL_BRANCHES
-from .design import Designer, Run, Statistics, folds_of
+from .design import Designer, Run, folds_of
 from .equalizer import Equalizer
 from .terms import NO_KERNEL, Sizes, Terms, kernels
 
@@ -48,12 +48,6 @@ class Baseline:
 
     def detect(self, samples: Array, start: int, end: int) -> Array:
         return self.equalizer.decide(self.filtered(samples, start, end))
-
-    def refitted(self, run: Run) -> "Baseline":
-        """With the same sizes, and its weights from these pilots alone."""
-        terms, alphabet = self.equalizer.terms, self.equalizer.constellation
-        known = Statistics.of(terms, alphabet, self.choice.memory, run, slice(None))
-        return replace(self, equalizer=Designer(terms, alphabet, [known]).equalizer(*self.choice))
 
     def describe(self) -> str:
         degrees, memory = self.equalizer.terms.degrees, self.choice.memory

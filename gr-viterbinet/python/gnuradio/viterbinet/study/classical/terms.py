@@ -7,6 +7,7 @@ Processing 43(8), 1995).
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
@@ -55,6 +56,7 @@ class Terms:
     conjugated: Array  # The same shape.
 
     @classmethod
+    @cache
     def of(cls, sps: int, is_complex: bool, reach: int, volterra: bool = False) -> "Terms":
         """All that a filter within `reach` symbols on each side could use."""
         forms, step = (False, True)[: 1 + is_complex], _step(sps)

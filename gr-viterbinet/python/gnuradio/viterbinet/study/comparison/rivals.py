@@ -18,6 +18,7 @@ from ...receiving.settings import Settings
 from ...receiving.trainer import Trainer
 from ..classical.design import Run
 from ..classical.judge import Judge, limited
+from ..classical.refitting import refit
 from ..classical.selection import KINDS, Baseline, Selection
 from ..rounds import decode_in_rounds
 from .network import describe_network, paper_network
@@ -42,7 +43,7 @@ class ClassicalRivals:
         self._history: deque[Run] = deque(maxlen=_HISTORY_SYMBOLS // frame_format.max_symbols + 1)
         self._verified, self._limit = 0, np.inf
         self._settled: dict[str, Baseline] = {}
-        self.details: dict[str, str] = {}
+        self.details: dict[str, str] = {}  # Each one's sizes on the latest frame.
 
     def receive(self, samples: Array) -> list[Answer]:
         samples = limited(samples, min(self._limit, 5 * np.quantile(abs(samples), 0.9) + 1e-30))
@@ -65,7 +66,6 @@ class ClassicalRivals:
         run = Run(limited(joined, self._limit), pilots)
         selection = Selection(self._format.constellation, self._sps, run)
         self._settled = {kind: selection.train(kind) for kind in KINDS}
-        self.details = {kind: one.describe() for kind, one in self._settled.items()}
 
     def _starts(
         self, kind: str, samples: Array, trained: Callable[[str], Baseline]
@@ -79,8 +79,8 @@ class ClassicalRivals:
         starts = [trained("mlse" if kind == "volterra" else kind)]
         if settled:
             last = self._history[-1]
-            recent = settled.refitted(last._replace(samples=limited(last.samples, self._limit)))
-            starts += [settled, recent]
+            last = last._replace(samples=limited(last.samples, self._limit))
+            starts += [settled, refit(kind, settled, self._format.constellation, last)]
         # The preamble flatters the filter that was fitted to it, so all the frame is judged too.
         starts.sort(key=lambda one: self._misfit(one, samples, self._format.max_symbols))
         yield from ((start, True) for start in starts[:2])
@@ -101,6 +101,7 @@ class ClassicalRivals:
         for baseline, is_stale in starts:
             for refits in range(_REFITS + 1):
                 filtered = baseline.filtered(samples, MARGIN, MARGIN + self._format.max_symbols)
+                self.details[kind] = baseline.describe()
                 decisions = labels = baseline.equalizer.decide(filtered)
                 if refits or not is_stale:
                     frame, labels = self._decode(baseline, filtered, decisions)
@@ -109,7 +110,8 @@ class ClassicalRivals:
                 if refits < _REFITS:
                     labels = np.concatenate([preamble, labels[len(preamble) :]])
                     sized = self._settled.get(kind, baseline)
-                    baseline = sized.refitted(Run(samples, labels, MARGIN))
+                    run = Run(samples, labels, MARGIN)
+                    baseline = refit(kind, sized, self._format.constellation, run)
             answers.append(Answer(decisions, None))
         return answers[0]
 
