@@ -1,6 +1,10 @@
 """Simulated FSK passes and poor audio paths, for the satellite tests and benchmark."""
 
 import numpy as np
+from gnuradio.viterbinet.frontends.fm.front_end import FmFrontEnd
+from gnuradio.viterbinet.receiving.loop import Receiver
+from gnuradio.viterbinet.receiving.settings import Settings
+from gnuradio.viterbinet.receiving.trainer import Trainer
 from scipy import ndimage, signal
 
 FINE = 16  # Samples a symbol at which pulses are shaped.
@@ -64,3 +68,13 @@ def with_noise(audio, rng, share=0.1):
     """Add white noise at a share of the audio's RMS."""
     noise = share * np.sqrt(np.mean(audio**2)) * rng.standard_normal(len(audio))
     return (audio + noise).astype(np.float32)
+
+
+def receive(samples, frame_format, samp_rate=48000, baud=9600, cuts=(), offset=None):
+    """The payloads that the receive loop gets behind the FM front end."""
+    sample_type = "complex" if np.iscomplexobj(samples) else "float"
+    front_end = FmFrontEnd(frame_format, samp_rate, baud, sample_type, offset)
+    receiver = Receiver(Settings(front_end.format), Trainer(), front_end=front_end)
+    reports = [report for part in np.split(samples, cuts) for report in receiver.push(part)]
+    frames = (report.outcome.frame for report in (*reports, *receiver.flush()))
+    return [frame.payload for frame in frames if frame]

@@ -2,8 +2,12 @@
 
 import argparse
 import os
+import sys
+import tempfile
 
+import numpy as np
 import pmt
+import soundfile
 from gnuradio import blocks, gr
 
 os.environ["GR_SATELLITES_SUBMIT_TLM"] = "0"  # Or it uploads what it decodes.
@@ -19,9 +23,12 @@ DEFRAMERS = {
 }
 
 
-def decode(samples, samp_rate, baud, framing, flags=(), between=()):
-    """The frames from its FSK demodulator, then the blocks `between`, then its deframer."""
-    deframer_class, settings = DEFRAMERS[framing]
+def decode(samples, samp_rate, baud, framing, flags=(), between=(), demodulator=None):
+    """The frames from its FSK demodulator or another, then the blocks `between`, then its deframer.
+
+    `framing` is a key of `DEFRAMERS`, or a deframer's class with its settings.
+    """
+    deframer_class, settings = DEFRAMERS[framing] if isinstance(framing, str) else framing
     parser = argparse.ArgumentParser()
     parser.add_argument("--input_gain", type=float, default=1.0)
     demodulators.fsk_demodulator.add_options(parser)
@@ -29,16 +36,26 @@ def decode(samples, samp_rate, baud, framing, flags=(), between=()):
         deframer_class.add_options(parser)
     options = parser.parse_args(flags)
     iq = samples.dtype.kind == "c"
-    source = blocks.vector_source_c if iq else blocks.vector_source_f
-    chain = [
-        source((options.input_gain * samples).tolist()),
-        demodulators.fsk_demodulator(baud, samp_rate, iq, options=options),
-        *between,
-        deframer_class(**settings, options=options),
-    ]
-    top, store = gr.top_block(), blocks.message_debug()
-    top.connect(*chain)
-    top.msg_connect(chain[-1], "out", store, "store")
-    top.run()
+    samples = (options.input_gain * samples).astype(np.complex64 if iq else np.float32)
+    with tempfile.NamedTemporaryFile() as file:  # A vector source takes longer than the decoding.
+        samples.tofile(file.name)
+        chain = [
+            blocks.file_source(samples.itemsize, file.name),
+            demodulator or demodulators.fsk_demodulator(baud, samp_rate, iq, options=options),
+            *between,
+            deframer_class(**settings, options=options),
+        ]
+        top, store = gr.top_block(), blocks.message_debug()
+        top.connect(*chain)
+        top.msg_connect(chain[-1], "out", store, "store")
+        top.run()
     messages = (store.get_message(index) for index in range(store.num_messages()))
     return [bytes(pmt.u8vector_elements(pmt.cdr(message))) for message in messages]
+
+
+if __name__ == "__main__":  # WAV BAUD FRAMING, to time it as a command.
+    gr.logging().set_default_level(gr.log_levels.off)
+    for frame in decode(
+        *soundfile.read(sys.argv[1], dtype="float32"), float(sys.argv[2]), sys.argv[3]
+    ):
+        print(frame.hex())

@@ -150,12 +150,17 @@ def test_kiss_never_overwrites_the_recording(decode, wav):
     assert wav.read_bytes() == before
 
 
+def allow_interrupts():
+    """A background job ignores SIGINT, and its children inherit that."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 @pytest.mark.parametrize("ending", ["interrupted", "closed the pipe"])
 def test_a_live_pipe_keeps_its_frames_when_cut_short(tmp_path, ending):
     command = [sys.executable, "-m", "gnuradio.viterbinet", "decode", "-", *FLAGS]
     command += ["--format", "f32", "--samp-rate", "48000", "--kiss", tmp_path / "kiss"]
     pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
-    with subprocess.Popen(command, **pipes) as process:
+    with subprocess.Popen(command, preexec_fn=allow_interrupts, **pipes) as process:
         process.stdin.write(np.r_[AUDIO, NOISE].tobytes())
         process.stdin.flush()
         assert [process.stdout.readline().decode().strip() for _ in LINES] == LINES

@@ -6,8 +6,8 @@ import pytest
 import reedsolo
 from gnuradio import blocks, digital, gr
 from gnuradio.viterbinet import Ax25Format, Ax100Format, CcsdsFormat, ViterbiNetError
-from gnuradio.viterbinet.framing.ccsds import max_erasures, randomise
-from gnuradio.viterbinet.frontends.fm.deframer import Deframer
+from gnuradio.viterbinet.framing.codeblock import bits_of, max_erasures, randomise
+from gnuradio.viterbinet.framing.sync import FrameSearch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -15,7 +15,9 @@ quick = settings(max_examples=30, derandomize=True, deadline=None, database=None
 
 
 def payloads_in(frame_format, symbols):
-    return [found.frame.payload for found in Deframer(frame_format).find(20.0 * symbols - 10)]
+    starts = FrameSearch(frame_format).starts(20.0 * symbols - 10)
+    frames = (frame_format.decode(symbols[start:] ^ inverted) for start, inverted in starts)
+    return [frame.payload for frame in frames if frame]
 
 
 @quick
@@ -52,7 +54,7 @@ def test_gnu_radio_deframes_our_ax25():
     assert [bytes(pmt.u8vector_elements(pmt.cdr(each))) for each in messages] == payloads
 
 
-def test_doubt_lets_reed_solomon_mend_more():
+def test_erasures_let_reed_solomon_correct_more():
     form, payload = Ax100Format(), bytes(range(40))
     symbols, wrong = form.encode(payload), 56 + 24 * np.arange(22)
     symbols[wrong] ^= 1
@@ -73,7 +75,8 @@ def test_no_length_from_the_air_makes_a_frame_of_noise():
     form, rng = Ax100Format(), np.random.default_rng(0)
     for length in range(256):
         for body in rng.bytes(255), rng.bytes(5):
-            assert form.decode(form._symbols_of(length, body), rng.random(2096)) is None
+            symbols = np.append(form._head(length), bits_of(body))
+            assert form.decode(symbols, rng.random(2096)) is None
 
 
 def test_a_miscorrected_length_adds_no_bytes():

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections import defaultdict
 from functools import cache, partial
 from pathlib import Path
 
@@ -11,9 +12,7 @@ import pmt
 import pytest
 import soundfile
 from gnuradio import blocks, gr, viterbinet
-from gnuradio.viterbinet.frontends.fm.equalizer import BlindEqualizer
-from gnuradio.viterbinet.frontends.fm.logbook import Logbook
-from gnuradio.viterbinet.frontends.fm.receiver import FskReceiver
+from gnuradio.viterbinet.frontends.fm.soft_symbols import BlindEqualizer
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -26,9 +25,7 @@ AX100 = FORMATS["ax100-asm"]
 
 
 def receive(samples, frame_format=AX100, samp_rate=48000, baud=9600, cuts=()):
-    receiver = FskReceiver(frame_format, samp_rate, baud, np.iscomplexobj(samples))
-    frames = [frame for part in np.split(samples, cuts) for frame in receiver.push(part)]
-    return [each.frame.payload for each in (*frames, *receiver.flush())]
+    return signals.receive(samples, frame_format, samp_rate, baud, cuts)
 
 
 def recordings(shared_data):
@@ -104,11 +101,27 @@ def test_later_frames_rescue_earlier_ones():
     assert sorted(receive(audio)) == sorted(short + long)
 
 
-def test_no_stretch_is_detected_more_often_than_the_false_frame_bound_assumes():
-    logbook, times = Logbook(), 1000 + 1.02 * np.arange(176)
-    admitted = [logbook.admit(times + look / 7, np.ones(176)).all() for look in range(20)]
-    assert admitted == [True] * 12 + [False] * 8
-    assert logbook.admit(times + 300, np.ones(176)).all()
+def test_no_frame_is_tried_more_often_than_the_false_frame_bound_assumes():
+    """Every other frame never passes, so it gets each retry, and the final one too."""
+    words = defaultdict(set)
+
+    class Refusing(viterbinet.Ax25Format):
+        def decode(self, symbols, doubt=None):
+            if len(symbols) < 400:
+                return None
+            number = int(np.argmin([np.sum(symbols[40:200] != one[40:200]) for one in sent]))
+            if number % 2:
+                return super().decode(symbols, doubt)
+            words[number].add(symbols[26:400].tobytes())
+            return None
+
+    rng, form = np.random.default_rng(0), viterbinet.Ax25Format()
+    payloads = [rng.bytes(50) for _ in range(8)]
+    sent = [form.encode(payload) for payload in payloads]
+    bursts = [signals.transmission(form, [payload], 200) for payload in payloads]
+    audio = signals.with_noise(signals.frequency(bursts, 5, gap=300)[0], rng, 0.75)
+    assert len(receive(audio, Refusing())) >= 2
+    assert 6 < max(map(len, words.values())) <= 12
 
 
 def test_frames_do_not_depend_on_chunking():
@@ -218,16 +231,16 @@ def equalize(symbols, cuts=()):
 
 def through(taps, rng, noise, count=4000):
     sent = rng.choice([-1.0, 1.0], count)
-    heard = np.convolve(sent, taps)[np.argmax(np.abs(taps)) :][:count]
-    return sent, (heard + noise * rng.normal(size=count)).astype(np.float32)
+    received = np.convolve(sent, taps)[np.argmax(np.abs(taps)) :][:count]
+    return sent, (received + noise * rng.normal(size=count)).astype(np.float32)
 
 
 def test_equalizer_finds_each_burst_anew_and_keeps_its_polarity_and_place():
     rng, parts, bursts = np.random.default_rng(5), [], []
     channels = [1, 0.9], [-40, -24, -20], [0.004, 0.008, 0.004], 0.6 ** np.arange(12), [1, -0.8]
     for taps in channels:
-        sent, heard = through(taps, rng, 0.12 * np.linalg.norm(taps), 1500)
-        parts += [2 * heard.std() * rng.normal(size=700), [np.nan, np.inf], heard]
+        sent, received = through(taps, rng, 0.12 * np.linalg.norm(taps), 1500)
+        parts += [2 * received.std() * rng.normal(size=700), [np.nan, np.inf], received]
         bursts.append((sum(map(len, parts)), sent * np.sign(max(taps, key=abs))))
     symbols = np.concatenate(parts).astype(np.float32)
     output = equalize(symbols)
@@ -239,22 +252,22 @@ def test_equalizer_finds_each_burst_anew_and_keeps_its_polarity_and_place():
 
 @pytest.mark.parametrize("noise", [0, 0.2, 0.45, 0.8])
 def test_equalizer_does_no_harm(noise):
-    sent, heard = through([1], np.random.default_rng(6), noise, 20_000)
-    output = equalize(heard)
-    assert np.sum(np.sign(output) != sent) <= 1.02 * np.sum(np.sign(heard) != sent)
-    assert np.abs(output).mean() == pytest.approx(np.abs(heard).mean(), rel=0.05)
+    sent, received = through([1], np.random.default_rng(6), noise, 20_000)
+    output = equalize(received)
+    assert np.sum(np.sign(output) != sent) <= 1.02 * np.sum(np.sign(received) != sent)
+    assert np.abs(output).mean() == pytest.approx(np.abs(received).mean(), rel=0.05)
 
 
 @pytest.mark.parametrize("count", [1, 300, 9000])
 def test_equalizer_block_is_one_for_one(count):
-    heard = through([1, 0.8], np.random.default_rng(7), 0.1, count)[1]
+    received = through([1, 0.8], np.random.default_rng(7), 0.1, count)[1]
     top, sink, tags = gr.top_block(), blocks.vector_sink_f(), stray_tags()[: count // 3000]
     top.connect(
-        blocks.vector_source_f(heard.tolist(), tags=tags), viterbinet.blind_equalizer(), sink
+        blocks.vector_source_f(received.tolist(), tags=tags), viterbinet.blind_equalizer(), sink
     )
     top.run()
     assert len(sink.data()) == count
-    assert np.array_equal(sink.data(), equalize(heard))
+    assert np.array_equal(sink.data(), equalize(received))
     assert [tag.offset for tag in sink.tags()] == [5000] * len(tags)
 
 

@@ -47,6 +47,23 @@ parameters:
     dtype: raw
     default: None
     hide: ${ 'none' if framing == 'object' else 'all' }
+-   id: scrambler
+    label: Scrambler
+    dtype: enum
+    default: ccsds
+    options: [ccsds, none]
+    option_labels: [CCSDS, None]
+    hide: ${ 'part' if framing in ('ccsds', 'ax100') else 'all' }
+-   id: sync_word
+    label: Sync Word (hex)
+    dtype: string
+    default: ''
+    hide: ${ 'part' if framing in ('ccsds', 'ax100') else 'all' }
+-   id: offset
+    label: Offset (Hz)
+    dtype: raw
+    default: None
+    hide: ${ 'part' if sample_type == 'complex' else 'all' }
 
 inputs:
 -   label: samples
@@ -75,15 +92,18 @@ templates:
         % if framing == 'ax25':
             viterbinet.Ax25Format(),
         % elif framing == 'ax100':
-            viterbinet.Ax100Format(),
+            viterbinet.Ax100Format("${scrambler}", ${sync_word} or None),
         % elif framing == 'ccsds':
-            viterbinet.CcsdsFormat(${frame_size}, ${interleaving}, "${basis}"),
+            viterbinet.CcsdsFormat(${frame_size}, ${interleaving}, "${basis}", "${scrambler}", ${sync_word} or None),
         % else:
             ${frame_format},
         % endif
             samp_rate=${samp_rate},
             baud=${baud},
             sample_type="${sample_type}",
+        % if sample_type == 'complex':
+            offset=${offset},
+        % endif
         )
 
 documentation: >-
@@ -91,8 +111,8 @@ documentation: >-
     clock, the channel and the polarity itself.
 
 
-    samples: an FM receiver's audio at any level, or IQ. In IQ, the signal must be the strongest
-    within 20 kHz of the centre.
+    samples: an FM receiver's audio at any level, or IQ. In IQ, the signal may lie anywhere in the
+    band, beside a DC spike, carriers and stronger neighbours.
 
 
     pdus: each verified frame, with offset (its first sample) and corrected_bytes in its metadata.
@@ -100,10 +120,10 @@ documentation: >-
 
 
     status: a dictionary for each verified frame, with frame, offset, decoded, corrected_bytes,
-    ser, snr_db, baud (as measured) and inverted.
+    ser, snr_db, baud (as measured), inverted and, for IQ, carrier_offset (over the baud).
 
 
-    Baud: the nominal rate. The true one may differ by 1%, or by 3% in a strong signal.
+    Baud: the nominal rate. The true one may differ by 6%.
 
 
     Frame Size, Interleaving, Basis: a CCSDS frame's data bytes with parity left out, the number of
@@ -111,5 +131,16 @@ documentation: >-
 
 
     Frame Format: an instance of your own viterbinet.FrameFormat.
+
+
+    Scrambler: None for a sender that leaves out the CCSDS randomiser. With the wrong setting,
+    full-length frames can pass as other bytes.
+
+
+    Sync Word: 4 to 16 hex digits, for a mission that changed its own. Empty is the framing's.
+
+
+    Offset: in IQ that holds several signals of this baud, about where the wanted one is, in Hz from
+    the centre. None takes the clearest.
 
 file_format: 1

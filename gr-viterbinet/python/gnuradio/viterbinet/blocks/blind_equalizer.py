@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..base.arrays import Array
-from ..frontends.fm.equalizer import BlindEqualizer
+from ..frontends.fm.soft_symbols import BlindEqualizer
 from .stream import Outputs, StreamBlock
 
 

@@ -10,23 +10,28 @@ from tqdm import tqdm
 
 from ..base.arrays import Array
 from ..base.errors import ViterbiNetError, require
-from ..framing.ax25 import Ax25Format
-from ..framing.ax100 import Ax100Format
-from ..framing.ccsds import BASES, CcsdsFormat
+from ..framing.codeblock import BASES, SCRAMBLERS
 from ..framing.format import FrameFormat
-from ..frontends.fm.logbook import Received
-from ..frontends.fm.receiver import FskReceiver
+from ..frontends.fm.front_end import FmFrontEnd
+from ..receiving.loop import Receiver, Report
+from ..receiving.settings import Settings
+from ..receiving.trainer import Trainer
 from ..recordings.streams import STANDARD, check_output, failing_to, input_name
 from .decode_input import Input, View, open_input
-from .decode_report import Report
+from .decode_report import FRAMINGS, PassSummary
 from .file_options import add_format_argument
-from .link_options import positive_number
+from .link_options import positive_number, signed_number
 
-FRAMINGS: dict[str, Callable[..., FrameFormat]] = {
-    "ax100-asm": Ax100Format,
-    "ccsds": CcsdsFormat,
-    "ax25-g3ruh": Ax25Format,
-}
+_IDLE_CHUNKS = 5  # A pipe gives an empty one for each 0.1 s of silence.
+# The formats' parameters, the framings that take them, and their flags.
+_SETTINGS = (
+    (
+        ("frame_size", "interleaving", "basis"),
+        ("ccsds",),
+        "--frame-size, --interleaving and --basis",
+    ),
+    (("scrambler", "sync_word"), ("ccsds", "ax100-asm"), "--scrambler and --sync-word"),
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -48,6 +53,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="samples a second (default: the file's own)",
     )
     add_format_argument(parser)
+    parser.add_argument(
+        "--offset",
+        type=signed_number,
+        metavar="HZ",
+        help="in IQ with several signals, about where this one is (default: found out)",
+    )
+    coded = parser.add_argument_group("with --framing ccsds or ax100-asm")
+    coded.add_argument("--scrambler", type=str.lower, choices=SCRAMBLERS, help="(default: ccsds)")
+    coded.add_argument("--sync-word", metavar="HEX", help="4 to 16 digits (default: the framing's)")
     ccsds = parser.add_argument_group("with --framing ccsds")
     ccsds.add_argument(
         "--frame-size",
@@ -69,62 +83,86 @@ def run(arguments: argparse.Namespace) -> int:
     if samp_rate is None:
         raise ViterbiNetError(f"{name} does not state its sample rate: give --samp-rate")
     check_output(STANDARD, source.files)
-    receivers = {
-        view: FskReceiver(frame_format, samp_rate, arguments.baud, view.is_iq)
+    views = [
+        view
         for view in source.views
         if not view.is_iq or len(source.views) == 1 or samp_rate >= 2 * arguments.baud
+    ]
+    if arguments.offset is not None:
+        views = [view for view in views if view.is_iq]
+        require(views, f"--offset is for IQ, but {name} holds audio")
+    front_ends = {
+        view: FmFrontEnd(
+            frame_format,
+            samp_rate,
+            arguments.baud,
+            "complex" if view.is_iq else "float",
+            arguments.offset,
+        )
+        for view in views
     }
-    report = Report(name, arguments.framing, arguments.baud, samp_rate)
+    summary = PassSummary(name, arguments.framing, arguments.baud, samp_rate)
     with _kiss_writer(arguments.kiss, source.files) as write_kiss:
-        for received in _frames(source, receivers, report):
-            report.add(received)
-            write_kiss(received.frame.payload)
-            with tqdm.external_write_mode(sys.stdout):
-                print(received.frame.payload.hex(), flush=True)
-    views = " or ".join(view.name for view in receivers)
-    if not report.frames:
-        logbooks = [receiver.logbook for receiver in receivers.values()]
-        fullest = max(logbooks, key=lambda logbook: logbook.failed_symbols)
-        raise ViterbiNetError(report.diagnosis(views, source.is_damaged(), fullest))
-    print(report.summary(views, source.is_damaged()), file=sys.stderr)
+        for outcome, status in _reports(source, front_ends, summary):
+            if outcome.frame:
+                summary.add_frame(status)
+                write_kiss(outcome.frame.payload)
+                with tqdm.external_write_mode(sys.stdout):
+                    print(outcome.frame.payload.hex(), flush=True)
+    names = " or ".join(view.name for view in front_ends)
+    fullest = max(
+        front_ends.values(), key=lambda each: (*each.survey.sync_words, each.survey.symbols)
+    )
+    text = summary.text(names, source.is_damaged(), fullest)
+    require(summary.frames, text)
+    print(text, file=sys.stderr)
     return 0
 
 
 def _frame_format(arguments: argparse.Namespace) -> FrameFormat:
-    settings = {
-        name: value
-        for name in ("frame_size", "interleaving", "basis")
-        if (value := getattr(arguments, name)) is not None
-    }
-    require(
-        arguments.framing == "ccsds" or not settings,
-        "--frame-size, --interleaving and --basis are for --framing ccsds",
-    )
+    settings = {}
+    for names, framings, flags in _SETTINGS:
+        given = {name: value for name in names if (value := getattr(arguments, name)) is not None}
+        require(
+            arguments.framing in framings or not given,
+            f"{flags} are for --framing {' or '.join(framings)}",
+        )
+        settings |= given
     return FRAMINGS[arguments.framing](**settings)
 
 
-def _frames(
-    source: Input, receivers: dict[View, FskReceiver], report: Report
-) -> Iterator[Received]:
-    """The first view to give a frame is the right one: the others leave `receivers`."""
+def _reports(
+    source: Input, front_ends: dict[View, FmFrontEnd], summary: PassSummary
+) -> Iterator[Report]:
+    """The first view to give a frame is the right one: the others leave `front_ends`."""
+    receivers = {
+        view: Receiver(Settings(front_end.format), Trainer(), front_end=front_end)
+        for view, front_end in front_ends.items()
+    }
 
-    def heard(chunk: Array | None) -> Iterator[Received]:
-        for view, receiver in list(receivers.items()):
-            if view not in receivers:
+    def receive(chunk: Array | None) -> Iterator[Report]:
+        """None is the end of the stream, and an empty chunk a pause."""
+        for view, receiver in receivers.items():
+            if view not in front_ends:
                 continue
-            for received in (
-                receiver.flush() if chunk is None else receiver.push(view.samples(chunk))
-            ):
-                receivers.clear()
-                receivers[view] = receiver
-                yield received
+            if chunk is None:
+                reports = receiver.flush()
+            else:
+                reports = receiver.push(view.samples(chunk)) if len(chunk) else receiver.idle()
+            for report in reports:
+                for other in set(front_ends) - {view} if report.outcome.frame else ():
+                    del front_ends[other]
+                yield report
 
     with tqdm(total=source.count, unit="sample", unit_scale=True, leave=False, disable=None) as bar:
+        empty = 0
         for chunk in source.chunks():
-            report.hear(chunk)
-            yield from heard(chunk)
-            bar.update(len(chunk))
-        yield from heard(None)
+            empty = 0 if len(chunk) else empty + 1
+            if empty in (0, _IDLE_CHUNKS):
+                summary.add_samples(chunk)
+                yield from receive(chunk)
+                bar.update(len(chunk))
+        yield from receive(None)
 
 
 @contextmanager

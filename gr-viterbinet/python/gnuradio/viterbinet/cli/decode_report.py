@@ -1,81 +1,155 @@
 """What `decode` says on stderr: how the pass went and, if it gave nothing, what to try."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from itertools import chain
+from typing import Any
 
 import numpy as np
 
 from ..base.arrays import Array
-from ..frontends.fm.logbook import Logbook, Received
+from ..framing import vetting
+from ..framing.ax25 import USUAL_BYTES, Ax25Format
+from ..framing.ax100 import Ax100Format
+from ..framing.ccsds import CcsdsFormat, CodeblockFormat
+from ..framing.format import FrameFormat
+from ..framing.sync import FrameSearch
+from ..frontends.fm.front_end import FmFrontEnd
+from ..frontends.fm.survey import FailedBurst
 
-_MIN_SIGNAL_SYMBOLS = 512  # Noise passes for a signal now and then, but not for long.
-_NOISE_SHARE = 0.02
-_CLEAR_DB = 10.0
-_USUAL_BAUDS = (1200, 2400, 4800, 9600, 19200)
+FRAMINGS: dict[str, Callable[..., FrameFormat]] = {
+    "ax100-asm": Ax100Format,
+    "ccsds": CcsdsFormat,
+    "ax25-g3ruh": Ax25Format,
+}
+
+# Noise passes for a signal now and then: for fewer symbols than this, and this fraction of all.
+_MIN_SIGNAL_SYMBOLS, _CHANCE_FRACTION = 300, 0.002
+_CLEAR_DB = 10.0  # With more SNR than this, noise is not why a frame failed.
+_SAME_BAUD = 0.03  # A measured rate this near the given one is no reason for a failure.
+_CCSDS_FLAGS = "Check --frame-size, --interleaving, --basis and --scrambler"
+_READINGS = ("snr_db", "clock_offset_ppm", "carrier_offset", "inverted")
 
 
 @dataclass
-class Report:
+class PassSummary:
     name: str
     framing: str
     baud: float
     samp_rate: float
-    samples: int = 0
-    silent: bool = True
     frames: int = 0
-    _inverted: int = 0
-    _snr_db: float = 0.0
-    _periods: float = 0.0
+    _samples: int = 0
+    _is_silent: bool = True
+    _sums: dict[str, float] = field(default_factory=dict)
 
-    def hear(self, chunk: Array) -> None:
-        self.samples += len(chunk)
-        if self.silent and len(chunk):
-            self.silent = not (np.isfinite(chunk[1:]) & (chunk[1:] != chunk[:-1])).any()
+    def add_samples(self, chunk: Array) -> None:
+        self._samples += len(chunk)
+        if self._is_silent and len(chunk):
+            self._is_silent = not (np.isfinite(chunk[1:]) & (chunk[1:] != chunk[:-1])).any()
 
-    def add(self, received: Received) -> None:
+    def add_frame(self, status: dict[str, Any]) -> None:
         self.frames += 1
-        self._inverted += received.inverted
-        self._snr_db += received.snr_db
-        self._periods += received.period
+        for key in (key for key in _READINGS if status[key] is not None):
+            self._sums[key] = self._sums.get(key, 0) + status[key]
 
-    def summary(self, view: str, damaged: bool) -> str:
-        return (
-            f"{self.frames} frame{'s' * (self.frames > 1)} in {self._heard(view, damaged)}: "
-            f"SNR {self._snr_db / self.frames:.0f} dB, "
-            f"{self.baud * self.frames / self._periods:.0f} baud"
-            f"{', inverted' * (2 * self._inverted > self.frames)}"
+    def text(self, view: str, is_damaged: bool, front_end: FmFrontEnd) -> str:
+        flaw = "; it is cut off, or its header is wrong" * is_damaged
+        seconds = self._samples / self.samp_rate
+        where = f"{seconds:.1f} s of {self.name} ({view} at {self.samp_rate:.0f} Hz{flaw})"
+        notes = list(_withheld(front_end.format))
+        if not self.frames:
+            return f"no frames in {where}: {'. '.join(notes) or self._findings(front_end)}"
+        means = self._described({key: total / self.frames for key, total in self._sums.items()})
+        return ". ".join(
+            [f"{self.frames} frame{'s' * (self.frames > 1)} in {where}: {means}", *notes]
         )
 
-    def diagnosis(self, view: str, damaged: bool, logbook: Logbook) -> str:
-        return f"no frames in {self._heard(view, damaged)}: {self._findings(logbook)}"
+    def _described(self, readings: dict[str, Any]) -> str:
+        baud = self.baud * (1 + readings["clock_offset_ppm"] / 1e6)
+        text = f"SNR {readings['snr_db']:.0f} dB, {baud:.0f} baud"
+        if (offset := readings.get("carrier_offset")) is not None:
+            text += f", {offset * self.baud:+.0f} Hz from the centre"
+        return text + ", inverted" * ((readings["inverted"] or 0) > 0.5)
 
-    def _heard(self, view: str, damaged: bool) -> str:
-        flaw = "; it is cut off, or its header is wrong" * damaged
-        seconds = self.samples / self.samp_rate
-        return f"{seconds:.1f} s of {self.name} ({view} at {self.samp_rate:.0f} Hz{flaw})"
-
-    def _findings(self, logbook: Logbook) -> str:
-        if self.silent:
+    def _findings(self, front_end: FmFrontEnd) -> str:
+        if self._is_silent:
             return "it is silent. Check the recorder's input and the receiver's squelch"
-        bauds = ", ".join(str(baud) for baud in _USUAL_BAUDS if baud != self.baud)
-        snr_db = logbook.best_failure.channel.snr_db if logbook.best_failure else -np.inf
-        chance = _NOISE_SHARE * self.samples * self.baud / self.samp_rate
-        syncs = logbook.failed_sync_words
-        if not syncs and logbook.failed_symbols < _MIN_SIGNAL_SYMBOLS + chance:
+        survey, frame_format = front_end.survey, front_end.format.inner
+        upright, inverted = survey.sync_words
+        rate = None if upright + inverted else survey.measure_rate()
+        if rate and abs(rate - 1) > _SAME_BAUD:
+            locks = (burst.readings.clock_offset_ppm or 0 for burst in survey.bursts[:1])
+            if not any(abs(1 + ppm / 1e6 - rate) < 0.002 for ppm in locks):
+                baud = float(f"{rate * self.baud:.3g}")
+                return f"a signal of {baud:.0f} baud was seen. Try another --baud: {baud:.0f}"
+        chance = _MIN_SIGNAL_SYMBOLS + _CHANCE_FRACTION * self._samples * self.baud / self.samp_rate
+        remedies = (_remedy(self.framing, frame_format, burst) for burst in survey.bursts)
+        remedy = next(filter(None, remedies), None)
+        if not (upright + inverted or remedy or (survey.symbols > chance)):
+            if rate:
+                seen = f"a signal of {rate * self.baud:.0f} baud was seen"
+                return f"{seen}, but it is too weak, or is not 2-FSK"
             return (
-                f"no lasting 2-FSK signal at {self.baud:g} baud was seen. Try another --baud "
-                f"({bauds}), and check that the receiver was in FM mode and on frequency"
+                f"no lasting 2-FSK signal was seen, at {self.baud:g} baud or any other. "
+                "Check that the receiver was in FM mode and on frequency"
             )
-        seconds = min(logbook.failed_symbols / self.baud, self.samples / self.samp_rate)
-        seen = f"a signal was seen for {seconds:.1f} s, at up to {snr_db:.0f} dB SNR"
-        if syncs and self.framing == "ccsds":
-            advice = "Check --frame-size, --interleaving and --basis"
-        elif syncs and snr_db > _CLEAR_DB:
-            advice = "The sender may use another mode of this radio"
-        elif syncs:
-            advice = "The signal is too weak: a recording of IQ may do better"
+        readings = survey.bursts[0].readings._replace(inverted=bool(inverted > upright))
+        seen = f"a signal was seen for {survey.symbols / self.baud:.1f} s"
+        seen += f" ({self._described(readings._asdict())}{', upright' * bool(upright > inverted)})"
+        is_clear = (readings.snr_db or 0) > _CLEAR_DB
+        if upright + inverted:
+            seen += f", with {upright + inverted} sync words whose frames failed their check"
+            other = _CCSDS_FLAGS if self.framing == "ccsds" else "The sender may use another mode"
         else:
-            return (
-                f"{seen}, but no {self.framing} frame. Try another --framing or --baud ({bauds})"
-                + "; the signal may also be too weak" * (snr_db < _CLEAR_DB)
-            )
-        return f"{seen}, with {syncs} sync words whose frames failed their check. {advice}"
+            seen += f", but no {self.framing} frame"
+            other = "Try another --framing" + " or --sync-word" * bool(len(frame_format.preamble))
+        weak = "The signal may be too weak" + ": IQ may do better" * (
+            readings.carrier_offset is None
+        )
+        return f"{seen}. {remedy or (other if is_clear else f'{weak}. {other}')}"
+
+
+def _withheld(frame_format: vetting.VettedFormat) -> Iterator[str]:
+    """Why frames that passed their check were not printed."""
+    other = "ccsds" if getattr(frame_format.inner, "scrambler", "") == "none" else "none"
+    reasons = {
+        vetting.SCRAMBLER: f"their bytes suggest --scrambler {other}, and any others may be wrong",
+        vetting.SHORT: f"short ones, under {USUAL_BYTES} bytes, need a third flag or a long frame",
+    }
+    for reason, text in reasons.items():
+        if count := frame_format.count(reason):
+            yield f"{count} frame{'s were' if count > 1 else ' was'} seen and withheld: {text}"
+
+
+def _remedy(framing: str, given: FrameFormat, burst: FailedBurst) -> str | None:
+    """The flags with which a frame in this burst does decode."""
+    for name, frame_format in [(framing, given), *((key, new()) for key, new in FRAMINGS.items())]:
+        if name == framing and frame_format is not given:
+            continue
+        found = _decoding_variant(frame_format, burst.llrs, frame_format is not given)
+        if found is None:
+            continue
+        flags = [f"--framing {name}"] * (name != framing)
+        if isinstance(found, CcsdsFormat):
+            flags += [f"--frame-size {found.frame_size} --interleaving {found.interleaving}"]
+            flags += [f"--basis {found.basis}"]
+        flags += [f"--scrambler {found.scrambler}"] if isinstance(found, CodeblockFormat) else []
+        check = _CCSDS_FLAGS if framing == "ccsds" else "Check --scrambler"
+        advice = check if name == framing else "Try another --framing"
+        return f"{advice}: a frame decodes with {' '.join(flags)}"
+    return None
+
+
+def _decoding_variant(base: FrameFormat, llrs: Array, may_be_base: bool) -> FrameFormat | None:
+    search = FrameSearch(base)
+    starts = [
+        (llrs[start:] > 0).astype(np.uint8) ^ inverted
+        for start, inverted in search.starts(llrs)
+        if search.is_plausible((1 - 2 * inverted) * llrs[start:])
+    ]
+    for symbols in starts[: 3 if len(base.preamble) else None]:
+        variants = base.variants(symbols) if isinstance(base, CcsdsFormat | Ax100Format) else ()
+        for variant in chain([base] * may_be_base, variants):
+            if vetting.VettedFormat(variant).decode(symbols):
+                return variant
+    return None

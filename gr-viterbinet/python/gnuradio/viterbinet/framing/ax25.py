@@ -10,21 +10,28 @@ from ..base.constellation import Constellation
 from ..base.errors import require
 from .format import Frame, FrameFormat
 
+USUAL_BYTES = 15  # The least in AX.25: two addresses and a control byte. HDLC allows fewer.
+
 # Bits are handled as text here, where stuffing is a replacement and a flag is a search.
 _FLAG = b"01111110"
+_FLAGS = re.compile(b"%b(?:0?1111110)*" % _FLAG)
 _FLAG_BEFORE_DATA = re.compile(b"(?=%b(?!0?1111110))" % _FLAG)
+_SIX_ONES = re.compile(b"1{6,}")  # A flag, or an abort.
 _LEAD_IN = 18  # Symbols that the descrambler and the NRZI decoder need before their first bit.
-_MIN_BYTES, _MAX_BYTES = 15, 2048  # The least is two addresses and a control byte.
-_CRC_BITS = 16
-# With more errors than this expected, a frame is too seldom right to be worth a CRC-16's risk.
-_MAX_EXPECTED_ERRORS = 4.0
+_MAX_BYTES, _CRC_BITS = 2048, 16
+_USUAL_BITS = 8 * USUAL_BYTES + _CRC_BITS
+# The rest are counts of expected symbol errors. With more than the first, a frame is too seldom
+# right to be worth a CRC-16's risk. Every damaged flag looks like a short frame: hence the second.
+_MAX_ERRORS, _MAX_SHORT_ERRORS = 4.0, 0.1
+_SURE_FLAG, _LIKELY_FLAG = 0.02, 1.5  # Among the symbols that a flag's bits come from.
+_HOPELESS = 30.0  # From a frame's start on: the burst has ended.
 
 
 class Ax25Format(FrameFormat):
     """HDLC frames with a CRC-16, NRZI-coded and scrambled by 1 + x^12 + x^17.
 
     The payload runs from the first address byte to the last information byte. The scrambler leaves
-    no fixed preamble, so `starts` finds the frames. Each begins 18 symbols before its flag.
+    no fixed preamble, so `starts` finds the frames. Each begins 18 symbols before a flag.
     """
 
     def __init__(self) -> None:
@@ -34,8 +41,8 @@ class Ax25Format(FrameFormat):
 
     def encode(self, payload: bytes) -> Array:
         require(
-            _MIN_BYTES <= len(payload) <= _MAX_BYTES,
-            f"a frame holds {_MIN_BYTES} to {_MAX_BYTES} bytes, not {len(payload)}",
+            1 <= len(payload) <= _MAX_BYTES,
+            f"a frame holds 1 to {_MAX_BYTES} bytes, not {len(payload)}",
         )
         data = np.unpackbits(np.frombuffer(payload, np.uint8), bitorder="little")
         stuffed = _text(np.concatenate([data, _crc(data)])).replace(b"11111", b"111110")
@@ -46,25 +53,58 @@ class Ax25Format(FrameFormat):
         return np.array(symbols[17:], np.uint8)
 
     def starts(self, symbols: Array) -> list[int]:
-        """The places in `symbols` at which a frame may start."""
-        return [flag.start() for flag in _FLAG_BEFORE_DATA.finditer(_line_bits(symbols))]
+        """Where a frame may start. A short one takes in one more flag if it can, as evidence."""
+        line = _line_bits(symbols)
+        places = (flag.start() for flag in _FLAG_BEFORE_DATA.finditer(line))
+        return [
+            place - len(_FLAG) * (line.endswith(_FLAG, 0, place) and _is_short(line, place))
+            for place in places
+        ]
+
+    def extent(self, symbols: Array, llrs: Array) -> int | None:
+        """The symbols up to a flag that no error can have made, or None until there is one."""
+        line, errors = _line_bits(symbols), np.cumsum(1 / (1 + np.exp(np.abs(llrs))))
+        opening, likely = _FLAGS.match(line), None
+        for ones in _SIX_ONES.finditer(line, opening.end() if opening else len(_FLAG)):
+            end = _LEAD_IN + ones.start() + len(_FLAG) - 1
+            if end > len(symbols) or errors[end - 1] > _HOPELESS:
+                break
+            risk = errors[end - 1] - errors[end - _LEAD_IN - len(_FLAG) - 1]
+            is_doubled = line.startswith(_FLAG, end - _LEAD_IN)
+            if risk < _SURE_FLAG or is_doubled or ones.start() < _USUAL_BITS // 2:
+                return end
+            likely = end if risk < _LIKELY_FLAG else likely
+        return likely or int(errors.searchsorted(_HOPELESS)) if errors[-1] > _HOPELESS else None
 
     def decode(self, symbols: Array, doubt: Array | None = None) -> Frame | None:
         line = _line_bits(symbols[: self.max_symbols])
-        end = line.find(b"111111", len(_FLAG)) - 1
-        if not (line.startswith(_FLAG) and end > 0 and line.startswith(_FLAG, end)):
+        opening = _FLAGS.match(line)
+        end = line.find(b"111111", opening.end()) - 1 if opening else 0
+        if not (opening and end > 0 and line.startswith(_FLAG, end)):
             return None
-        bits = _bits(line[len(_FLAG) : end].replace(b"111110", b"11111"))
+        bits = _bits(line[opening.end() : end].replace(b"111110", b"11111"))
         data, length = bits[:-_CRC_BITS], _LEAD_IN + end + len(_FLAG)
+        most = _MAX_ERRORS if len(bits) >= _USUAL_BITS else _MAX_SHORT_ERRORS
         if (
             len(data) % 8
-            or not _MIN_BYTES <= len(data) // 8 <= _MAX_BYTES
-            or (doubt is not None and doubt[_LEAD_IN:length].sum() > _MAX_EXPECTED_ERRORS)
+            or not 1 <= len(data) // 8 <= _MAX_BYTES
+            or (doubt is not None and doubt[_LEAD_IN:length].sum() > most)
             or not np.array_equal(bits[-_CRC_BITS:], _crc(data))
         ):
             return None
-        # Nothing was corrected, so the symbols heard are the ones sent.
+        # A CRC corrects nothing, so these symbols are the ones sent.
         return Frame(np.packbits(data, bitorder="little").tobytes(), symbols[:length].copy())
+
+    def has_spare_flag(self, symbols: Array, frame: Frame) -> bool:
+        """Whether the frame that `symbols` gave has more than the two flags that it needs."""
+        line = _line_bits(symbols)
+        runs = (_FLAGS.match(line, at) for at in (0, len(frame.symbols) - _LEAD_IN - len(_FLAG)))
+        return any(run and len(run[0]) > len(_FLAG) for run in runs)
+
+
+def _is_short(line: bytes, flag: int) -> bool:
+    first = flag + len(_FLAG)
+    return line.find(b"111111", first, first + _USUAL_BITS * 6 // 5 + len(_FLAG)) >= 0
 
 
 def _line_bits(symbols: Array) -> bytes:

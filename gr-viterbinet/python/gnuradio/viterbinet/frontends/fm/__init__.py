@@ -1,8 +1,9 @@
 """Other people's 2-FSK, received with no pilots.
 
-    IQ -> discriminator -> matched_filter -> tape -> tracker -> deframer -> frames
+    IQ -> discriminator -> baseband -> tracker -> scanner -> front_end -> captures
+                                               -> soft_symbols (for a deframer of the user's)
 
-`channel` is the model, and `clock` the timing that makes it likeliest. `acquisition` finds both
-blindly, and `tracker` follows them through a burst. `receiver` joins these and goes back to failed
-frames; `equalizer` is the tracker alone. Times count nominal symbols from the stream's start.
+`expectation` detects one window with the model, and `clock` is the timing that makes it likeliest.
+`acquisition` finds both blindly, wherever `squelch` sees a change, and `tracker` follows them
+through a burst. Times count nominal symbols from the stream's start.
 """

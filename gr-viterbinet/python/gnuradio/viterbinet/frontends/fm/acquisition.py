@@ -1,145 +1,173 @@
-"""Finding the channel and the clock in one window, with no known symbol.
+"""Finding the model and the clock in one window, with no known symbol.
 
-Several guesses start on a small trellis. After each round of learning the weaker ones are dropped,
-and all of them once the best explains the window no better than is usual for noise.
+Several starting points run EM on a small trellis. After each round the weaker ones are dropped, and
+all of them once the best explains the window no better than is usual for noise.
 """
 
-from collections.abc import Iterator, Sequence
-from itertools import cycle
+import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy import fft
 
 from ...base.arrays import Array
-from .channel import Channel, Detection
-from .clock import WINDOW, Clock
-from .fitting import FEEDBACK_TAPS
-from .hints import clock_line
-from .series import Gaussian
-from .tape import Tape
+from ...likelihoods.autoregressive import Autoregressive
+from ...trellis.structure import Trellis
+from .baseband import Baseband
+from .clock import MAX_RATE_ERROR, WINDOW, Clock
+from .expectation import Expectation, NullHypothesis, local_mean, whiten
 
-MEMORY = 5
-REACH = 3 * WINDOW  # Symbols that may be read on each side of a search's centre.
+_SMALL, _FULL = Trellis.of("bpsk", 4), Trellis.of("bpsk", 5)
+_MIN_EVIDENCE = 0.16  # Nats a symbol. Noise seldom passes 0.12; one error in 50 is about 0.2.
+_ROUNDS = ((4, 1), (2, 2), (2, 3), (1, 3))  # The trials that go on, and their steps of EM.
+# Each round has a threshold, which settles where about one fruitless search in three passes it.
+_FIRST_THRESHOLDS, _FALL, _RISE, _LOWEST = (-0.02, 0.02, 0.05, 0.08), 0.003, 0.006, -0.1
 
-_MIN_ADVANTAGE = 0.16  # Noise seldom passes 0.12. A signal with one error in 50 has about 0.2.
-_ROUNDS = ((4, 1), (2, 2), (2, 3), (1, 3))  # The guesses that go on, and their steps of learning.
-# Each round has a bar, which settles where about one fruitless search in three gets over it.
-_FIRST_BARS = (-0.02, 0.02, 0.05, 0.08)
-_BAR_FALL, _BAR_RISE, _LOWEST_BAR = 0.003, 0.006, -0.1
-_SURE_LINE = 9.0
-# A window pulls in a rate error of about 0.2%. Where the spectrum is unsure, its period (None) and
-# others further off take turns beside the usual one.
+_SPAN = 3 * WINDOW  # Symbols in which the clock's spectral line is sought.
+_BAND = slice(_SPAN * 3 // 10, _SPAN * 7 // 10)  # Around half the baud rate.
+_RATES = (2 * _BAND.start + np.arange(4 * _SPAN) / 4) / _SPAN
+_NEAR = np.flatnonzero(np.abs(_RATES - 1) < MAX_RATE_ERROR)
+_SURE_LINE = 9.5  # Over the mean power near it. Noise passes this in one window of a hundred.
+# A window pulls in a rate error of about 0.2%. Where the line is unsure, the strongest of the last
+# few searches (None) and periods further off take turns beside the usual one.
 _PERIODS = [each for far in (4, -4, 8, -8, 12, -12) for each in (None, 1 + far / 1000)]
-_ONE_TAP = np.array([0, 1.0, 0])
 
 
 class Lock(NamedTuple):
-    channel: Channel
+    model: Autoregressive
     clock: Clock
-    advantage: float = -np.inf
+    evidence: float = -np.inf  # As `Expectation.evidence`.
 
 
 class Trial(NamedTuple):
-    """A channel and a clock, tried on their window."""
+    """A model and a clock, tried on their window."""
 
     clock: Clock
-    detection: Detection
-    gaussian: Gaussian
+    fit: Expectation
+    null: NullHypothesis
     slopes: Array
 
     @classmethod
-    def of(cls, tape: Tape, channel: Channel, clock: Clock) -> "Trial":
-        samples, slopes = tape.read(clock.times)
-        return cls(clock, channel.detect(samples), Gaussian.of(samples), slopes)
+    def of(
+        cls, baseband: Baseband, model: Autoregressive, clock: Clock, window: int = WINDOW
+    ) -> "Trial":
+        samples, slopes = baseband.read(clock.times(window))
+        return cls(clock, Expectation.of(model, samples), NullHypothesis.of(samples), slopes)
 
-    def advantage(self) -> float:
-        return self.detection.advantage(self.gaussian)
+    def evidence(self) -> float:
+        return self.fit.evidence(self.null)
 
 
 class Acquirer:
-    """Searches a tape. With one sample a symbol, the timing is taken as it is.
+    """Searches a signal. With one sample a symbol, the timing is taken as it is."""
 
-    Args:
-        tape: The signal.
-        lessons: Locks that served elsewhere, to try beside the blind guesses. They may change.
-    """
-
-    def __init__(self, tape: Tape, lessons: Sequence[Lock]) -> None:
-        self._tape, self._lessons = tape, lessons
-        self._timed = tape.sps > 1
-        self._periods = cycle(_PERIODS)
-        self._bars = np.array(_FIRST_BARS)
+    def __init__(self, baseband: Baseband) -> None:
+        self.trained: Lock | None = None  # From a verified frame: one more starting point.
+        self._baseband, self._is_timed = baseband, baseband.sps > 1
+        self._thresholds, self._lines = np.array(_FIRST_THRESHOLDS), np.zeros(len(_NEAR))
+        self._turn = 0
 
     def acquire(self, centre: float) -> Lock | None:
-        """The best lock on the window around a time, if it holds a signal."""
-        samples = self._tape.read(Clock(centre).times)[0]
+        """The best lock on the window around a time, if it holds a signal. A one is positive."""
+        samples = self._baseband.read(Clock(centre).times())[0]
         if np.ptp(samples) <= 1e-5 * abs(samples[0]) + 1e-15:
             return None
-        trials = self._guesses(centre)
+        trials = self._starts(centre)
         for number, (survivors, steps) in enumerate(_ROUNDS):
             trials = [self._learn(trial, steps) for trial in trials[:survivors]]
-            trials.sort(key=Trial.advantage, reverse=True)
-            if trials[0].advantage() < min(self._bars[number], _MIN_ADVANTAGE):
-                self._bars[:number] += _BAR_RISE
-                self._bars[number] = max(self._bars[number] - _BAR_FALL, _LOWEST_BAR)
+            trials.sort(key=Trial.evidence, reverse=True)
+            if trials[0].evidence() < min(self._thresholds[number], _MIN_EVIDENCE):
+                self._thresholds[:number] += _RISE
+                self._thresholds[number] = max(self._thresholds[number] - _FALL, _LOWEST)
                 return None
-        best = max((self._learn(each, 3) for each in self._widened(trials[0])), key=Trial.advantage)
-        if best.advantage() > _MIN_ADVANTAGE:
-            return Lock(best.detection.refit(), best.clock, best.advantage())
-        self._bars += _BAR_RISE
-        return None
+        best = max((self._learn(each, 3) for each in self._widened(trials[0])), key=Trial.evidence)
+        if best.evidence() <= _MIN_EVIDENCE:
+            self._thresholds += _RISE
+            return None
+        model = best.fit.model
+        if model.main_tap()[1] < 0:
+            best = Trial.of(self._baseband, model.with_taps(_FULL, -model.taps), best.clock)
+        return Lock(best.fit.refit(), best.clock, best.evidence())
 
-    def _guesses(self, centre: float) -> list[Trial]:
+    def _starts(self, centre: float) -> list[Trial]:
         clocks, further = [Clock(centre)], []
-        if self._timed:
-            period, strength = clock_line(self._tape, centre)
-            if strength < _SURE_LINE:
-                further = [self._blind(_phases(centre, next(self._periods) or period))]
-                period = self._lessons[0].clock.period if self._lessons else 1.0
+        if self._is_timed:
+            lines = _clock_lines(self._baseband, centre)
+            self._lines, self._turn = 0.7 * self._lines + lines, (self._turn + 1) % len(_PERIODS)
+            period = _period_of(lines)
+            if lines.max() < _SURE_LINE:
+                other = _PERIODS[self._turn - 1] or _period_of(self._lines)
+                further = [self._blind(_phases(centre, other), Autoregressive.history)]
+                period = self.trained.clock.period if self.trained else 1.0
             clocks = _phases(centre, period)
-        taught = [self._taught(clocks, lesson.channel) for lesson in self._lessons]
-        return [self._blind(clocks), self._blind(clocks, predict=False), *taught, *further]
+        trained = [self._retimed(clocks, self.trained.model)] if self.trained else []
+        blind = [self._blind(clocks, order) for order in (Autoregressive.history, 0)]
+        return [*blind, *trained, *further]
 
-    def _blind(self, clocks: list[Clock], predict: bool = True) -> Trial:
-        """A single tap, with the clock at which the samples look most binary.
+    def _blind(self, clocks: list[Clock], order: int) -> Trial:
+        """A single tap behind a predictor, with the clock at which the samples look most binary.
 
         Analogue filters and echoes put their energy early, so prediction opens their eye.
         """
-        options = []
+        options, whitener = [], np.zeros(1 + Autoregressive.history)
         for clock in clocks:
-            samples = self._tape.read(clock.times)[0]
-            feedback, left, _ = Gaussian.of(samples, FEEDBACK_TAPS * predict)
-            options.append(
-                (np.abs(left).sum() ** 2 / (left @ left + 1e-60), clock, samples, feedback)
-            )
-        _, clock, samples, feedback = max(options, key=lambda option: option[0])
-        channel = Channel(feedback if predict else np.zeros(FEEDBACK_TAPS), _ONE_TAP, 0.0, 0.5)
-        return Trial.of(self._tape, channel.matched_to(samples), clock)
+            samples = self._baseband.read(clock.times())[0]
+            predictor, left, _ = NullHypothesis.of(samples, order)
+            shape = np.abs(left).sum() ** 2 / (left @ left + 1e-60)
+            options.append((shape, clock, samples, predictor))
+        _, clock, samples, whitener[: order + 1] = max(options, key=lambda option: option[0])
+        model = Autoregressive(_SMALL, whitener, np.array([0, 1.0, 0, 0]), 0, 0.5)
+        return Trial.of(self._baseband, _matched(model, samples), clock)
 
-    def _taught(self, clocks: list[Clock], channel: Channel) -> Trial:
-        """A known channel, with room for the errors that a phase not yet found will make."""
-        noise = max(channel.noise, 0.25 * float(np.linalg.norm(channel.taps)))
-        channel = channel._replace(noise=noise).matched_to(self._tape.read(clocks[0].times)[0])
-        return max((Trial.of(self._tape, channel, clock) for clock in clocks), key=Trial.advantage)
+    def _retimed(self, clocks: list[Clock], model: Autoregressive) -> Trial:
+        model = _matched(model, self._baseband.read(clocks[0].times())[0])
+        return max((Trial.of(self._baseband, model, clock) for clock in clocks), key=Trial.evidence)
 
     def _widened(self, trial: Trial) -> Iterator[Trial]:
         """On the full trellis, with the taps at each place that they fit."""
-        channel = trial.detection.channel
-        spare = MEMORY - len(channel.taps)
+        model = trial.fit.model
+        spare = _FULL.memory - len(model.taps)
         for before in range(spare + 1):
-            yield Trial.of(self._tape, channel.padded(before, spare - before), trial.clock)
+            wide = model.with_taps(_FULL, np.pad(model.taps, (before, spare - before)))
+            yield Trial.of(self._baseband, wide, trial.clock)
 
     def _learn(self, trial: Trial, steps: int) -> Trial:
-        """Expectation-maximisation, on the timing too."""
+        """EM, on the timing too."""
         for _ in range(steps):
             clock = Clock(trial.clock.centre, trial.clock.period)
-            if self._timed:
-                clock = clock.corrected(trial.detection, trial.gaussian, trial.slopes)
-            samples, slopes = self._tape.read(clock.times)
+            if self._is_timed:
+                clock = clock.corrected(trial.fit, trial.null, trial.slopes)
+            samples, slopes = self._baseband.read(clock.times())
             # Fitted at the old timing, the taps would make up for the same error a second time.
-            channel = trial.detection._replace(samples=samples).refit()
-            trial = Trial(clock, channel.detect(samples), Gaussian.of(samples), slopes)
+            model = trial.fit._replace(samples=samples).refit()
+            trial = Trial(clock, Expectation.of(model, samples), NullHypothesis.of(samples), slopes)
         return trial
+
+
+def _matched(model: Autoregressive, samples: Array) -> Autoregressive:
+    """At these samples' gain and DC offset, with room for the errors of a phase not yet found."""
+    whitened, power = whiten(samples, model.whitener), model.taps @ model.taps
+    offset, noise = whitened.sum() / len(whitened), max(model.noise, math.sqrt(power) / 4)
+    whitened -= offset
+    gain = math.sqrt(whitened @ whitened / len(whitened) / (power + noise**2))
+    return Autoregressive(model.trellis, model.whitener, gain * model.taps, offset, gain * noise)
+
+
+def _clock_lines(baseband: Baseband, centre: float) -> Array:
+    """The squared signal's power at each rate near the nominal one, over their mean."""
+    samples = baseband.read(centre + np.arange(-_SPAN, _SPAN) / 2)[0]
+    samples -= samples.mean()
+    samples /= np.sqrt(np.abs(local_mean(samples**2, 128))) + 1e-30  # FM noise is louder.
+    band = fft.rfft(samples)[_BAND]
+    band /= np.sqrt(np.abs(local_mean(np.abs(band) ** 2, 24))) + 1e-30
+    # Squaring adds frequencies, so those that mirror each other about half the baud rate line up.
+    powers: Array = np.abs(fft.fft(fft.ifft(band, _SPAN) ** 2, len(_RATES))[_NEAR]) ** 2
+    return powers / (powers.mean() + 1e-60)
+
+
+def _period_of(lines: Array) -> float:
+    return float(1 / _RATES[_NEAR[lines.argmax()]])
 
 
 def _phases(centre: float, period: float) -> list[Clock]:

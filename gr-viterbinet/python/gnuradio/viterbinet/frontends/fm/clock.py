@@ -1,22 +1,20 @@
-"""Symbol timing, moved to wherever the trellis explains the signal best."""
+"""Symbol timing, moved to wherever the trellis explains the signal best. It needs no open eye."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from ...base.arrays import Array
-from ...base.jit import kernel
-from .channel import Detection
-from .series import HISTORY, Gaussian, whiten
+from .expectation import HISTORY, Expectation, NullHypothesis, whiten
 
-WINDOW = 256  # Symbols that are judged together.
-MAX_RATE_ERROR = 0.03
+WINDOW = 256  # Symbols that are judged together. Fewer let noise pass; more miss short bursts.
+MAX_RATE_ERROR = 0.065
 
-# Symbols from a window's centre, for its history and then for the window itself.
-_PLACES = np.arange(-HISTORY, WINDOW) - WINDOW // 2
-_POWERS = _PLACES[HISTORY:, None] ** np.arange(3.0)
-_MAX_DELAY, _MAX_STRETCH = 0.25, 3e-3  # In one correction.
-_PHASE_WANDER, _PERIOD_WANDER = 1e-3**2, 4e-6**2  # The variances that each symbol adds.
+# In one correction, as symbols and as a fraction of the period. Larger steps overshoot.
+_MAX_DELAY, _MAX_STRETCH = 0.25, 3e-3
+# The variances that each symbol adds. More follows a worse clock, and jitters more in noise.
+_PHASE_WANDER, _PERIOD_WANDER = 1e-3**2, 4e-6**2
 
 
 class Clock(NamedTuple):
@@ -28,10 +26,9 @@ class Clock(NamedTuple):
     covariance: float = 0.0
     period_variance: float = 3e-3**2
 
-    @property
-    def times(self) -> Array:
+    def times(self, window: int = WINDOW) -> Array:
         """Of the window's symbols, after `HISTORY` earlier ones."""
-        return self.centre + self.period * _PLACES
+        return self.centre + self.period * _places(window)[0]
 
     def moved(self, symbols: int) -> "Clock":
         covariance = self.covariance + symbols * self.period_variance
@@ -44,42 +41,32 @@ class Clock(NamedTuple):
             self.period_variance + abs(symbols) * _PERIOD_WANDER,
         )
 
-    def corrected(self, detection: Detection, gaussian: Gaussian, slopes: Array) -> "Clock":
-        pull, sharpness = (timing_errors(detection, gaussian, slopes) @ _POWERS).tolist()
+    def corrected(self, fit: Expectation, null: NullHypothesis, slopes: Array) -> "Clock":
+        powers = _places(len(fit.errors))[1]
+        gradient, curvature = ((row @ powers).tolist() for row in timing_errors(fit, null, slopes))
         known = _inverse(self.centre_variance, self.covariance, self.period_variance)
-        of_centre, shared, of_period = _inverse(*map(sum, zip(known, sharpness, strict=True)))
-        delay = _within(of_centre * pull[0] + shared * pull[1], _MAX_DELAY)
-        stretch = _within(shared * pull[0] + of_period * pull[1], _MAX_STRETCH)
+        of_centre, shared, of_period = _inverse(*map(sum, zip(known, curvature, strict=True)))
+        delay = _within(of_centre * gradient[0] + shared * gradient[1], _MAX_DELAY)
+        stretch = _within(shared * gradient[0] + of_period * gradient[1], _MAX_STRETCH)
         period = 1 + _within(self.period + stretch - 1, MAX_RATE_ERROR)
         return Clock(self.centre + delay, period, of_centre, shared, of_period)
 
 
-def timing_errors(detection: Detection, gaussian: Gaussian, slopes: Array) -> Array:
-    """Shape (2, symbols): how the advantage grows with delay, and how sharply it peaks."""
-    channel = detection.channel
-    return _timing_errors(
-        (whiten(slopes, channel.feedback), detection.errors, detection.weights),
-        (whiten(slopes, gaussian.feedback), gaussian.innovations, detection.trust),
-        channel.noise,
-    )
+def timing_errors(fit: Expectation, null: NullHypothesis, slopes: Array) -> tuple[Array, Array]:
+    """The gradient and curvature of each symbol's log-likelihood ratio, with respect to delay."""
+    motion = whiten(slopes, fit.model.whitener / fit.model.noise)
+    errors, weighted = fit.reliability * null.errors, fit.weights * motion
+    power = max(errors @ null.errors / fit.reliability.sum(), fit.model.noise**2)
+    # Without the null's term, the likeliest timing at low SNR is that with the least signal.
+    gradient = errors * whiten(slopes, null.whitener / power) - weighted * fit.errors
+    return gradient, weighted * motion
 
 
-@kernel
-def _timing_errors(trellis: tuple[Array, ...], rival: tuple[Array, ...], noise: float) -> Array:
-    (slopes, errors, weights), (rival_slopes, innovations, trust) = trellis, rival
-    power = total = 0.0
-    for step in range(len(trust)):
-        power += trust[step] * innovations[step] ** 2
-        total += trust[step]
-    power = max(power / total, noise**2)
-    result = np.empty((2, len(trust)))
-    for step in range(len(trust)):
-        motion = slopes[step] / noise
-        # Without the rival's share, the likeliest timing at low SNR is that with the least signal.
-        rival_pull = trust[step] * innovations[step] * rival_slopes[step] / power
-        result[0, step] = rival_pull - weights[step] * motion * errors[step]
-        result[1, step] = weights[step] * motion**2
-    return result
+@cache
+def _places(window: int) -> tuple[Array, Array]:
+    """Symbols from the centre, history included; and powers 0 to 2 of the window's own."""
+    places = np.arange(-HISTORY, window, dtype=float) - window // 2
+    return places, places[HISTORY:, None] ** np.arange(3.0)
 
 
 def _inverse(first: float, shared: float, second: float) -> tuple[float, float, float]:

@@ -1,63 +1,155 @@
 """IQ to FM audio, through a filter that finds the signal's own centre and width."""
 
+from collections import deque
+from statistics import median
+from typing import NamedTuple
+
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from ...base.arrays import Array
-from ...dsp.spectrum import find_bands
-from .tape import tamed
+from ...base.errors import number
+from ...dsp.buffer import SampleBuffer
+from ...dsp.spectrum import Band, find_bands, without_lines
+from .carriers import without_carriers
 
-_BLOCK_SYMBOLS = 256  # At least. The filter is chosen anew for each block.
-_MIN_RATE_HZ = 40e3  # Doppler at 437 MHz reaches 10 kHz each way.
-_MIN_SPS = 5
+_BLOCK_SYMBOLS = (
+    256  # At least. The filter is chosen anew for each block, so more miss short bursts.
+)
+_MIN_RATE_HZ, _MIN_SPS = 40e3, 5  # Of the audio: room for the widest deviation.
 _WIDTHS = (1.25, 1.6, 2, 2.5, 3.2, 4, 5, 6.5, 8, 10, 13, 16)  # In baud rates.
+_NARROW = 3  # So many of those hold one signal at most. A wider band may be two neighbours.
+_POOL = 16  # Bins that are averaged for the search: at most a sixteenth of the baud rate.
+_LINE_BINS = 5  # Pooled. A peak that is narrower is a carrier.
+_MOST_BANDS = 4
+_LEAST_EVIDENCE = 0.05  # Nats a bin: 1.3 dB over the floor. Less is the floor's own ripple.
+_DC_BLOCKS = 15  # The DC offset is their median. Fewer would take a long preamble for it.
+_OPEN_EYE, _LOYALTY = 0.7, 0.06  # A band with that eye keeps its place by so much.
+_DOPPLER_HZ, _DRIFT_HZ = 12e3, 3e3  # From a given offset; and from where it was last seen.
+
+
+class _Passband(NamedTuple):
+    centre: int  # In bins from the recording's centre.
+    width: int
 
 
 class Discriminator:
     """A discriminator's noise grows steeply with the band that it is given, so none is spare.
 
-    The signal must be the strongest within 20 kHz or 2.5 baud rates of the centre, whichever is
-    more. The output is radians a sample, at `samp_rate`.
+    Of several signals, it takes the one that looks most like 2-FSK at this baud, near `offset` Hz
+    if that is given. The output is the frequency over the baud rate, at `sps` samples a symbol.
     """
 
-    def __init__(self, samp_rate: float, baud: float) -> None:
+    def __init__(self, samp_rate: float, baud: float, offset: float | None = None) -> None:
         wanted = max(min(_MIN_RATE_HZ, 200 * baud), _MIN_SPS * baud)
         self._decimation = 1 << (max(int(samp_rate / wanted), 1).bit_length() - 1)
-        self.samp_rate = samp_rate / self._decimation
-        self._sps = self.samp_rate / baud
-        self._size = 1 << int(_BLOCK_SYMBOLS * self._sps).bit_length()
-        self._margin = self._size // 8
-        self._held: Array = np.zeros(self._margin * self._decimation, np.complex64)
+        self.sps, self._baud = samp_rate / self._decimation / baud, baud
+        self._size = 1 << int(_BLOCK_SYMBOLS * self.sps).bit_length()
+        self._bins_a_baud, self._margin = self._size / self.sps, self._size // 8
+        self._input = SampleBuffer(np.zeros(self._margin * self._decimation, np.complex64))
+        self._means: deque[complex] = deque(maxlen=_DC_BLOCKS)
+        self._aim = self._frequency = 0.0  # Over the baud rate: where to look, and what was taken.
+        self._reach, self._has_eye = np.inf, False
+        if offset is not None:
+            self._aim = number("the offset", offset, -samp_rate / 2, samp_rate / 2) / baud
+            self._reach = max(_DOPPLER_HZ / baud, 1)
+        self._band = _Passband(round(self._aim * self._bins_a_baud), int(2 * self._bins_a_baud))
 
     def push(self, iq: Array) -> Array:
-        clean = tamed(np.ascontiguousarray(iq, np.complex64).view(np.float32)).view(np.complex64)
-        held, audio = np.concatenate([self._held, clean]), [np.empty(0)]
-        while len(held) >= self._size * self._decimation:
-            audio.append(self._demodulate(held[: self._size * self._decimation]))
-            held = held[len(audio[-1]) * self._decimation :]
-        self._held = held
-        return np.concatenate(audio).astype(np.float32)
+        held, audio, length = self._input, [np.empty(0)], self._size * self._decimation
+        held.append(iq)
+        while len(held.samples) >= length:
+            audio.append(self._demodulate(held.samples[:length]))
+            held.forget(held.start + len(audio[-1]) * self._decimation)
+        return np.concatenate(audio, dtype=np.float32)
 
     def flush(self) -> Array:
-        owed = len(self._held) // self._decimation - self._margin
-        return self.push(np.zeros(self._size * self._decimation, np.complex64))[:owed]
+        owed = len(self._input.samples) // self._decimation - self._margin
+        return self.push(np.full(self._size * self._decimation, self._dc(), np.complex64))[:owed]
+
+    def _dc(self) -> complex:
+        means = self._means or [0j]
+        return complex(median(each.real for each in means), median(each.imag for each in means))
 
     def _demodulate(self, block: Array) -> Array:
-        half = self._size // 2
-        spectrum = fft.fft(block)[np.arange(-half, half)].astype(complex)
-        centre, width = self._band(np.abs(spectrum) ** 2)
-        # Flat in the band, and falling to nothing over half a baud rate around its edges.
-        beyond = (np.abs(np.arange(self._size) - centre) - width / 2) * self._sps / self._size
-        gains = (1 - np.sin(np.pi / 2 * np.clip(4 * beyond, -1, 1))) / 2
-        narrow = fft.ifft(fft.ifftshift(spectrum * gains))[self._margin - 1 : -self._margin]
-        # Angles wrap around the band's centre, but the output must not jump when that moves.
-        turn = np.pi * (centre - half) / half
-        return np.asarray(np.angle(narrow[1:] * narrow[:-1].conj() * np.exp(-1j * turn)) + turn)
+        self._means.append(complex(block[len(block) // 8 :].mean()))
+        block, edge = block - np.complex64(dc := self._dc()), len(block) // 16
+        ramp = np.sin(np.linspace(0, np.pi / 2, edge, dtype=np.float32)) ** 2
+        block[:edge] *= ramp  # Or a strong neighbour would leak all over the band.
+        block[-edge:] *= ramp[::-1]
+        spectrum = fft.fft(block, overwrite_x=True)
+        bands = self._bands(spectrum) or [self._band]
+        signals = [self._filtered(spectrum, band, dc) for band in bands]
+        choice = self._choose(bands, signals) if len(bands) > 1 or self._reach < np.inf else 0
+        if choice is None:
+            return self._audio(self._filtered(spectrum, self._band, dc), self._band)
+        self._band = bands[choice]
+        return self._audio(signals[choice], self._band)
 
-    def _band(self, powers: Array) -> tuple[float, float]:
-        """The centre and width, in bins, of the band that is least likely to be noise."""
-        middle = len(powers) // 2
-        powers[middle - 1 : middle + 2] = powers[middle + 2]  # Many radios have a spike at 0 Hz.
-        bins_a_baud = len(powers) / self._sps
-        bands = find_bands(powers, [int(each * bins_a_baud) for each in _WIDTHS])
-        return (bands[0].centre, bands[0].width) if bands else (middle, 2.0 * len(powers))
+    def _bands(self, spectrum: Array) -> list[_Passband]:
+        squares = np.square(spectrum.view(np.float32), dtype=float)
+        powers = without_lines(fft.fftshift(squares.reshape(-1, 2 * _POOL).sum(axis=1)), _LINE_BINS)
+        first, per_baud = -len(powers) // 2, self._bins_a_baud / _POOL
+        if self._reach < np.inf:
+            middle, half = self._aim * per_baud - first, (self._reach + _WIDTHS[-1] / 2) * per_baud
+            lowest = max(int(middle - half), 0)
+            powers, first = powers[lowest : int(middle + half)], first + lowest
+        widths = [int(each * per_baud) for each in _WIDTHS if each < self.sps]
+        found = _clear_bands(powers, widths)
+        if any(band.width > widths[:_NARROW][-1] for band in found):
+            found += _clear_bands(powers, widths[:_NARROW])
+        return [_Passband(int(first + one.centre) * _POOL, one.width * _POOL) for one in found]
+
+    def _filtered(self, spectrum: Array, band: _Passband, dc: complex) -> Array:
+        """The band about its own centre: the block less its margins, and one sample before."""
+        # Flat in the band, and falling to nothing over half a baud rate around its edges.
+        half = min(int(band.width / 2 + self._bins_a_baud / 4), self._size // 2 - 1)
+        bins = np.arange(-half, half + 1)
+        beyond = np.maximum(4 * (np.abs(bins) - band.width / 2) / self._bins_a_baud, -1)
+        gains = (1 - np.sin(np.pi / 2 * beyond)) / (2 * self._decimation)
+        narrow = np.zeros(self._size, np.complex128)
+        narrow[bins] = spectrum.take(bins + band.centre, mode="wrap") * gains
+        dc *= self._decimation * gains[half - band.centre] if abs(band.centre) <= half else 0
+        inner = slice(self._margin - 1, -self._margin)
+        return without_carriers(narrow, inner, self.sps, dc, -band.centre)
+
+    def _audio(self, signal: Array, band: _Passband) -> Array:
+        turns = np.angle((signal[1:] * signal[:-1].conj()).astype(np.complex64)) / (2 * np.pi)
+        return np.asarray(self.sps * turns + band.centre / self._bins_a_baud)
+
+    def _choose(self, bands: list[_Passband], signals: list[Array]) -> int | None:
+        """The band with the best eye among those within reach. Where that lies is noted."""
+        options = []
+        for index, (band, signal) in enumerate(zip(bands, signals, strict=True)):
+            eye, frequency = _eye(self._audio(signal, band), np.abs(signal[1:]) ** 2, self.sps)
+            distance = abs(frequency - self._aim) / self._reach
+            is_same = self._has_eye and abs(frequency - self._frequency) < 0.5
+            if distance < 1:
+                options.append((eye + _LOYALTY * is_same - 0.3 * distance, eye, frequency, index))
+        if not options:
+            return None
+        _, eye, self._frequency, index = max(options)
+        self._has_eye, drift = eye > _OPEN_EYE, max(_DRIFT_HZ / self._baud, 1)
+        if self._has_eye and self._reach < np.inf and abs(self._frequency - self._aim) < drift:
+            self._aim, self._reach = self._frequency, drift
+        return index
+
+
+def _clear_bands(powers: Array, widths: list[int]) -> list[Band]:
+    bands = find_bands(powers, widths, _MOST_BANDS)
+    return [band for band in bands if band.evidence > _LEAST_EVIDENCE * band.width + 1]
+
+
+def _eye(audio: Array, powers: Array, sps: float) -> tuple[float, float]:
+    """How like two levels at this baud the audio is where the signal is strong, and its mean.
+
+    Clean 2-FSK gives about 0.85, noise 0.6, and a signal of another baud less.
+    """
+    step = max(int(sps / 3), 1)
+    audio = ndimage.uniform_filter1d(audio, max(round(0.7 * sps), 1))[::step]
+    weights = ndimage.uniform_filter1d(powers, int(8 * sps))[::step] ** 2 + 1e-60
+    weights /= weights.sum()
+    audio = audio - (mean := float(weights @ audio))
+    crossings = weights[1:] @ (audio[1:] * audio[:-1] < 0) * sps / step  # Data has 0.5 a symbol.
+    shape = (weights @ np.abs(audio)) ** 2 / (weights @ audio**2 + 1e-30)
+    return float(shape * min(crossings / 0.38, 1.1 / (crossings + 1e-9), 1)), mean

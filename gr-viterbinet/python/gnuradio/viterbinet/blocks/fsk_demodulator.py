@@ -1,0 +1,40 @@
+"""The block that takes 2-FSK to soft symbols, for any deframer."""
+
+from functools import partial
+
+import numpy as np
+
+from ..base.arrays import SAMPLE_TYPES, Array
+from ..frontends.fm.soft_symbols import FskDemodulator
+from .stream import Outputs, StreamBlock
+
+
+class fsk_demodulator(StreamBlock):
+    """FM audio or IQ in, one soft symbol out for each that was sent, with no knowledge of frames.
+
+    It takes the place of gr-satellites' FSK demodulator before any of its deframers. The higher
+    frequency, or positive audio, gives about 1, and the lower about -1. About 6,500 symbols are
+    held back until more come or the stream ends. No tag passes.
+
+    Args:
+        samp_rate: Samples a second.
+        baud: Symbols a second.
+        sample_type: "float" for an FM receiver's audio, "complex" for IQ.
+        offset: In IQ that holds several signals, about where this one is: Hz from the centre.
+    """
+
+    def __init__(
+        self, samp_rate: float, baud: float, sample_type: str = "float", offset: float | None = None
+    ) -> None:
+        self._new_demodulator = partial(FskDemodulator, samp_rate, baud, sample_type, offset)
+        self._begin()  # Bad arguments raise here, not in the running flowgraph.
+        super().__init__("fsk_demodulator", SAMPLE_TYPES[sample_type], np.float32, tag_rate=None)
+
+    def _begin(self) -> None:
+        self._demodulator = self._new_demodulator()
+
+    def _process(self, items: Array) -> Outputs:
+        return [self._demodulator.push(items)]
+
+    def _finish(self) -> Outputs:
+        return [self._demodulator.flush()]
