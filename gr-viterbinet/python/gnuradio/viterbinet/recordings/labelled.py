@@ -171,7 +171,10 @@ def _lengths_agree(count: int | None, total: int | None, sps: float, used: int, 
 def _sps_advice(samples: Array, sps: float, ratio: float = 0.0) -> str:
     """Another --sps that the samples' spectrum or their number for each symbol points to."""
     baud = measure_baud(samples[:_MEASURED])
+    # The line that was measured may be a harmonic of the symbol rate.
+    is_likely = not baud or any(math.isclose(ratio * baud, k, rel_tol=0.01) for k in (1, 2, 3))
+    if is_likely and 1.2 < ratio / sps < 100:
+        return f" (their lengths suggest --sps {ratio:.4g})"
     if baud and not math.isclose(baud * sps, 1, rel_tol=5e-4):
         return f" (the samples suggest --sps {1 / baud:.4g})"
-    is_likely = not baud and 1.2 < ratio / sps < 100
-    return f" (their lengths suggest --sps {ratio:.4g})" if is_likely else ""
+    return ""
