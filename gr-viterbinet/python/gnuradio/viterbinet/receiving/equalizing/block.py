@@ -20,15 +20,15 @@ from .kernels.tracking import SILENT, search, trace
 LOOKAHEAD = 20  # Symbols, after which the tracker's survivors have as good as always merged.
 
 _FIRST_KNOT = TAPS + (KNOT_SYMBOLS - 1) / 2
-_STRANGE = 2.5  # The mean error, in noise powers, above which the next burst has another channel.
-_UNKNOWN = np.full(2048, np.nan, np.complex64)
+_STRANGE = 2.5  # The mean error, in noise powers, above which an ending is wrong.
+_UNKNOWN, _ONES = np.full(2048, np.nan, np.complex64), np.ones(2048, np.float32)
 
 
-class Sequel(NamedTuple):
-    """The burst that starts right after a block's own symbols."""
+class Ending(NamedTuple):
+    """One account of what follows a block's own symbols, where the next burst starts."""
 
-    row: int  # Where it first shows.
-    symbols: Array | None  # Its first ones, if its channel may be the block's.
+    buffer: SampleBuffer  # The samples, perhaps with that burst cancelled or cut off.
+    symbols: Array  # Those that are taken to come next, through the same channel.
 
 
 class Block:
@@ -42,7 +42,7 @@ class Block:
         scale: What the samples are multiplied by.
         design: The filter, and the tracker's tables.
         carrier: At the first symbol.
-        sequel: What follows, unless the burst goes on.
+        ending: What follows, unless the burst goes on.
     """
 
     def __init__(
@@ -54,23 +54,21 @@ class Block:
         scale: float,
         design: Design,
         carrier: Carrier,
-        sequel: Sequel | None,
+        ending: Ending | None,
     ) -> None:
         self.count, self.design, self.end = count, design, TAPS + count
         phases, first, steps = len(design.forward), row - TAPS, self.end + LOOKAHEAD
-        values, samples, end = _UNKNOWN[:steps].copy(), buffer.samples, steps
+        values, end = _UNKNOWN[:steps].copy(), steps
         values[: len(known)] = known[:steps]
-        if sequel:
-            end = self.end
-            if sequel.symbols is None:
-                samples = samples[: max(sequel.row * phases - buffer.start, 0)]
-            else:
-                values[end : end + len(sequel.symbols)] = sequel.symbols
-        self._rows, self.removed, loud = load_rows(
-            samples, first * phases - buffer.start, steps + TAPS - 1, phases, scale, design.limit
+        if ending:
+            buffer, end = ending.buffer, self.end
+            values[end : end + len(ending.symbols)] = ending.symbols
+        start, count_rows = first * phases - buffer.start, steps + TAPS - 1
+        self._rows, self.removed, gone, loud = load_rows(
+            buffer.samples, start, count_rows, phases, scale, design.limit
         )
         self._filtered = filter_rows(self._rows, design.forward, carrier.frequency)
-        self.weights = design.weights(self.removed)
+        self.weights = design.weights(self.removed) if gone else _ONES[:steps]
         loop = carrier.loop(design.margin)
         *survivors, frequency = search(
             self._filtered, self.weights, values, *design.tables, loop, end
@@ -80,8 +78,9 @@ class Block:
         )
         # The symbol up to which the model held. So many impulses are a change of level.
         self.locked = TAPS if 4 * loud > self.removed.size else locked
+        self.surprise = self.error * design.tracker_noise / design.error  # One is as expected.
         self.is_locked = self.locked >= self.end
-        self.meets_stranger = beyond > _STRANGE and self.symbols[self.end - 4] != SILENT
+        self.ends_well = beyond < _STRANGE or self.symbols[self.end - 4] == SILENT
 
         self._knots = smooth_phases(survivors[1][TAPS : max(end, TAPS + 2 * KNOT_SYMBOLS)])[0]
         self._frequency = frequency if self.is_locked else carrier.frequency
@@ -99,6 +98,11 @@ class Block:
     def decisions(self) -> bytes:
         """The indices of its own symbols."""
         return self.symbols[TAPS : self.end].astype(np.uint8).tobytes()
+
+    def incomplete(self) -> int:
+        """How many of its last symbols are in doubt, because their samples are not all there."""
+        doubts = np.flatnonzero(self.weights[self.end - TAPS : self.end] < 0.5)
+        return TAPS - int(doubts[0]) if len(doubts) else 0
 
     def filtered(self, design: Design) -> Array:
         """The planar output of this design's filter, with no carrier."""

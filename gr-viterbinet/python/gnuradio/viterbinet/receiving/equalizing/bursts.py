@@ -2,11 +2,14 @@
 
 import cmath
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from ...base.arrays import Array
+from ...dsp.buffer import SampleBuffer
 from .alphabet import Alphabet
+from .block import LOOKAHEAD, Ending
 from .carrier import Carrier
 from .channel import Response
 from .design import Design
@@ -38,6 +41,26 @@ class Start:
             return self.fit.row - shift - link.delay, True
         return self.fit.arrival - first_path(link.response.taps) - link.delay, False
 
+    def endings(self, buffer: SampleBuffer, link: Link, is_alike: bool) -> Iterator[Ending]:
+        """How the burst before may end, from the likeliest: its last echoes lie under this one.
+
+        The same channel goes on; or this burst is added to them; or they are gone.
+        """
+        fit, known = self.fit, self.training[: 2 * TAPS + LOOKAHEAD]
+        phases, nothing = len(fit.taps), known[:0]
+        if len(known) and is_alike:
+            yield Ending(buffer, link.design.as_sent(known[:LOOKAHEAD]))
+        if len(known):
+            start = (link.position + link.delay - TAPS) * phases
+            end = (fit.row + len(known)) * phases
+            start = min(start, fit.row * phases)
+            rows = np.array([np.convolve(known, taps)[: len(known)] for taps in fit.taps])
+            rows *= np.exp(1j * fit.frequency * (fit.row - fit.middle + np.arange(len(known))))
+            samples = buffer.copy_of(start, end - start)
+            samples[-rows.size :] -= rows.T.ravel() / fit.scale
+            yield Ending(SampleBuffer(samples, start), nothing)
+        yield Ending(buffer.excerpt(buffer.start, fit.arrival * phases - phases + 1), nothing)
+
     def begin(self, alphabet: Alphabet, last: Link | None) -> Link:
         """The link for this burst, with all that `last` knows and that still holds."""
         link = last if last and self._continue(last) else self._fresh(alphabet, last)
@@ -64,7 +87,8 @@ class Start:
             link.scale = fit.scale / size
         link.carrier = link.carrier.at_burst(fit, cmath.phase(gain), fit.row - shift + CENTRE)
         link.delay = fit.row - shift - self.output
-        if abs(math.log(noise / size**2 / response.noise)) * math.sqrt(fit.symbols) > _SIGMAS + 1:
+        jump = abs(math.log(noise / size**2 / response.noise)) * math.sqrt(fit.symbols)
+        if jump > _SIGMAS + 1 and not link.design.is_distorted:  # The fit takes that for noise.
             link.response = response._replace(noise=noise / size**2)
             link.redesign()
         return True
@@ -86,4 +110,5 @@ class Start:
         )
         if last:
             link.length, link.age, link.designed = last.length, last.age, last.age
+            link.untried = last.untried
         return link

@@ -14,6 +14,7 @@ _BURSTS = (
 # The PLL's last gain is this times the root of the design's margin, within these bounds. Higher
 # follows more phase noise, but its jitter would cost more than 0.1 dB.
 _GAIN, _MIN_GAIN, _MAX_GAIN = 0.009, 0.012, 0.08
+_STRONG_NOISE = 0.1  # Over the signal. Distortion is taken to be weaker.
 _MAX_FREQUENCY = 0.1  # Radians a symbol. A PLL that has only had noise to follow stops here.
 
 
@@ -23,18 +24,18 @@ class Carrier(NamedTuple):
     symbols: float = 0.0  # How many of this burst's the frequency is worth.
     measured: float = 0.0  # The mean frequency of the recent training sequences, and their number.
     bursts: int = 0
+    is_wide: bool = False  # Whether the PLL stays at its widest, as phase noise needs.
 
     def loop(self, margin: float) -> tuple[float, float, float, float]:
         """The `loop` of the tracker's `search`."""
         last = min(max(_GAIN * math.sqrt(margin), _MIN_GAIN), _MAX_GAIN)
+        last = _MAX_GAIN if self.is_wide else last
         first = min(4 / self.symbols, 2 * last if self.bursts > 3 else _MAX_GAIN)
         return self.phase - TAPS * self.frequency, self.frequency, first, last
 
     def after(self, count: int, phase: float, frequency: float) -> "Carrier":
         frequency = min(max(frequency, -_MAX_FREQUENCY), _MAX_FREQUENCY)
-        return Carrier(
-            phase % math.tau, frequency, self.symbols + count, self.measured, self.bursts
-        )
+        return Carrier(phase % math.tau, frequency, self.symbols + count, *self[3:])
 
     def later(self, rows: int) -> "Carrier":
         return self._replace(phase=self.phase + rows * self.frequency)
@@ -43,12 +44,14 @@ class Carrier(NamedTuple):
         """The carrier at `row` of a new burst, if it has `phase` at the fit's middle."""
         variance, bursts = fit.frequency_variance, min(self.bursts + 1, _BURSTS)
         if self.bursts and (fit.frequency - self.frequency) ** 2 < _SIGMAS**2 * variance:
-            # In strong noise a PLL can hang beside the carrier, which known symbols cannot.
+            # In strong noise a PLL can hang beside the carrier, which known symbols cannot. In weak
+            # noise their errors come from distortion, are the same each time, and do not average.
             measured = self.measured + (fit.frequency - self.measured) / bursts
-            is_hung = (self.frequency - measured) ** 2 > (_SIGMAS - 1) ** 2 * variance / bursts
+            averaged = bursts if fit.noise > _STRONG_NOISE * fit.signal else 1
+            is_hung = (self.frequency - measured) ** 2 > (_SIGMAS - 1) ** 2 * variance / averaged
             frequency = measured if is_hung else self.frequency
         else:
             frequency = measured = fit.frequency / (1 + variance / _OFFSET_VARIANCE)
             bursts = 1
         phase += frequency * (row - fit.middle)
-        return Carrier(phase, frequency, max(fit.symbols, 16), measured, bursts)
+        return Carrier(phase, frequency, max(fit.symbols, 16), measured, bursts, self.is_wide)

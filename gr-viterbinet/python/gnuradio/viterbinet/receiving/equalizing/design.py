@@ -47,6 +47,7 @@ class Design:
         memory = 1 + int(np.argmax(energies >= (1 - _TAIL) * self.power))
         self.trellis = alphabet.trellises[min(memory, len(alphabet.trellises)) - 1]
         self.points = impairments.points(alphabet.points, self.error / self.power)
+        self.is_distorted = self.points is not alphabet.points
         self.noise_costs = impairments.noise_costs()
 
         self.tracker_noise = max(self.error, alphabet.spacing / _MAX_TRACKER_NATS)
@@ -61,7 +62,7 @@ class Design:
     def as_sent(self, training: Array) -> Array:
         """Training symbols, with the distortion that has been learned."""
         alphabet = self.alphabet
-        if self.points is alphabet.points:
+        if not self.is_distorted:
             return training
         nearest = alphabet.nearest(training)
         return np.where(alphabet.points[nearest] == training, self.points[nearest], training)

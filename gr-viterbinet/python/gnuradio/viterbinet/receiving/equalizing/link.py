@@ -1,13 +1,14 @@
 """One link's state, and a block's way through it: track, learn, and soft symbols."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...base.arrays import Array
 from ...dsp.buffer import SampleBuffer
-from .block import LOOKAHEAD, Block, Sequel
+from .block import LOOKAHEAD, Block, Ending
 from .carrier import Carrier
 from .channel import Evidence, Response
 from .design import Design
@@ -26,6 +27,9 @@ _MAX_DESIGN_AGE = 16384  # Symbols, after which the filter takes in the newest i
 # Once the taps rest on so many symbols, and while the errors are as expected, only one block in so
 # many is learned from. That saves a fifth of the time; more would notice slow drift late.
 _SETTLED_SYMBOLS, _SETTLED_BLOCKS = 2048, 6
+# The PLL's other width is tried after so many blocks, or if the errors are so many times as large as
+# expected. The wide one must leave less than this part of them: it always fits a little more noise.
+_LOOP_TRIAL_BLOCKS, _LOOP_TRIAL_ERROR, _WIDE_ERROR = 48, 1.4, 0.92
 
 
 @dataclass
@@ -45,39 +49,40 @@ class Link:
     age: int = 0  # Symbols that the impairments have seen, and how many they had at the design.
     designed: int = 0
     skipped: int = 0  # Blocks since the last that was learned from.
+    untried: int = 0  # Blocks since the PLL's other width was tried.
 
     def redesign(self) -> None:
         self.design = Design(self.design.alphabet, self.response, self.impairments)
         self.designed = self.age
 
     def decode(
-        self, buffer: SampleBuffer, count: int, sequel: Sequel | None
+        self, buffer: SampleBuffer, count: int, endings: Iterator[Ending] | None = None
     ) -> tuple[Block, Array]:
         """Move on by `count` symbols, or fewer if the channel moves or the lock is lost.
 
-        Returns their block, and their soft symbols.
+        If a burst follows them, its `endings` are tried in turn. Returns their block, and their
+        soft symbols.
         """
-        prior, rounds = self.response, 0
+        prior, rounds, ending = self.response, 0, next(endings) if endings else None
         while True:
-            block = Block(
-                *(buffer, self.position + self.delay, count, self.known),
-                *(self.scale, self.design, self.carrier, sequel),
-            )
+            block = self._track(buffer, count, ending, self.carrier)
+            if not rounds:
+                block = self._with_better_loop(buffer, block, ending)
             held = max(block.locked - TAPS, SHORTEST)
             if count > held + LOOKAHEAD:
-                count, sequel = held, None
-            elif sequel and sequel.symbols is not None and block.meets_stranger:
-                sequel = Sequel(sequel.row, None)
+                count, ending = held, None
+            elif ending and endings and not block.ends_well and (other := next(endings, None)):
+                ending = other
             elif not rounds and self._is_settled(block):
                 self.skipped += 1
                 return block, self._finish(block, None)
             else:
-                evidence, drift, change = self._learn(prior, block, sequel is None)
+                evidence, drift, change = self._learn(prior, block, ending is None)
                 if drift > _DRIFT and count > SHORTEST + LOOKAHEAD:
                     count = self.length = max(
                         int(count * math.sqrt(_DRIFT / drift) / 1.5), SHORTEST
                     )
-                    self.response, sequel = self.design.response if rounds else prior, None
+                    self.response, ending = self.design.response if rounds else prior, None
                     continue
                 noises = self.response.noise / self.design.response.noise
                 if change > _REDESIGN or not 0.8 < noises < 1.25:
@@ -89,11 +94,31 @@ class Link:
             self.length = min(self.length + min(count, self.length) // 2, LONGEST)
         return block, self._finish(block, evidence if block.is_locked else None)
 
+    def _track(
+        self, buffer: SampleBuffer, count: int, ending: Ending | None, carrier: Carrier
+    ) -> Block:
+        row = self.position + self.delay
+        return Block(buffer, row, count, self.known, self.scale, self.design, carrier, ending)
+
+    def _with_better_loop(self, buffer: SampleBuffer, block: Block, ending: Ending | None) -> Block:
+        """Try the PLL's other width where the errors are large, and now and then."""
+        self.untried += 1
+        is_wide = self.carrier.is_wide
+        if self.untried < _LOOP_TRIAL_BLOCKS and (is_wide or block.error < _LOOP_TRIAL_ERROR):
+            return block
+        carrier, self.untried = self.carrier._replace(is_wide=not is_wide), 0
+        other = self._track(buffer, block.count, ending, carrier)
+        bar = block.error / _WIDE_ERROR if is_wide else block.error * _WIDE_ERROR
+        if other.locked < block.locked or (other.locked == block.locked and other.error >= bar):
+            return block
+        self.carrier = carrier
+        return other
+
     def _is_settled(self, block: Block) -> bool:
-        design = self.design
-        expected = design.error / design.tracker_noise * (1 + 3 / math.sqrt(block.count))
         is_due = self.skipped >= _SETTLED_BLOCKS - 1 or self.response.symbols < _SETTLED_SYMBOLS
-        return not is_due and block.is_locked and block.error < expected
+        is_usual = 0.6 < block.surprise < 1 + 3 / math.sqrt(block.count)
+        is_ample = block.error < 0.2  # Of the least noise that the tracker assumes.
+        return not is_due and block.is_locked and (is_usual or is_ample)
 
     def _learn(
         self, prior: Response, block: Block, goes_on: bool

@@ -16,6 +16,9 @@ from .kernels.estimates import cancel, gather, place, scatter
 
 # A path that wins by this many nats is right 150 times to one. More runs BCJR more often.
 _SURE_NATS = 5.0
+# Under this margin in nats, a decision counts for so little in learning the distortion. With more,
+# wrong decisions would hide it.
+_TRUSTED_MARGIN, _LOW_TRUST = 7.0, 0.05
 
 
 def soft_symbols(
@@ -33,11 +36,12 @@ def soft_symbols(
     )
     filtered = block.filtered(design)
     errors, moves = cancel(filtered, weights, sent, design.target, design.error, block.count)
-    out, sums = place(sent, symbols, moves, alphabet.points, design.points)
+    trust = 1.0 if is_sure or design.margin > _TRUSTED_MARGIN else _LOW_TRUST
+    out, sums = place(sent, symbols, moves, alphabet.points, design.points, trust)
     if is_sure:
         return out, sums
     is_plain = trellis.memory == 1
-    is_plain &= design.points is alphabet.points and not len(design.noise_costs)
+    is_plain &= not design.is_distorted and not len(design.noise_costs)
     # With no echoes, distortion or impulses, the filter's output says it all.
     least_margin = -1.0 if is_plain else _SURE_NATS * design.error / design.tracker_noise
     most_move = np.inf if is_plain else alphabet.spacing / 4

@@ -9,10 +9,9 @@ from ...base.arrays import Array
 from ...dsp.buffer import SampleBuffer
 from .alphabet import Alphabet
 from .blind import WINDOW, find_signal, fit_blindly
-from .block import LOOKAHEAD, Block, Sequel
+from .block import LOOKAHEAD, Block, Ending
 from .bursts import Start
 from .kernels import TAPS
-from .kernels.acquisition import first_path
 from .kernels.tracking import SILENT
 from .link import LONGEST, MAX_DELAY, Link
 from .starts import StartFinder
@@ -24,7 +23,7 @@ _NEAR = 3 * REACH  # A burst that starts this soon after a block's end makes the
 # The design's margin in nats under which a blind link may have settled on nonsense, and from which
 # a symbol is safe to give out before its echoes have come.
 _POOR_MARGIN, _AMPLE_MARGIN = 3.5, 9.0
-_UNSAFE_SYMBOLS = 8
+_UNSAFE_SYMBOLS = 6  # Else so many wait.
 _NONE = np.empty(0, np.complex64)
 
 
@@ -44,7 +43,9 @@ class SoftEqualizer:
         self.starts, self._history = StartFinder(training, phases), History()
         self._link: Link | None = None
         self._position = self._given = 0  # The next output to work on, and the next to give out.
-        self._is_lost = not waits
+        self._last: Block | None = None
+        # Whether to try a blind start, and the noise over the signal that it would have to beat.
+        self._is_lost, self._fit_before = not waits, np.inf
 
     def push(self, samples: Array, tags: Iterable[int] = ()) -> Array:
         """The soft symbols now final. `tags` are the outputs where training sequences start."""
@@ -62,20 +63,12 @@ class SoftEqualizer:
         trial = copy.copy(self)
         trial.starts, trial._history = copy.copy(self.starts), History()
         trial._buffer, trial._link = copy.copy(self._buffer), copy.copy(self._link)
-        rows = self._buffer.end // self._phases
-        soft = trial.flush(self.starts.settled(rows))
-        if link := trial._link:
-            design = link.design
-            is_ample = design.margin / design.power > _AMPLE_MARGIN
-            end = rows - link.delay - first_path(link.response.taps)
-            end -= (
-                0
-                if is_ample
-                and abs(design.forward).max() ** 2
-                > 0.9 * np.vdot(design.forward, design.forward).real
-                else _UNSAFE_SYMBOLS
-            )
-            soft = soft[: max(end - self._given, 0)]
+        soft = trial.flush(self.starts.settled(self._buffer.end // self._phases))
+        if trial._link and trial._last:
+            design = trial._link.design
+            is_safe = design.trellis.memory == 1 or design.margin > _AMPLE_MARGIN * design.power
+            held = trial._last.incomplete() + (0 if is_safe else _UNSAFE_SYMBOLS)
+            soft = soft[: max(len(soft) - held, 0)]
         elif not self._waits:  # Too little to start blind on.
             soft = soft[:0]
         self._given += len(soft)
@@ -109,7 +102,7 @@ class SoftEqualizer:
             yield self._pass_through(start.output if start else end)
             self._is_lost = not self._waits
         elif start is None:
-            yield self._decode(link, min(end - link.position, link.length), None)
+            yield self._decode(link, min(end - link.position, link.length))
         else:
             first, soft, is_reached = self._decode_until(link, start)
             yield first, soft
@@ -145,21 +138,20 @@ class SoftEqualizer:
         first, phases = self._position, self._phases
         samples = self._buffer.copy_of(first * phases, max(end - first, 0) * phases)[::phases]
         self._position = max(end, first)
-        return first, np.where(np.isfinite(samples), samples, np.complex64(0)) / np.float32(
-            self._alphabet.size
-        )
+        return first, np.where(np.isfinite(samples), samples, 0) / np.float32(self._alphabet.size)
 
     def _decode_until(self, link: Link, start: Start) -> tuple[int, Array, bool]:
         """The last block before a burst. Its payload outranks training symbols that overlap it."""
         (end, is_alike), first = start.boundary(link), link.position
-        count, wanted, soft = end - first, start.output - first, _NONE
+        wanted, soft = start.output - first, _NONE
+        count = end - first if is_alike else max(end - first, wanted)
         if count > link.length + _NEAR:
-            return *self._decode(link, link.length, None), False
+            return *self._decode(link, link.length), False
         if count > 0:
-            symbols = link.design.as_sent(start.training[:LOOKAHEAD]) if is_alike else None
-            soft = self._decode(link, count, Sequel(start.fit.arrival, symbols))[1]
+            soft = self._decode(link, count, start.endings(self._buffer, link, is_alike))[1]
             if len(soft) < count:
                 return first, soft, False
+            assert self._last
             while count > max(wanted, 0) and self._last.symbols[TAPS + count - 1] == SILENT:
                 count -= 1
         self._position = max(self._position, start.output)
@@ -167,9 +159,11 @@ class SoftEqualizer:
             return first, np.concatenate([soft, np.zeros(wanted - len(soft), np.complex64)]), True
         return first, soft[: max(count, wanted, 0)], True
 
-    def _decode(self, link: Link, count: int, sequel: Sequel | None) -> tuple[int, Array]:
+    def _decode(
+        self, link: Link, count: int, endings: Iterator[Ending] | None = None
+    ) -> tuple[int, Array]:
         first = link.position
-        block, soft = link.decode(self._buffer, count, sequel)
+        block, soft = link.decode(self._buffer, count, endings)
         self._position, self._last = link.position, block
         self._history.add(first, block, link)
         self._judge(link, block)

@@ -77,7 +77,7 @@ class Training:
         phases, span, margin = self._phases, self._span, self._span + self.reach
         samples, first = buffer.samples, row * phases - buffer.start
         scale = unit_scale(samples, first, first + self.length * phases)
-        rows, removed, _ = load_rows(
+        rows, removed, _, _ = load_rows(
             samples, first - margin * phases, self.length + 2 * margin, phases, scale, _IMPULSE
         )
         first, correlation = locate(rows, self._sequence, span, self.reach)

@@ -49,12 +49,10 @@ def unit_scale(samples: Array, first: int, last: int) -> float:
 
 @kernel
 def first_path(taps: Array) -> int:
-    """The first tap within 6 dB of the strongest."""
+    """The first tap within 6 dB of the strongest, at the first sampling phase."""
     first, most = 0, 0.0
-    for back in range(taps.shape[1]):
-        tap, power = taps.shape[1] - 1 - back, 0.0
-        for phase in range(len(taps)):
-            power += power_of(taps[phase, tap])
+    for tap in range(taps.shape[1] - 1, -1, -1):
+        power = power_of(taps[0, tap])
         first, most = tap if 4 * power >= most else first, max(most, power)
     return first
 

@@ -43,25 +43,27 @@ def cancel(
 
 @kernel
 def place(
-    sent: Array, symbols: Array, moves: Array, nominal: Array, points: Array
+    sent: Array, symbols: Array, moves: Array, nominal: Array, points: Array, trust: float
 ) -> tuple[Array, Array]:
     """Each decision's nominal point plus its displacement, as complex64.
 
-    Also each point's count and summed displacement: shape (order, 3).
+    Also each point's count and summed displacement: shape (order, 3). A known symbol counts
+    as one, and a decision as `trust`.
     """
     out, sums = np.empty(moves.shape[1], np.complex64), np.zeros((len(points), 3))
     for step in range(len(out)):
         then = np.uint64(TAPS + step)
         index, value = symbols[then], complex(sent[0, then], sent[1, then])
+        weight = 1.0 if index == KNOWN else trust
         if index == KNOWN:
             for point in range(len(points)):
                 index = point if points[point] == value else index
         if index < SILENT:
             own = np.uint64(index)
             value = nominal[own]
-            sums[own, 0] += 1
-            sums[own, 1] += moves[0, step]
-            sums[own, 2] += moves[1, step]
+            sums[own, 0] += weight
+            sums[own, 1] += weight * moves[0, step]
+            sums[own, 2] += weight * moves[1, step]
         out[step] = value + complex(moves[0, step], moves[1, step])
     return out, sums
 
@@ -87,12 +89,15 @@ def gather(
     length, count, memory, order = errors.shape[1], moves.shape[1], len(head), len(points)
     is_free = np.zeros(length + 2 * TAPS, np.bool_)
     first, last, is_weighted = length + TAPS, 0, False
-    for step in range(min(count + _BEFORE, length)):
+    is_unsure = np.empty(min(count + _BEFORE, length), np.bool_)
+    for step in range(len(is_unsure)):
         then = np.uint64(TAPS + step)
-        unsure = (margins[then] < least_margin) | (weights[then] < 0.5)
-        if step < count:
-            unsure |= moves[0, step] * moves[0, step] + moves[1, step] * moves[1, step] > most_move
-        if unsure:
+        is_unsure[step] = (margins[then] < least_margin) | (weights[then] < np.float32(0.5))
+    for step in range(count):
+        size = moves[0, step] * moves[0, step] + moves[1, step] * moves[1, step]
+        is_unsure[step] |= size > most_move
+    for step in range(len(is_unsure)):
+        if is_unsure[step]:
             first, last = min(first, step), step
             before, after = (_BEFORE, _AFTER) if memory > 1 else (0, 0)
             for near in range(max(step - before, 0), min(step + after + 1, length)):

@@ -11,29 +11,35 @@ from ....trellis.simd_sums import plus, times, total_of
 from . import CENTRE, TAPS
 from .lanes import minus
 
+_MAX_SIZE = 1e30  # More is no signal, and would overflow a filter's sums.
+
 
 @kernel
 def load_rows(
     samples: Array, first: int, count: int, phases: int, scale: float, limit: float
-) -> tuple[Array, Array, int]:
+) -> tuple[Array, Array, int, int]:
     """`count` scaled rows from sample `first` on: zero if absent, NaN, or above `limit` in power.
 
-    Also True for each sample so removed, in shape (phases, rows), and the number above the limit.
+    Also True for each sample so removed, in shape (phases, rows); their number; and the number
+    above the limit.
     """
     rows, removed = np.empty((phases, 2, count), np.float32), np.empty((phases, count), np.bool_)
-    gain, ceiling, loud = np.float32(scale), np.float32(limit), 0
+    gain, ceiling, zero = np.float32(scale), np.float32(limit), np.float32(0)
+    gone = loud = 0
     for phase in range(phases):
+        place = np.uint64(first + phase)
         for row in range(count):
-            place, real, imag = np.uint64(first + row * phases + phase), np.float32(np.nan), gain
-            if place < np.uint64(len(samples)):
-                real, imag = gain * samples[place].real, gain * samples[place].imag
+            sample = samples[place] if place < np.uint64(len(samples)) else np.complex64(np.nan)
+            rows[phase, 0, row], rows[phase, 1, row] = sample.real, sample.imag
+            place += np.uint64(phases)
+        for row in range(count):
+            real, imag = gain * rows[phase, 0, row], gain * rows[phase, 1, row]
             power = real * real + imag * imag
+            rows[phase, 0, row] = real if power <= ceiling else zero
+            rows[phase, 1, row] = imag if power <= ceiling else zero
             removed[phase, row] = not power <= ceiling
-            if not power <= ceiling:
-                real = imag = np.float32(0)
-                loud += power > ceiling
-            rows[phase, 0, row], rows[phase, 1, row] = real, imag
-    return rows, removed, loud
+            gone, loud = gone + (not power <= ceiling), loud + (power > ceiling)
+    return rows, removed, gone, loud
 
 
 @kernel
@@ -139,3 +145,24 @@ def inner(first: Array, first_start: int, second: Array, second_start: int, coun
 @kernel
 def power_of(value: complex) -> float:
     return value.real * value.real + value.imag * value.imag
+
+
+@kernel
+def without_impulses(samples: Array, ratio: float) -> Array:
+    """Planar I/Q of all but two oversampled samples at each end.
+
+    One that is not finite, or has `ratio` times the size of each of its four nearest neighbours,
+    becomes the mean of the nearest two, or else zero.
+    """
+    planar = np.empty((2, max(len(samples) - 4, 0)), np.float32)
+    for index in range(planar.shape[1]):
+        before, value, after = samples[index + 1], samples[index + 2], samples[index + 3]
+        near = max(abs(before.real) + abs(before.imag), abs(after.real) + abs(after.imag))
+        size = abs(value.real) + abs(value.imag)
+        if not size < _MAX_SIZE or size > ratio * near:
+            far = max(power_of(samples[index]), power_of(samples[index + 4]))
+            if not size < _MAX_SIZE or size * size > ratio * ratio * far:
+                value = (before + after) * np.float32(0.5)
+                value = value if abs(value.real) + abs(value.imag) < _MAX_SIZE else np.complex64(0)
+        planar[0, index], planar[1, index] = value.real, value.imag
+    return planar

@@ -163,7 +163,7 @@ def trace(
     Returns:
         Each symbol's planar value, its index, and the nats by which its path won there. Then the
         symbol from which the errors are too large for the model, or else `end`; their mean up to
-        there outside silence; and their mean over the eight symbols from `end` on. In noise powers.
+        there outside silence; and their mean over the eight symbols around `end`. In noise powers.
     """
     count, survivor = len(known), np.uint64(best)
     sent, symbols = np.empty((2, count), np.float32), np.empty(count, np.int16)
@@ -172,13 +172,13 @@ def trace(
         then = np.uint64(count - 1 - back)
         choice, margins[then] = steps[then, _CHOICE, survivor], steps[then, _LEAD, survivor]
         phases[then] += _limited(steps[then, _SLIP, survivor])
-        errors[then] = min(steps[then, _ERROR, survivor], np.float32(_MAX_ERROR))
+        errors[then] = steps[then, _ERROR, survivor]
         survivor, index = np.uint64(np.int32(choice)), np.uint64(np.int32(choice * CODES) % CODES)
         value = known[then] if index == KNOWN else points[index]
         sent[0, then], sent[1, then], symbols[then] = value.real, value.imag, index
     excess, onset, total, heard, beyond = 0.0, TAPS, 0.0, 0, 0.0
     for step in range(TAPS, end):
-        error, counts = errors[np.uint64(step)], symbols[np.uint64(step)] != SILENT
+        error, counts = min(errors[np.uint64(step)], _MAX_ERROR), symbols[np.uint64(step)] != SILENT
         excess, total, heard = (
             max(excess + (error - _ALLOWANCE), 0.0),
             total + counts * error,
@@ -187,6 +187,6 @@ def trace(
         onset = onset if excess else step + 1
         if excess > _ALARM:
             break
-    for step in range(end, min(end + 8, count)):
+    for step in range(end - 2, min(end + 6, count) if end < count else 0):
         beyond += errors[step] / 8
     return sent, symbols, margins, onset if excess > _ALARM else end, total / max(heard, 1), beyond
