@@ -19,7 +19,7 @@ from .tags import Tag, at_rate
 MAX_SPS, MAX_TRAINING = 64, 65536
 
 _OFFSET = pmt.intern("offset")
-_REJECTED_TAGS = 20  # With no burst found, before the block says so.
+_FAILURES = 20  # Tags or messages in a row that fit nothing, before the block says so.
 
 
 class equalizer(StreamBlock):
@@ -28,6 +28,7 @@ class equalizer(StreamBlock):
     The output at a training tag is the sequence's first symbol. The port `symbols` takes PDUs of
     symbols that were surely sent: packed bytes as the Constellation Modulator takes them, indices,
     or complex points. The block finds their place, unless the metadata's `offset` names the output.
+    `verified` counts those that it has learned from.
 
     Args:
         constellation: A GNU Radio constellation object, a name or a list of points.
@@ -54,6 +55,7 @@ class equalizer(StreamBlock):
             f"training_start_tag must be a string, not {type(training_start_tag).__name__}",
         )
         self._key = training_start_tag if len(self._training) else ""
+        self.verified = self._unmatched = 0
         self._begin()
         handlers = {"symbols": self._on_symbols}
         super().__init__("equalizer", np.complex64, np.complex64, handlers, tag_rate=1 / self._sps)
@@ -74,7 +76,7 @@ class equalizer(StreamBlock):
         tags = [tag.offset // self._sps for tag in self._input_tags if tag.key == self._key]
         soft = self._equalizer.push(self._decimator.push(items), tags)
         starts = self._equalizer.starts
-        if starts.rejected >= _REJECTED_TAGS and not starts.found:
+        if starts.rejected >= _FAILURES and not starts.found:
             self._warn(
                 f"the training sequence is not near the {self._key!r} tags: check sps, the tags' "
                 "delay, and that the sequence has one complex point for each symbol",
@@ -95,18 +97,20 @@ class equalizer(StreamBlock):
 
     def _on_symbols(self, message: Pmt) -> None:
         """A bad message is logged and left: the stream does not depend on it."""
-        metadata, data = (
-            (pmt.car(message), pmt.cdr(message)) if pmt.is_pair(message) else (pmt.PMT_NIL, message)
-        )
-        offset = (
-            pmt.dict_ref(metadata, _OFFSET, pmt.PMT_NIL) if pmt.is_dict(metadata) else pmt.PMT_NIL
-        )
+        is_pdu, offset = pmt.is_pair(message), pmt.PMT_NIL
+        data = pmt.cdr(message) if is_pdu else message
+        if is_pdu and pmt.is_dict(pmt.car(message)):
+            offset = pmt.dict_ref(pmt.car(message), _OFFSET, offset)
         place = pmt.to_python(offset) if pmt.is_integer(offset) or pmt.is_uint64(offset) else None
         readings = self._readings(data)
         if not readings:
             self._warn("a message on symbols is not a PDU of bytes or complex points", once="form")
-        elif not any(self._equalizer.learn(symbols, place) for symbols in readings):
-            self._warn("a message on symbols matches no recent output: it is ignored", once="place")
+        elif any(self._equalizer.learn(symbols, place) for symbols in readings):
+            self.verified, self._unmatched = self.verified + 1, 0
+        else:
+            self._unmatched += 1
+            if self._unmatched == _FAILURES:
+                self._warn("the messages on symbols match no recent output", once="place")
 
     def _readings(self, data: Pmt) -> list[Array]:
         """The indices that a vector may stand for."""

@@ -27,8 +27,8 @@ _MAX_DESIGN_AGE = 16384  # Symbols, after which the filter takes in the newest i
 # Once the taps rest on so many symbols, and while the errors are as expected, only one block in so
 # many is learned from. That saves a fifth of the time; more would notice slow drift late.
 _SETTLED_SYMBOLS, _SETTLED_BLOCKS = 2048, 6
-# The PLL's other width is tried after so many blocks, or if the errors are so many times as large as
-# expected. The wide one must leave less than this part of them: it always fits a little more noise.
+# The PLL's other width is tried after so many blocks, or at a mean error of so many noise powers.
+# The wide one must leave less than this part of the errors: it always fits a little more noise.
 _LOOP_TRIAL_BLOCKS, _LOOP_TRIAL_ERROR, _WIDE_ERROR = 48, 1.4, 0.92
 
 

@@ -51,7 +51,7 @@ class SoftEqualizer:
         """The soft symbols now final. `tags` are the outputs where training sequences start."""
         self._buffer.append(samples)
         self.starts.add_tags(list(tags))
-        horizon = _NEAR + MAX_DELAY + self.starts.horizon + LOOKAHEAD + TAPS
+        horizon = _NEAR + max(self.starts.horizon, MAX_DELAY + LOOKAHEAD + 2 * TAPS)
         return self._run(self._buffer.end // self._phases - horizon, is_last=False)
 
     def flush(self, end: int) -> Array:
