@@ -37,7 +37,7 @@ def test_a_saved_model_gives_the_same_costs(tmp_path, kind, phase):
 @pytest.mark.parametrize(
     ("metadata", "arrays", "cause"),
     [
-        ({"version": 2}, {}, "newer gr-viterbinet"),
+        ({"version": 3}, {}, "newer gr-viterbinet"),
         ({"format": "other"}, {}, "not written by ViterbiNet"),
         ({"likelihood": "os.system"}, {}, "unknown"),
         ({"memory": 10**9}, {}, "memory must be"),

@@ -26,6 +26,13 @@ parameters:
     dtype: raw
     default: None
     hide: ${ 'part' if survivors is None else 'none' }
+-   id: adapt
+    label: Follow Drift
+    dtype: bool
+    default: 'True'
+    options: ['True', 'False']
+    option_labels: ['Yes', 'No']
+    hide: ${ 'part' if adapt else 'none' }
 
 inputs:
 -   label: samples
@@ -49,17 +56,20 @@ templates:
             traceback=${traceback},
             survivors=${survivors},
             sample_type="${sample_type}",
+            adapt=${adapt},
         )
+    callbacks:
+    - set_adapt(${adapt})
 
 documentation: >-
     Turns samples into symbols with a trained model: likelihood and trellis in one block, and the
     fastest way to detect.
 
 
-    samples: one a symbol. Input Type must be the type that the model was trained on.
+    samples: at the samples a symbol that the model was trained with. Input Type must be its type.
 
 
-    symbols: one constellation index for each sample, lined up as in training.
+    symbols: one constellation index for each symbol period, lined up as in training.
 
 
     Model File: from `viterbinet train SAMPLES SYMBOLS -o MODEL.npz`.
@@ -71,5 +81,9 @@ documentation: >-
 
     Survivors: how many states a reduced-state search keeps. None searches in full up to 4,096
     branches, and keeps 64 beyond that.
+
+
+    Follow Drift: Yes follows the gain, DC, carrier, clock and taps from the block's own decisions.
+    No freezes the model. Either way it logs a warning if the samples stop fitting.
 
 file_format: 1

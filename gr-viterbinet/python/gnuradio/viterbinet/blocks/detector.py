@@ -4,14 +4,16 @@ import numpy as np
 
 from ..base.arrays import SAMPLE_TYPES, Array
 from ..base.errors import require
-from ..likelihoods.detection import Detection
 from ..likelihoods.model import ModelLike, as_model
-from ..likelihoods.table import tabulate
+from ..likelihoods.symbol_stream import SymbolStream
 from .stream import Outputs, StreamBlock
+from .tags import at_rate
 
 
 class detector(StreamBlock):
-    """Samples in, float or complex as the model was trained; a symbol index out for each.
+    """Samples in, of the model's type and at its rate; a symbol index out for each symbol period.
+
+    `misfit` is None, or one line that says from which symbol the samples stopped fitting, and why.
 
     Args:
         model: A `Model` or a model file.
@@ -19,6 +21,7 @@ class detector(StreamBlock):
         survivors: The states that a reduced-state search keeps. None searches in full up to 4,096
             branches, and keeps 64 states beyond that.
         sample_type: "float" or "complex", to have it checked against the model's.
+        adapt: Whether to follow the gain, DC, carrier, clock and taps from the decisions.
     """
 
     def __init__(
@@ -27,28 +30,51 @@ class detector(StreamBlock):
         traceback: bool = True,
         survivors: int | None = None,
         sample_type: str | None = None,
+        adapt: bool = True,
     ) -> None:
         self.model = as_model(model)
         require(
             sample_type in (None, self.model.sample_type),
             f"the model was trained on {self.model.sample_type} samples, not {sample_type}",
         )
-        self._traceback, self._survivors = traceback, survivors
-        self._detection: Detection | None = self._new_detection()
-        super().__init__("detector", SAMPLE_TYPES[self.model.sample_type], np.uint8)
+        self.misfit: str | None = None
+        self._traceback, self._survivors, self._adapt = traceback, survivors, bool(adapt)
+        self._unused: SymbolStream | None = self._new_stream()
+        # Above one sample a symbol, tags go by the clock as it is tracked.
+        tag_rate = 1 if self.model.sps == 1 else None
+        super().__init__(
+            "detector", SAMPLE_TYPES[self.model.sample_type], np.uint8, tag_rate=tag_rate
+        )
 
-    def _new_detection(self) -> Detection:
-        model = self.model
-        table = None if self._survivors else tabulate(model.likelihood, model.sample_type)
-        return Detection(model.likelihood, model.delay, self._traceback, self._survivors, table)
+    def set_adapt(self, adapt: bool) -> None:
+        """False holds what has been learned so far."""
+        self._adapt = bool(adapt)
+
+    def _new_stream(self) -> SymbolStream:
+        return self.model.symbol_stream(self._traceback, self._survivors, self._adapt)
 
     def _begin(self) -> None:
-        self._running, self._detection = self._detection or self._new_detection(), None
+        self._stream, self._unused, self.misfit = self._unused or self._new_stream(), None, None
 
     def _process(self, items: Array) -> Outputs:
-        return [self._running.push(items)]
+        tracker = self._stream.tracker
+        tracker.adapt = self._adapt
+        if self.model.sps > 1:
+            for tag in self._input_tags:
+                tracker.mark(tag.offset, tag)
+        return self._deliver(self._stream.push(items))
 
     def _finish(self) -> Outputs:
-        tail = self._running.flush()
-        del self._running  # The block is kept for good, but its table need not be.
-        return [tail]
+        tail = self._deliver(self._stream.flush())
+        del self._stream  # The block is kept for good, but its table need not be.
+        return tail
+
+    def _deliver(self, symbols: Array) -> Outputs:
+        tracker = self._stream.tracker
+        for symbol, tag in tracker.placed:
+            self._put_tag(at_rate(tag, 1 / self.model.sps)._replace(offset=symbol))
+        tracker.placed.clear()
+        if tracker.monitor.misfit:
+            self._warn(tracker.monitor.misfit, once="misfit")
+            self.misfit = tracker.monitor.misfit
+        return [symbols]

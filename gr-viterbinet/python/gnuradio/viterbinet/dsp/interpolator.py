@@ -1,9 +1,14 @@
 """Reading a signal between its samples."""
 
+from functools import cache
+
 import numpy as np
 
 from ..base.arrays import Array
 from ..base.jit import kernel
+
+_PHASE_BITS = 9  # 512 places between two samples: the timing error is then 60 dB down.
+_KAISER_BETA = 5.5  # Higher has less ripple, and passes less of the band.
 
 
 @kernel
@@ -32,3 +37,45 @@ def interpolate_cubic(samples: Array, times: Array, sps: int, first: int) -> tup
         values[index] = here + part * (line + part * (square + part * cube))
         slopes[index] = sps * (line + part * (2 * square + part * 3 * cube))
     return values, slopes
+
+
+def windowed_sinc(places: Array, reach: float) -> Array:
+    """The low-pass pulse that is zero at each whole place but 0, under a Kaiser window."""
+    inside = (1 - (places / reach) ** 2).clip(0)
+    return np.sinc(places) * np.i0(_KAISER_BETA * np.sqrt(inside)) * (inside > 0)
+
+
+@cache
+def sinc_bank(taps: int) -> Array:
+    """For `interpolate_evenly`. With 16 taps it is flat over 80% of the band, and with 32, 90%."""
+    phases = np.arange(1 << _PHASE_BITS)[:, None] / (1 << _PHASE_BITS)
+    bank = windowed_sinc(np.arange(1, taps + 1) - taps // 2 - phases, taps / 2)
+    return (bank / bank.sum(axis=1, keepdims=True)).astype(np.float32)
+
+
+@kernel
+def interpolate_evenly(
+    samples: Array, first: int, bank: Array, origin: float, step: float, start: int, out: Array
+) -> None:
+    """Band-limited interpolation on an even grid, in any order and as often as wanted.
+
+    Args:
+        samples: Float32 of shape (rows, N). The first is sample `first` of the stream.
+        first: See `samples`.
+        bank: From `sinc_bank`.
+        origin: Point k of the grid is at sample `origin + k * step` of the stream.
+        step: See `origin`.
+        start: The first point to read.
+        out: Float32 of shape (rows, M). A point whose taps leave `samples` is NaN.
+    """
+    phases, taps = bank.shape
+    for row in range(len(samples)):
+        for index in range(out.shape[1]):
+            place = int(np.floor((origin + (start + index) * step) * phases + 0.5))
+            left = (place >> _PHASE_BITS) - first - taps // 2 + 1
+            total = np.float32(np.nan)
+            if 0 <= left <= samples.shape[1] - taps:
+                total, phase = np.float32(0), np.uint64(place & phases - 1)
+                for tap in range(np.uint64(taps)):
+                    total += bank[phase, tap] * samples[row, np.uint64(left) + tap]
+            out[row, index] = total

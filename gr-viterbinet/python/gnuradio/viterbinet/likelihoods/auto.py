@@ -24,15 +24,26 @@ def choose(trellis: Trellis, pilots: Pilots) -> Likelihood:
     linear = Linear.fit(trellis, pilots)
     if not _contradicts_linear(linear, pilots):
         return _without_chance_offset(linear, len(pilots.samples))
-    density = Density.fit(trellis, pilots)
     dithered = pilots._replace(samples=robust.dither(pilots.samples))
-    saving = linear.pilot_costs(dithered).sum() - density.pilot_costs(dithered).sum()
-    parametric = density if saving > trellis.memory + formulas.BEND_TERMS else linear
+    parametric = _density_if_better(linear, pilots)
     best = _warped_if_better(parametric, pilots)
     enough = len(pilots.samples) >= _CLASSIFIER_PILOTS_A_BRANCH * trellis.branches
     if enough and trellis.branches <= MAX_CLASSES and _branches_differ(parametric, dithered):
         return _classifier_if_better(best, pilots)
     return best
+
+
+def choose_parametric(trellis: Trellis, pilots: Pilots) -> Parametric:
+    """`linear` or `density`: behind a prefilter, the other kinds have nothing to add."""
+    linear = Linear.fit(trellis, pilots)
+    return _density_if_better(linear, pilots) if _contradicts_linear(linear, pilots) else linear
+
+
+def _density_if_better(linear: Linear, pilots: Pilots) -> Parametric:
+    density = Density.fit(linear.trellis, pilots)
+    dithered = pilots._replace(samples=robust.dither(pilots.samples))
+    saving = linear.pilot_costs(dithered).sum() - density.pilot_costs(dithered).sum()
+    return density if saving > linear.trellis.memory + formulas.BEND_TERMS else linear
 
 
 def _without_chance_offset(linear: Linear, count: int) -> Linear:

@@ -1,11 +1,11 @@
 """A stream of samples in, and every branch's cost for each symbol out."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from ..base.arrays import Array
 from .model import Model
 from .protocol import costs_of
-from .table import tabulate
+from .tracking.tracker import Piece
 
 _COSTS_AT_A_TIME = 1 << 17  # They stay in the processor's cache.
 
@@ -13,17 +13,33 @@ _COSTS_AT_A_TIME = 1 << 17  # They stay in the processor's cache.
 class CostStream:
     """One stream's costs under one model: `push` samples, then `flush`."""
 
-    def __init__(self, model: Model) -> None:
-        self.model, self._table = model, tabulate(model.likelihood, model.sample_type)
+    def __init__(self, model: Model, adapt: bool = True) -> None:
+        self.model, self.tracker = model, model.tracker(adapt)
+
+    @property
+    def adapt(self) -> bool:
+        return self.tracker.adapt
+
+    @adapt.setter
+    def adapt(self, adapt: bool) -> None:
+        self.tracker.adapt = adapt
+
+    @property
+    def misfit(self) -> str | None:
+        return self.tracker.monitor.misfit
 
     def push(self, samples: Array) -> Iterator[Array]:
-        """Float32, each of shape (N, branches)."""
-        table, size = self._table, _COSTS_AT_A_TIME // self.model.trellis.branches
-        size = min(size, table.samples_at_a_time) if table else size
-        for start in range(0, len(samples), size):
-            piece = samples[start : start + size]
-            yield table.look_up(piece) if table else costs_of(self.model.likelihood, piece)
+        """Float32, each of shape (symbols, branches)."""
+        return self._costs(self.tracker.push(samples))
 
     def flush(self) -> Iterator[Array]:
         """The costs that were held back."""
-        return iter(())
+        return self._costs(self.tracker.flush())
+
+    def _costs(self, pieces: Iterable[Piece]) -> Iterator[Array]:
+        for samples, fit in pieces:
+            table, size = fit.table, _COSTS_AT_A_TIME // self.model.trellis.branches
+            size = min(size, table.samples_at_a_time) if table else size
+            for start in range(0, len(samples), size):
+                part = samples[start : start + size]
+                yield table.look_up(part) if table else costs_of(fit.metric, part)

@@ -1,6 +1,7 @@
 """A trained likelihood with all that a detector needs to use it, and its file."""
 
 import os
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,18 +9,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..base.arrays import SAMPLE_TYPES, Array, as_samples
-from ..base.errors import ViterbiNetError, one_of, require, whole_number
+from ..base.errors import ViterbiNetError, number, one_of, require, whole_number
 from ..base.files import PathLike, write_whole
 from ..trellis.structure import Trellis
 from . import archive
 from .alignment import MAX_DELAY
-from .detection import Detection
 from .kinds import class_of
 from .parametric import Parametric
 from .protocol import Likelihood, costs_of
-from .table import tabulate
+from .stages.metric import shortened_metric
+from .stages.stages import Stages, prefixed, under
+from .stages.synchronization import Synchronization
+from .symbol_stream import SymbolStream
+from .tracking.fit import BranchFit
+from .tracking.path import SignalPath
+from .tracking.tracker import Tracker
 
-_FORMAT, _VERSION = "viterbinet-model", 1
+_FORMAT, _VERSION = "viterbinet-model", 2
 
 
 @dataclass(frozen=True)
@@ -27,28 +33,74 @@ class Model:
     likelihood: Likelihood
     sample_type: str  # "float" or "complex".
     delay: int = 0  # Symbol t first touches sample t + delay: negative for ISI from later symbols.
+    held_out_ser: float | None = None  # On pilots that no stage was fitted to, if it is known.
+    synchronization: Synchronization | None = None  # None is one sample a symbol, and no carrier.
+    stages: Stages | None = None  # The prefilter and the network.
+
+    @property
+    def sps(self) -> float:
+        return self.synchronization.sps if self.synchronization else 1.0
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the likelihood takes the samples as they come."""
+        return not (self.synchronization or self.stages)
+
+    @property
+    def metric(self) -> Likelihood:
+        """What the trellis is searched with: the likelihood, corrected for a prefilter."""
+        return shortened_metric(self.likelihood, self.stages.variance if self.stages else 0.0)
 
     @property
     def trellis(self) -> Trellis:
         return self.likelihood.trellis
 
     def costs(self, samples: ArrayLike) -> Array:
-        """-log p(sample | branch) in nats: float32, shape (N, branches)."""
-        return costs_of(self.likelihood, self._accept(samples))
+        """-log p(sample | branch) in nats: float32, shape (symbols, branches)."""
+        samples = self._accept(samples) if self.is_plain else self.filtered(samples)
+        return costs_of(self.metric, samples)
+
+    def filtered(self, samples: ArrayLike, adapt: bool = True) -> Array:
+        """The samples as the likelihood sees them: one a symbol, behind all the stages."""
+        samples, tracker = self._accept(samples), self.tracker(adapt)
+        pieces = [piece.samples for piece in (*tracker.push(samples), *tracker.flush())]
+        return np.concatenate([samples[:0], *pieces])
 
     def detect(
-        self, samples: ArrayLike, traceback: bool = True, survivors: int | None = None
+        self,
+        samples: ArrayLike,
+        traceback: bool = True,
+        survivors: int | None = None,
+        adapt: bool = True,
     ) -> Array:
-        """Symbol indices, lined up as in training: uint8, shape (N,). The same as `detector`'s."""
-        table = tabulate(self.likelihood, self.sample_type)
-        detection = Detection(self.likelihood, self.delay, traceback, survivors, table)
-        return detection.run(self._accept(samples))
+        """One symbol index for each symbol period, lined up as in training: uint8.
+
+        They are the same as `detector`'s. It warns if the samples do not fit the model.
+        """
+        stream = self.symbol_stream(traceback, survivors, adapt)
+        symbols = np.concatenate([stream.push(self._accept(samples)), stream.flush()])
+        if stream.tracker.monitor.misfit:
+            warnings.warn(stream.tracker.monitor.misfit, stacklevel=2)
+        return symbols
+
+    def tracker(self, adapt: bool, survivors: int | None = None) -> Tracker:
+        fit = BranchFit(self.metric, self.sample_type == "complex", survivors)
+        return Tracker(SignalPath(self.synchronization, self.stages, fit), self.delay, adapt)
+
+    def symbol_stream(self, traceback: bool, survivors: int | None, adapt: bool) -> SymbolStream:
+        return SymbolStream(self.tracker(adapt, survivors), self.delay, traceback)
 
     def describe(self) -> str:
-        return (
-            f"{self.likelihood.kind} likelihood, {self.trellis.constellation.name}, "
-            f"{self.sample_type} samples, memory {self.trellis.memory}, delay {self.delay}"
-        )
+        parts = [
+            f"{self.likelihood.kind} likelihood",
+            self.trellis.constellation.name,
+            f"{self.sample_type} samples",
+            f"memory {self.trellis.memory}",
+            *[f"delay {self.delay}"] * (not self.stages),
+        ]
+        if self.synchronization:
+            parts += self.synchronization.describe(with_delay=self.stages is not None)
+        return ", ".join([*parts, self.stages.describe()] if self.stages else parts)
 
     def save(self, path: PathLike) -> None:
         """Write a model file, whole or not at all."""
@@ -91,14 +143,19 @@ def as_model(model: ModelLike) -> Model:
 def model_to_bytes(model: Model) -> bytes:
     metadata = {
         "format": _FORMAT,
-        "version": _VERSION,
+        "version": 1 if model.is_plain else _VERSION,
         "likelihood": model.likelihood.kind,
         "constellation": [[point.real, point.imag] for point in model.trellis.constellation.values],
         "memory": model.trellis.memory,
         "delay": model.delay,
         "sample_type": model.sample_type,
     }
-    return archive.pack(metadata, model.likelihood.save())
+    if model.held_out_ser is not None:
+        metadata["held_out_ser"] = model.held_out_ser
+    arrays = model.likelihood.save()
+    if model.synchronization:
+        arrays = {**arrays, **prefixed("synchronization", model.synchronization.save())}
+    return archive.pack(metadata, {**arrays, **(model.stages.save() if model.stages else {})})
 
 
 def model_from_bytes(data: bytes) -> Model:
@@ -120,14 +177,23 @@ def _assemble(metadata: dict[str, Any], arrays: dict[str, Array]) -> Model:
     points = [complex(real, imag) for real, imag in metadata["constellation"]]
     trellis = Trellis.of(points, metadata["memory"])
     likelihood = class_of(str(metadata["likelihood"])).load(trellis, arrays)
+    sample_type = one_of("sample_type", metadata["sample_type"], SAMPLE_TYPES)
+    is_complex, ser = sample_type == "complex", metadata.get("held_out_ser")
+    synchronization = stages = None
+    if metadata["version"] > 1:
+        synchronization = Synchronization.load(under("synchronization", arrays), is_complex)
+        if synchronization.sps > 1 or under("prefilter", arrays):
+            stages = Stages.load(arrays, synchronization.rate, trellis.memory, is_complex)
     model = Model(
         likelihood,
-        one_of("sample_type", metadata["sample_type"], SAMPLE_TYPES),
+        sample_type,
         whole_number("delay", metadata["delay"], -MAX_DELAY, MAX_DELAY),
+        None if ser is None else number("held_out_ser", ser, 0, 1),
+        synchronization,
+        stages,
     )
     if isinstance(likelihood, Parametric):
-        is_complex = np.iscomplexobj(likelihood.means)
-        require(is_complex == (model.sample_type == "complex"), "it mixes real and complex")
+        require(np.iscomplexobj(likelihood.means) == is_complex, "it mixes real and complex")
         require(all(np.isfinite(part).all() for part in likelihood.law), "its values overflow")
     costs = likelihood.costs(np.ones(1, SAMPLE_TYPES[model.sample_type]))
     require(costs.shape == (1, trellis.branches) and not np.isnan(costs).any(), "it gives no costs")

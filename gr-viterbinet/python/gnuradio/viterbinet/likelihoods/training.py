@@ -1,19 +1,38 @@
 """From labelled samples to a model."""
 
+import warnings
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..base.arrays import as_samples
+from ..base.arrays import Array, as_samples
 from ..base.constellation import Constellation, ConstellationLike
 from ..base.errors import ViterbiNetError, require, whole_number
 from ..trellis.structure import Trellis
-from .alignment import MAX_DELAY, estimate_alignment
+from . import auto, diagnosis
+from .alignment import MAX_DELAY
 from .kinds import LikelihoodChoice, fitter
 from .model import Model
-from .protocol import Pilots
+from .plain_fit import PlainFit, fit_plain
+from .stages import contest, selection
+from .stages.pilot_search import MARGIN
+from .stages.pilot_sync import Synchronized, synchronize
+from .stages.synchronization import check_sps
 
 MIN_PILOTS = 32
 MAX_PILOTS = 200_000
+MAX_FILTER_PILOTS = 50_000  # More would take minutes, and detection goes on refining the filter.
+
+_SHORTFALL = 0.9  # The least that the samples must span of the symbols, with sps above one.
+# A prefilter must have at most this fraction of the errors. It smears what the pilots did not show.
+_PREFILTER_MARGIN = 0.95
+
+
+class _Trained(NamedTuple):
+    model: Model
+    errors: Array  # For each pilot held out, whether it was wrong.
 
 
 def train(
@@ -24,27 +43,89 @@ def train(
     memory: int | None = None,
     delay: int | None = None,
     likelihood: LikelihoodChoice = "auto",
+    sps: float = 1,
+    network: bool = True,
 ) -> Model:
-    """Learn a channel from pilots.
+    """Learn a channel from pilots. It warns if the model is poor, with the likely cause.
 
     Args:
-        samples: One for each symbol, real or complex: shape (N,). NaN and infinity are skipped.
-        symbols: The constellation indices that were sent: shape (N,). The first 200,000 are used.
+        samples: Real or complex: shape (N * sps,). NaN and infinity are skipped.
+        symbols: The constellation indices that were sent: shape (N,). They go with the start of the
+            samples, give or take a delay. The first 200,000 are used, or 50,000 for a prefilter.
         constellation: A name, a list of points or a GNU Radio constellation object.
-        memory: How many symbols touch one sample. None estimates it.
-        delay: Symbol t first touches sample t + delay. None estimates it.
+        memory: How many symbols the trellis spans. None estimates it.
+        delay: With `sps` 1, symbol t first touches sample t + delay, and there is no prefilter.
+            None estimates it.
         likelihood: "auto", "linear", "density", "classifier", "paper" (the classifier with the
-            paper's recipe), or a subclass of `Likelihood`.
+            paper's recipe), or a subclass of `Likelihood`. With `sps` 1, only "auto" tries a
+            prefilter, and only "auto" ever tries products and a network.
+        sps: Samples a symbol, from 1 to 1,000, whole or not.
+        network: False keeps the network out.
     """
-    fit, alphabet = fitter(likelihood), Constellation.of(constellation)
-    samples, symbols = as_samples(samples), np.asarray(symbols)
+    fit, alphabet, sps = fitter(likelihood), Constellation.of(constellation), check_sps(sps)
+    samples, symbols = _checked(as_samples(samples), np.asarray(symbols), alphabet, sps)
+    if memory is not None:
+        memory = Trellis.of(alphabet, memory).memory
+    if delay is not None:
+        delay = whole_number("delay", delay, -MAX_DELAY, MAX_DELAY)
+        require(sps == 1, "with sps above 1 the delay is found from the pilots: leave it out")
+
+    is_auto, is_fixed = likelihood == "auto", memory is not None and delay is not None
+    plain = None
+    if sps == 1:
+        found = (
+            None if is_fixed and not is_auto else synchronize(samples, symbols, alphabet, 1, False)
+        )
+        plain = fit_plain(samples, symbols, alphabet, memory, delay, fit, found)
+    trained = None
+    if sps > 1 or (is_auto and delay is None and (not plain or plain.leaves_structure())):
+        head = symbols[:MAX_FILTER_PILOTS]
+        if found := synchronize(samples, head, alphabet, sps):
+            behind = auto.choose_parametric if is_auto else fit
+            best = selection.linear_candidate(found, head, alphabet, memory, behind)
+            best = selection.best_candidate(best, network) if is_auto else best
+            if not plain or _wins(best, plain, found):
+                trained = _with_stages(best, found)
+    if not trained and plain:
+        # The paper's study fits many classifiers, and needs no second fit of each.
+        is_cheap = not is_fixed or likelihood in ("auto", "linear", "density")
+        trained = _Trained(plain.model, plain.held_out_errors(fit) if is_cheap else np.zeros(0))
+    if not trained:
+        advice = diagnosis.other_rate(samples, symbols, alphabet, sps) or (
+            "check that they belong together, and that the constellation and sps are right"
+            + ", or give both memory and delay" * (sps == 1)
+        )
+        raise ViterbiNetError(f"the symbols do not explain the samples: {advice}")
+
+    model, errors = trained
+    if diagnosis.is_poor(errors, alphabet.order):
+        cause = diagnosis.cause_of_errors(samples, symbols, alphabet, sps)
+        warnings.warn(f"the SER on held-out pilots is {errors.mean():.2g}: {cause}", stacklevel=2)
+    return replace(model, held_out_ser=float(errors.mean()) if len(errors) else None)
+
+
+def _checked(
+    samples: Array, symbols: Array, alphabet: Constellation, sps: float
+) -> tuple[Array, Array]:
+    ratio = samples.size / max(symbols.size, 1)
+    if sps == 1:
+        advice = f": if the samples are oversampled, give sps, about {ratio:.4g}" * (ratio > 1.05)
+        require(
+            samples.ndim == 1 and samples.shape == symbols.shape,
+            f"each sample needs one symbol, but there are {samples.size} and {symbols.size}{advice}",
+        )
+    require(samples.ndim == symbols.ndim == 1, "the samples and the symbols must have shape (N,)")
     require(
-        samples.ndim == 1 and samples.shape == symbols.shape,
-        f"each sample needs one symbol, but there are {samples.size} and {symbols.size}",
+        ratio > _SHORTFALL * sps or not symbols.size,
+        f"{samples.size} samples are too few for {symbols.size} symbols at sps {sps:g}: "
+        f"their ratio is {ratio:.4g}",
     )
-    samples, symbols = samples[:MAX_PILOTS], symbols[:MAX_PILOTS]
+    symbols = symbols[: min(MAX_PILOTS, round(len(samples) / sps * 1.003))]
+    samples = samples[: len(symbols) if sps == 1 else int((len(symbols) + MARGIN) * sps)]
     finite = samples[np.isfinite(samples)]
-    require(len(finite) >= MIN_PILOTS, f"training needs {MIN_PILOTS} finite samples or more")
+    fewest = round(MIN_PILOTS * sps)
+    require(len(finite) >= fewest, f"training needs {fewest} finite samples or more")
+    require(len(symbols) >= MIN_PILOTS, f"training needs {MIN_PILOTS} symbols or more")
     require((finite != finite[0]).any(), "the samples are all the same: there is no signal")
     require(
         np.isin(symbols, np.arange(alphabet.order)).all(),
@@ -52,25 +133,32 @@ def train(
         "is that their constellation?",
     )
     require((symbols != symbols[0]).any(), "the symbols are all the same: they teach nothing")
-    sample_type = "complex" if np.iscomplexobj(samples) else "float"
     require(
-        sample_type == "complex" or not alphabet.is_complex,
+        np.iscomplexobj(samples) or not alphabet.is_complex,
         f"{alphabet.name} needs complex samples",
     )
-    symbols = symbols.astype(np.uint8)
-    if memory is not None:
-        memory = Trellis.of(alphabet, memory).memory
-    if delay is not None:
-        delay = whole_number("delay", delay, -MAX_DELAY, MAX_DELAY)
-    if memory is None or delay is None:
-        found = estimate_alignment(alphabet, samples, symbols, memory, delay)
-        if found is None:
-            raise ViterbiNetError(
-                "the symbols do not explain the samples: check that they belong together and "
-                "that the constellation is right, or give both memory and delay"
-            )
-        memory, delay = found
-    trellis = Trellis.of(alphabet, memory)
-    pilots = Pilots.of(trellis, samples, symbols, delay)
-    require(len(pilots.samples) > 2 * memory, f"too few pilots for memory {memory}, delay {delay}")
-    return Model(fit(trellis, pilots), sample_type, delay)
+    return samples, symbols.astype(np.uint8)
+
+
+def _wins(candidate: selection.Candidate, plain: PlainFit, found: Synchronized) -> bool:
+    """Both detectors get the same added noise, each on the samples as it takes them."""
+    settings, own = found.synchronization, candidate.designer.samples
+    start, count = round(settings.start), len(own)
+
+    def detect_plainly(samples: Array) -> Array:
+        added = np.roll(np.nan_to_num(samples - own), start) * np.float32(settings.scale)
+        return plain.detect(plain.samples[:count] + added)
+
+    is_valid = candidate.designer.is_used | np.isfinite(own)
+    detectors = [detect_plainly, candidate.detect]
+    without, behind = contest.scores(detectors, own, candidate.symbols, is_valid, candidate.noise())
+    return bool(behind < _PREFILTER_MARGIN * without - without**0.5)
+
+
+def _with_stages(candidate: selection.Candidate, found: Synchronized) -> _Trained:
+    sample_type = "complex" if np.iscomplexobj(found.samples) else "float"
+    model = Model(
+        candidate.likelihood, sample_type, 0, None, found.synchronization, candidate.stages()
+    )
+    detected, is_valid = selection.held_out_errors(candidate)
+    return _Trained(model, contest.errors_of(detected, candidate.symbols, is_valid))

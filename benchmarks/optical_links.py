@@ -1,0 +1,50 @@
+"""Simulated optical links for benchmarks/optical.py: (constellation, samples a symbol, link)."""
+
+from gnuradio.viterbinet.channels.optical import OpticalLink
+
+_TAIL = ((7.3, 0.06), (19.6, -0.04), (33.1, 0.03), (61.4, 0.025))
+
+LINKS = {
+    "narrow-pam2": ("bpsk", 1, OpticalLink(0.22, 0.3, drive=1.0, skew=0.1).noisier(4)),
+    "dispersed-pam2": ("bpsk", 2, OpticalLink(chirp=1.5, dispersion=1.2, depth=0.8).noisier(6)),
+    "vcsel-pam4": (
+        "4pam",
+        2,
+        OpticalLink(
+            0.35, 0.45, skew=0.18, bias=0.25, intensity_noise=0.02, echoes=_TAIL[:2]
+        ).noisier(1.7),
+    ),
+    "modulator-pam4": (
+        "4pam",
+        1,
+        OpticalLink(0.3, 0.4, drive=1.2, bias=0.15, echoes=_TAIL, droop=5e-4).noisier(1.5),
+    ),
+    "dispersed-pam4": (
+        "4pam",
+        2,
+        OpticalLink(chirp=0.5, dispersion=0.9, echoes=_TAIL, gain_drift=0.03).noisier(1.5),
+    ),
+    "linear-pam4": ("4pam", 2, OpticalLink(0.28, 0.35, drive=0.1, echoes=_TAIL).noisier(1.6)),
+    "noisy-pam4": ("4pam", 1, OpticalLink(0.3, 0.4, drive=0.8, skew=0.08).noisier(3.5)),
+    "compressed-pam8": (
+        "8pam",
+        2,
+        OpticalLink(
+            0.4,
+            0.5,
+            compression=1.2,
+            skew=0.06,
+            intensity_noise=0.01,
+            echoes=_TAIL,
+            clock_offset=2e-5,
+        ).noisier(0.8),
+    ),
+    "mild-pam8": ("8pam", 1, OpticalLink(0.4, 0.5, drive=0.6, bias=0.1, droop=1e-3).noisier(0.9)),
+    "chirped-pam16": (
+        "16pam",
+        2,
+        OpticalLink(
+            drive=0.7, chirp=1, dispersion=0.15, skew=0.04, intensity_noise=0.015, echoes=_TAIL
+        ).noisier(0.45),
+    ),
+}

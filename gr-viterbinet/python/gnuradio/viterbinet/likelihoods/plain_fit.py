@@ -1,0 +1,112 @@
+"""Fitting a model with no prefilter, and testing whether it leaves anything for one to do."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.arrays import Array, as_samples
+from ..base.constellation import Constellation
+from ..base.errors import require
+from ..dsp.buffer import SampleBuffer
+from ..trellis.structure import Trellis
+from .alignment import estimate_alignment
+from .detection import Detection
+from .kinds import Fitter
+from .model import Model
+from .protocol import Likelihood, Pilots
+from .stages.pilot_sync import Synchronized
+from .tracking.fit import BranchFit
+
+_HELD_OUT = 0.25  # Of the pilots, at their end.
+_MAX_HELD_OUT = 20_000
+_SIGNIFICANT = 18.0  # A correlation's chi-square. One of 300 passes this by chance in 1% of cases.
+_WORTHWHILE_NATS = 0.004  # A symbol. Less costs under 3% in errors.
+_FURTHEST = 96  # Symbols.
+
+
+class PlainFit(NamedTuple):
+    model: Model
+    samples: Array  # The pilots' samples as its likelihood sees them.
+    symbols: Array
+
+    def detect(self, samples: Array, likelihood: Likelihood | None = None) -> Array:
+        return Detection(likelihood or self.model.likelihood, self.model.delay).run(samples)
+
+    def held_out_errors(self, fit: Fitter) -> Array:
+        """True for each error on the last pilots, with the likelihood fitted to the others."""
+        model, count = self.model, len(self.symbols)
+        split = count - min(int(_HELD_OUT * count), _MAX_HELD_OUT)
+        pilots = Pilots.of(model.trellis, self.samples, self.symbols[:split], model.delay)
+        if len(pilots.samples) <= 2 * model.trellis.memory or not np.ptp(
+            pilots.samples.view(np.float32)
+        ):
+            return np.zeros(0, bool)
+        start = max(split + min(model.delay, 0) - 32, 0)
+        detected = self.detect(self.samples[start:], fit(model.trellis, pilots))[split - start :]
+        own = SampleBuffer(self.samples).copy_of(
+            split + model.delay + model.trellis.memory - 1, count - split
+        )
+        return (detected != self.symbols[split:])[np.isfinite(own)]
+
+    def leaves_structure(self) -> bool:
+        """Whether its errors follow other symbols, their own past, or their own conjugates."""
+        model, trellis = self.model, self.model.trellis
+        fit = BranchFit(model.likelihood, model.sample_type == "complex", survivors=1)
+        branches = trellis.windows(self.symbols)
+        samples = SampleBuffer(self.samples).copy_of(
+            model.delay + trellis.memory - 1, len(branches)
+        )
+        with np.errstate(over="ignore", invalid="ignore"):
+            errors = np.nan_to_num((samples - fit.means[branches]) / fit.noise_spreads[branches])
+            errors = np.nan_to_num(errors / (1 + abs(errors) ** 2 / 9))
+        points = trellis.constellation.points[self.symbols[trellis.memory - 1 :]]
+        points, reach = points - points.mean(), min(len(errors) // 8, _FURTHEST)
+        others = [points, points * np.roll(points, 1).conj(), abs(points) ** 2]
+        others += [points.conj()] * trellis.constellation.is_complex
+        squares = [_correlations(errors, one, reach) for one in others]
+        squares.append(_correlations(errors, errors, reach)[reach + 1 :])
+        powers = np.concatenate(squares) * (1 + fit.is_complex)
+        excess = powers[powers * len(errors) > _SIGNIFICANT + 4 * fit.is_complex].sum()
+        return bool(excess / 2 > _WORTHWHILE_NATS)
+
+
+def fit_plain(
+    samples: Array,
+    symbols: Array,
+    constellation: Constellation,
+    memory: int | None,
+    delay: int | None,
+    fit: Fitter,
+    found: Synchronized | None,
+) -> PlainFit | None:
+    """None if the symbols explain nothing. `found` has any drift that must be taken out first."""
+    synchronization = None
+    if found and found.drifts:
+        settings, start = found.synchronization, round(found.synchronization.start)
+        with np.errstate(over="ignore", invalid="ignore"):
+            corrected = as_samples(found.samples * settings.scale + settings.centre)
+        samples = SampleBuffer(corrected, start).copy_of(0, len(samples))
+        if np.iscomplexobj(samples):
+            turn = settings.frequency * start
+            phases = {"phase": settings.phase - turn, "next_phase": settings.next_phase - turn}
+            synchronization = replace(settings, start=0.0, next_start=0.0, **phases)
+    if memory is None or delay is None:
+        alignment = estimate_alignment(constellation, samples, symbols, memory, delay)
+        if alignment is None:
+            return None
+        memory, delay = alignment
+    trellis = Trellis.of(constellation, memory)
+    pilots = Pilots.of(trellis, samples, symbols, delay)
+    require(len(pilots.samples) > 2 * memory, f"too few pilots for memory {memory}, delay {delay}")
+    sample_type = "complex" if np.iscomplexobj(samples) else "float"
+    model = Model(fit(trellis, pilots), sample_type, delay, synchronization=synchronization)
+    return PlainFit(model, samples, symbols)
+
+
+def _correlations(errors: Array, values: Array, reach: int) -> Array:
+    """Squared and normalised, at lags from `-reach` to `reach`."""
+    errors, values = errors - errors.mean(), values - values.mean()
+    powers = np.vdot(errors, errors).real * np.vdot(values, values).real
+    sums = np.correlate(np.pad(errors, reach), values)
+    return abs(sums) ** 2 / powers if values.std() > 1e-9 and powers else np.zeros(len(sums))

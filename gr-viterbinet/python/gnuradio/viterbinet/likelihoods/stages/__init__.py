@@ -1,0 +1,1 @@
+"""The stages before a likelihood (synchronization, prefilter, network), and their fitting."""

@@ -1,0 +1,140 @@
+"""A stream's way from its samples to the likelihood, for any drift that is supposed."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...base.arrays import Array
+from .. import robust
+from ..stages.design import recent_points
+from ..stages.drift import (
+    DC_I,
+    DC_Q,
+    GAIN,
+    PHASE,
+    Drift,
+    Measurement,
+    free_parameters,
+    measure,
+    slopes_of,
+)  # fmt: skip
+from ..stages.stages import Stages
+from ..stages.synchronization import SampleReader, Synchronization
+from .fit import BranchFit
+
+SETTLING = 24  # Symbols decided to each side of a window, so that those within are sure.
+
+
+class Window(NamedTuple):
+    """Symbols `first` on, under one drift. All the arrays have one value for each."""
+
+    drift: Drift
+    first: int
+    outputs: Array  # What the likelihood sees.
+    linear: Array  # The same before the network.
+    recent: Array  # The points decided, less their mean, from `memory` - 1 symbols earlier.
+    symbols: Array
+    branches: Array
+    misfits: Array
+
+    @property
+    def misfit(self) -> float:
+        """The mean, or infinity if nearly all the samples are missing."""
+        valid = self.misfits[self.misfits == self.misfits]
+        return float(valid.sum() / len(valid)) if len(valid) >= SETTLING else np.inf
+
+
+class SignalPath:
+    """The reader, any stages, and the fit. `prefilter` and `fit` may be replaced."""
+
+    def __init__(
+        self, synchronization: Synchronization | None, stages: Stages | None, fit: BranchFit
+    ) -> None:
+        self.fit, self.is_synchronized = fit, synchronization is not None
+        self.prefilter, self._network = (
+            (stages.prefilter, stages.network) if stages else (None, None)
+        )
+        if synchronization is None and fit.is_known:
+            fenced = robust.fence(fit.typical.ravel())
+            synchronization = Synchronization(1, fenced.mean().item(), float(fenced.std()) + 1e-30)
+        self.settings = synchronization or Synchronization()
+        self.reader = SampleReader(self.settings, fit.is_complex)
+        self.free = free_parameters(fit.is_complex, self.settings.rate)
+        self._spare = self._network.reach if self._network else 0
+        inputs = self.prefilter.inputs if self.prefilter else None
+        # Symbols that an output depends on, to either side.
+        self.reach = self._spare + (max(inputs.before, inputs.after) + 1 if inputs else 0)
+
+    def samples(self, drift: Drift, first: int, count: int) -> Array:
+        """All that the prefilter needs for these symbols."""
+        assert self.prefilter
+        inputs = self.prefilter.inputs
+        return self.reader.read(drift, first - inputs.before, count + inputs.before + inputs.after)
+
+    def linear(self, drift: Drift, first: int, count: int) -> Array:
+        if self.prefilter:
+            return self.prefilter.apply(self.samples(drift, first, count))
+        if not (self.is_synchronized or drift.values.any() or drift.rates.any()):
+            return self.reader.unchanged(first, count)
+        samples = self.reader.read(drift, first, count)
+        with np.errstate(over="ignore", invalid="ignore"):
+            samples *= self.settings.scale
+            samples += self.settings.centre
+        return samples
+
+    def outputs(self, drift: Drift, first: int, count: int) -> Array:
+        linear = self.linear(drift, first - self._spare, count + 2 * self._spare)
+        return self._network.apply(linear) if self._network else linear
+
+    def window(self, drift: Drift, first: int, count: int) -> Window:
+        margin = SETTLING + self._spare
+        linear = self.linear(drift, first - margin, count + 2 * margin)
+        outputs = self._network.apply(linear) if self._network else linear
+        symbols, branches = self.fit.decide(outputs)
+        inner, points = slice(SETTLING, -SETTLING), self.fit.trellis.constellation.points
+        recent = (points - points.mean())[
+            symbols[SETTLING + 1 - self.fit.trellis.memory : -SETTLING]
+        ]
+        misfits = self.fit.misfits(outputs[inner], branches[inner])
+        parts = outputs[inner], linear[margin:-margin], recent, symbols[inner], branches[inner]
+        return Window(drift, first, *parts, misfits)
+
+    def errors(self, window: Window) -> Array:
+        """What the linear part leaves."""
+        if self.prefilter:
+            return window.linear - np.convolve(window.recent, self.prefilter.target, "valid")
+        return (window.outputs - self.fit.means[window.branches]) / self.fit.noise_spreads[
+            window.branches
+        ]
+
+    def slopes(self, window: Window) -> Array:
+        """The errors' derivatives by each free parameter: shape (parameters, N)."""
+        drift, count = window.drift, len(window.linear)
+        if self.prefilter:
+            return slopes_of(
+                lambda steps: self.linear(drift.plus(steps), window.first, count),
+                window.linear, self.free, drift.values[GAIN],
+            )  # fmt: skip
+        # The means stand in for the samples, whose noise would bias the step.
+        signal = self.fit.means[window.branches] - self.settings.centre
+        offset = np.full(count, self.settings.scale * np.exp(-drift.values[GAIN]))
+        if self.fit.is_complex:
+            times = window.first - drift.symbol + np.arange(count)
+            offset = offset * np.exp(-1j * (drift.values[PHASE] + drift.rates[PHASE] * times))
+        slopes = {GAIN: signal, DC_I: offset, DC_Q: 1j * offset, PHASE: 1j * signal}
+        return (
+            -np.array([slopes[one] for one in self.free]) / self.fit.noise_spreads[window.branches]
+        )
+
+    def measure(self, window: Window) -> Measurement:
+        steps, variances = measure(self.errors(window), self.slopes(window))
+        return Measurement(steps[0], variances[0])
+
+    def tap_slopes(self, window: Window) -> Array:
+        """For a model with no prefilter, the errors' derivatives by the offset and each tap."""
+        memory = self.fit.trellis.memory
+        points = recent_points(window.recent, memory)[memory - 1 :].T
+        rows = (
+            np.vstack([np.ones(points.shape[1]), points]) / self.fit.noise_spreads[window.branches]
+        )
+        return np.vstack([rows, 1j * rows]) if self.fit.is_complex else rows
