@@ -1,6 +1,6 @@
 """A stream of samples in, and every branch's cost for each symbol out."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from ..base.arrays import Array
 from .model import Model
@@ -11,9 +11,18 @@ _COSTS_AT_A_TIME = 1 << 17  # They stay in the processor's cache.
 
 
 class CostStream:
-    """One stream's costs under one model: `push` samples, then `flush`."""
+    """One stream's costs under one model: `push` samples, then `flush`.
 
-    def __init__(self, model: Model, adapt: bool = True) -> None:
+    Args:
+        model: The model.
+        adapt: Whether to follow drift.
+        room: Gives the array, never empty, in which the next costs should be made.
+    """
+
+    def __init__(
+        self, model: Model, adapt: bool = True, room: Callable[[], Array] | None = None
+    ) -> None:
+        self._room = room
         self.model, self.tracker = model, model.tracker(adapt)
 
     @property
@@ -39,7 +48,9 @@ class CostStream:
     def _costs(self, pieces: Iterable[Piece]) -> Iterator[Array]:
         for samples, fit in pieces:
             table, size = fit.table, _COSTS_AT_A_TIME // self.model.trellis.branches
-            size = min(size, table.samples_at_a_time) if table else size
-            for start in range(0, len(samples), size):
-                part = samples[start : start + size]
-                yield table.look_up(part) if table else costs_of(fit.metric, part)
+            while len(samples):
+                room = self._room() if self._room and table else None
+                count = size if room is None else len(room)
+                count = min(count, table.samples_at_a_time) if table else count
+                part, samples = samples[:count], samples[count:]
+                yield table.look_up(part, room) if table else costs_of(fit.metric, part)

@@ -65,11 +65,12 @@ class Detection:
     def push(self, samples: Array) -> Array:
         if isinstance(self._search, ReducedSearch):
             return self._search.push(self._prefilter.push(samples) if self._prefilter else samples)
-        size = _COSTS_AT_A_TIME // self._likelihood.trellis.branches
-        size = self._table.samples_at_a_time if self._table else size
+        size = self._samples_at_a_time
         pieces = (samples[start : start + size] for start in range(0, len(samples), size))
         symbols = [self._search.push(self._inputs(piece)) for piece in pieces]
-        return np.concatenate([np.empty(0, np.uint8), *symbols])
+        return (
+            symbols[0] if len(symbols) == 1 else np.concatenate([np.empty(0, np.uint8), *symbols])
+        )
 
     def flush(self) -> Array:
         if self._prefilter:
@@ -77,7 +78,17 @@ class Detection:
         return self._search.flush()
 
     def run(self, samples: Array) -> Array:
+        if 0 < len(samples) <= self._samples_at_a_time and not isinstance(
+            self._search, ReducedSearch
+        ):
+            return self._search.run(self._inputs(samples))
         return np.concatenate([self.push(samples), self.flush()])
+
+    @property
+    def _samples_at_a_time(self) -> int:
+        if self._table:
+            return self._table.samples_at_a_time
+        return max(_COSTS_AT_A_TIME // self._likelihood.trellis.branches, 1)
 
     def _inputs(self, samples: Array) -> Array:
         return self._table.rows(samples) if self._table else costs_of(self._likelihood, samples)

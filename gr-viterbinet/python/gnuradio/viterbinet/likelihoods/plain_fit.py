@@ -14,6 +14,7 @@ from .alignment import estimate_alignment
 from .detection import Detection
 from .kinds import Fitter
 from .model import Model
+from .parametric import sum_by_branch
 from .protocol import Likelihood, Pilots
 from .stages.pilot_sync import Synchronized
 from .tracking.fit import BranchFit
@@ -60,6 +61,11 @@ class PlainFit(NamedTuple):
         with np.errstate(over="ignore", invalid="ignore"):
             errors = np.nan_to_num((samples - fit.means[branches]) / fit.noise_spreads[branches])
             errors = np.nan_to_num(errors / (1 + abs(errors) ** 2 / 9))
+        # What depends on the branch alone is the likelihood's to model, or an error in `fit.means`.
+        counts = sum_by_branch(trellis, branches, np.ones(len(branches)))
+        errors -= (sum_by_branch(trellis, branches, errors) / counts.clip(1) * (counts > 8))[
+            branches
+        ]
         points = trellis.constellation.points[self.symbols[trellis.memory - 1 :]]
         points, reach = points - points.mean(), min(len(errors) // 8, _FURTHEST)
         others = [points, points * np.roll(points, 1).conj(), abs(points) ** 2]

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.jit import kernel
+from ..trellis.gather import gather_rows
 from ..trellis.grid import cell_centres, cell_of
 from .protocol import Likelihood, costs_of
 
@@ -26,8 +27,12 @@ class CostTable(ABC):
     def rows(self, samples: Array) -> Array:
         """Row numbers, which hold until the next call."""
 
-    def look_up(self, samples: Array) -> Array:
-        return self.costs.take(self.rows(samples), axis=0)
+    def look_up(self, samples: Array, room: Array | None = None) -> Array:
+        """The costs, made in the first rows of `room` if that is given."""
+        rows, branches = self.rows(samples), self.costs.shape[1]
+        costs = np.empty((len(rows), branches), np.float32) if room is None else room[: len(rows)]
+        gather_rows(self.costs, rows, costs)
+        return costs
 
 
 def tabulate(likelihood: Likelihood, sample_type: str) -> CostTable | None:

@@ -112,7 +112,8 @@ def _checked(
         advice = f": if the samples are oversampled, give sps, about {ratio:.4g}" * (ratio > 1.05)
         require(
             samples.ndim == 1 and samples.shape == symbols.shape,
-            f"each sample needs one symbol, but there are {samples.size} and {symbols.size}{advice}",
+            f"each sample needs one symbol, but there are {samples.size} and {symbols.size}"
+            + advice,
         )
     require(samples.ndim == symbols.ndim == 1, "the samples and the symbols must have shape (N,)")
     require(
@@ -152,7 +153,9 @@ def _wins(candidate: selection.Candidate, plain: PlainFit, found: Synchronized) 
     is_valid = candidate.designer.is_used | np.isfinite(own)
     detectors = [detect_plainly, candidate.detect]
     without, behind = contest.scores(detectors, own, candidate.symbols, is_valid, candidate.noise())
-    return bool(behind < _PREFILTER_MARGIN * without - without**0.5)
+    # Added noise can hurt a likelihood that relies on the noise's shape, so real errors count too.
+    real = [contest.errors_of(one(own), candidate.symbols, is_valid).sum() for one in detectors]
+    return bool(behind < _PREFILTER_MARGIN * without and real[1] <= real[0] + real[0] ** 0.5 + 1)
 
 
 def _with_stages(candidate: selection.Candidate, found: Synchronized) -> _Trained:

@@ -51,14 +51,12 @@ def slopes_of(
     return np.array([(output(unit_step(*step)) - here) / step[1] for step in zip(free, sizes)])
 
 
-def outlier_weights(powers: Array, is_complex: bool) -> Array:
-    """Cauchy's weights for squared errors, against their median. A missing error has none."""
-    valid = powers[powers == powers]
-    if not len(valid):
-        return np.zeros_like(powers)
-    variance = np.partition(valid, len(valid) // 2)[len(valid) // 2] / (
-        0.69 if is_complex else 0.45
-    )
+def outlier_weights(powers: Array, is_complex: bool, variance: float | None = None) -> Array:
+    """Cauchy's weights for squared errors. A missing error has none."""
+    if variance is None:
+        valid = np.append(powers[powers == powers], 0)
+        median = np.partition(valid, len(valid) // 2)[len(valid) // 2]
+        variance = median / (0.69 if is_complex else 0.45)  # As for Gaussian errors.
     return np.fmax(1 / (1 + powers / (_OUTLIER_SPREADS**2 * variance + 1e-20)), 0)
 
 
@@ -69,16 +67,19 @@ class Measurement(NamedTuple):
     variances: Array  # Of the steps.
 
 
-def measure(errors: Array, slopes: Array, blocks: int = 1) -> Measurement:
+def measure(
+    errors: Array, slopes: Array, blocks: int = 1, variance: float | None = None
+) -> Measurement:
     """The steps that best cancel the errors, by least squares with outliers weighted down.
 
     Args:
         errors: Real or complex: shape (N,). NaN is skipped.
         slopes: Their derivatives: shape (parameters, N).
         blocks: N must be a multiple of it.
+        variance: Against which outliers are judged. None takes it from the errors.
     """
     with np.errstate(over="ignore", invalid="ignore"):
-        weights = outlier_weights(abs(errors) ** 2, np.iscomplexobj(errors))
+        weights = outlier_weights(abs(errors) ** 2, np.iscomplexobj(errors), variance)
     is_valid = (weights > 1e-6) & np.isfinite(slopes).all(axis=0)
     rows = np.where(is_valid, np.concatenate([slopes, errors[None]]), 0) * np.sqrt(weights)
     rows = rows.astype(np.result_type(rows, np.float64)).view(np.float64)

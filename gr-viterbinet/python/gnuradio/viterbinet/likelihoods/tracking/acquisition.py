@@ -6,7 +6,7 @@ import numpy as np
 
 from ...base.arrays import Array
 from .. import robust
-from ..stages.drift import DC_I, DC_Q, GAIN, PHASE, TIMING, Drift, measure, unit_step
+from ..stages.drift import DC_I, DC_Q, GAIN, PHASE, TIMING, Drift, unit_step
 from .fit import PROBE
 from .path import SignalPath, Window
 
@@ -21,15 +21,18 @@ _CLEAR_WIN = 0.85  # Of the misfit. Nearer to one, chance could slip the timing 
 _DENSE_ORDER = 8  # From this many points on, the searches must be finer.
 
 
-def acquire(path: SignalPath, expected: Drift, first: int, levels: bool = True) -> Window:
+def acquire(path: SignalPath, expected: Drift, first: int, levels: bool = True) -> Window | None:
     """The drift that fits best from symbol `first` on, by ever wider searches.
 
     The timing stays within half a symbol of `expected`, and the phase within the constellation's
-    symmetry. `levels` says whether the gain, the DC and the rates may move.
+    symmetry. `levels` says whether the gain, the DC and the rates may move. None means that
+    there is no steady signal to go by.
     """
     expected = expected.at(first)
+    blinds = (_by_level(path, expected, first, count) for count in (LOOK_AHEAD, _JUDGED))
+    if (blind := next(filter(None, blinds), None)) is None:
+        return None
     best = _refine(path, expected, first, levels)
-    blind = _by_level(path, expected, first) if levels else expected
     is_dense = path.fit.trellis.order >= _DENSE_ORDER * (1 + 3 * path.fit.is_complex)
     searches = [lambda: _near_levels(blind, is_dense)] * levels
     if PHASE in path.free or TIMING in path.free:
@@ -106,9 +109,7 @@ def _refine(path: SignalPath, drift: Drift, first: int, levels: bool) -> Window:
     sloping = [index for index, one in enumerate(path.free) if one >= PHASE]
     for _ in range(_ROUNDS if window.misfit < np.inf else 0):
         slopes, times = path.slopes(window), np.arange(_JUDGED) - _JUDGED // 2
-        (steps,), (variances,) = measure(
-            path.errors(window), np.vstack([slopes, slopes[sloping] * times])
-        )
+        steps, variances = path.measure(window, np.vstack([slopes, slopes[sloping] * times]))
         is_clear, rates = steps**2 > 16 * variances, window.drift.rates.copy()
         for place, index in enumerate(sloping, len(slopes)):
             rates[path.free[index]] += levels * is_clear[place] * steps[place].clip(-1e-3, 1e-3)
@@ -129,16 +130,17 @@ def _best_of(path: SignalPath, trials: list[Drift], first: int, count: int) -> l
     return [trials[index] for index in np.argsort(misfits)[:count]]
 
 
-def _by_level(path: SignalPath, drift: Drift, first: int) -> Drift:
-    """The gain and DC that give the samples the pilots' mean and power."""
+def _by_level(path: SignalPath, drift: Drift, first: int, count: int) -> Drift | None:
+    """The gain and DC that give the samples the pilots' mean and power, if they are steady."""
     timing_only = Drift(*(one * unit_step(TIMING, 1) for one in drift[:2]), drift.symbol)
-    samples = path.reader.read(timing_only, first, LOOK_AHEAD, np.inf)
+    samples = path.reader.read(timing_only, first, count, np.inf)
     samples = samples[np.isfinite(samples)]
     if len(samples) < PROBE // 4 or not (fenced := robust.fence(samples)).std() > 1e-12:
-        return drift
+        return None
     values = drift.values.copy()
     values[[GAIN, DC_I, DC_Q]] = np.log(fenced.std()), fenced.mean().real, fenced.mean().imag
-    return drift._replace(values=values)
+    blind = drift._replace(values=values)
+    return blind if path.is_even(blind, first, count) else None
 
 
 def _near_levels(drift: Drift, is_dense: bool) -> list[Drift]:

@@ -74,6 +74,11 @@ class BranchFit:
                 / self._expected
             )
 
+    def has_usual_size(self, errors: Array) -> bool:
+        """For errors in units of `noise_spreads`."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            return bool(np.fmax(_bounded(abs(errors)), 0).mean() < 1.3 * self._expected)
+
     def probe(self, windows: Array) -> Array:
         """The mean misfit of each row, or NaN if most of it is missing. Rows are whole probes."""
         misfits = self.misfits(*self.decide_rows(windows))
@@ -121,7 +126,7 @@ def _bounded(sizes: Array) -> Array:
 def _moments(likelihood: Likelihood, is_complex: bool) -> tuple[Array, Array, float]:
     """Each branch's robust mean and spread, and the expected bounded error, by integration."""
     if isinstance(likelihood, Parametric):  # The branches share one noise shape.
-        steps = np.linspace(-6, 6, 49 if is_complex else 241)
+        steps = np.linspace(-11, 11, 75 if is_complex else 331)
         places, widths = _grid(np.sinh(steps) / 2, np.cosh(steps), is_complex)
         samples = as_samples(likelihood.means[0] + likelihood.spreads[0] * places)
         pilots = Pilots(samples, np.zeros(len(samples), np.int64), np.ones(len(samples)))

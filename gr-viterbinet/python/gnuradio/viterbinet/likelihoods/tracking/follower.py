@@ -19,10 +19,11 @@ _LITTLE_NATS, _MUCH_NATS = 0.003, 0.012  # A symbol. One nat in a hundred is som
 # A model with no stages is left exactly as it is until it is this far off, in nats a symbol. For a
 # kind with no formula the means are only estimates.
 _DEAD_ZONE = {True: 0.004, False: 0.05}
+_SURE_NATS = 4.0  # The evidence, beyond that, on which it is first changed.
 _JUMP = 25.0  # The summed excess misfit that shows a jump. Lower finds false ones.
 _LONGEST_RETRY = 1 << 15  # Symbols between searches for a signal that is lost.
 _TABLE_SYMBOLS = 1 << 13  # From this interval on, a changed likelihood repays a new table.
-_WEAKEST = 0.15  # Of the usual power. Samples or decisions with less are taken for no signal.
+_LEAST_VARIETY = 0.15  # Of the points' variance. Decisions with less are a run of one symbol.
 _MAX_LOG_GAIN = 40.0
 
 
@@ -37,9 +38,9 @@ class Follower:
         self._filter = DriftFilter(self.drift)
         self._taps = PrefilterFollower(path) if path.prefilter else LikelihoodFollower(path)
         self._interval, self._steady_since, self._moves = _FIRST, 0, 0.0
-        self._is_engaged = path.is_synchronized
+        self._is_engaged, self._evidence = path.is_synchronized, 0.0
         self._level = 1.0  # The usual misfit of late.
-        self._retry_at, self._retry_after = 0, _FIRST
+        self._retry_at, self._retry_after, self._failed_power = 0, _FIRST, 0.0
         self._last_good = path.prefilter, path.fit
 
     @property
@@ -54,7 +55,7 @@ class Follower:
     def start(self, delay: int, levels: bool) -> None:
         """Find the timing and the carrier of a new stream and, with `levels`, its gain and DC."""
         found = acquire(self._path, self.drift, 0, levels)
-        if found.misfit < 2 * self._path.fit.lost_level:
+        if found and found.misfit < 2 * self._path.fit.lost_level:
             self._restart(resolve(self._path, found.drift, delay))
 
     def alert(self, position: int) -> None:
@@ -72,7 +73,7 @@ class Follower:
             if onset >= _SHORTEST // 2:
                 return onset
         is_lost = self._level > path.fit.lost_level
-        if onset is not None or (is_lost and position >= self._retry_at):
+        if onset is not None or (is_lost and self._may_retry(window)):
             count = self._interval
             window = self._reacquire(position, count)
         if window.misfit == np.inf:
@@ -92,30 +93,38 @@ class Follower:
         old = path.window(self.drift.at(position + count // 2), position, count)
         if self._level > path.fit.lost_level:  # The taps may have followed nothing but noise.
             path.prefilter, path.fit = self._last_good
-        found = acquire(path, self.drift, position)
-        new = path.window(found.drift.at(position + count // 2), position, count)
-        if found.misfit < 1.2 * path.fit.lost_level and new.misfit < 0.8 * old.misfit:
-            self._restart(new.drift)
-            self._retry_after = _FIRST
-            return new
+        if found := acquire(path, self.drift, position):
+            new = path.window(found.drift.at(position + count // 2), position, count)
+            is_better = new.misfit < 0.8 * old.misfit and (
+                path.prefilter or path.saving(new, old) > 0
+            )
+            if is_better and found.misfit < 1.2 * path.fit.lost_level:
+                self._restart(new.drift)
+                self._retry_after = _FIRST
+                return new
         path.prefilter, path.fit = before
-        self._retry_after = min(2 * self._retry_after, _LONGEST_RETRY)
-        self._retry_at = position + self._retry_after
+        self._retry_after = min(2 * self._retry_after, _LONGEST_RETRY) if found else _FIRST
+        self._retry_at, self._failed_power = position + self._retry_after, _power(old)
         return old
+
+    def _may_retry(self, window: Window) -> bool:
+        """After ever longer pauses, or at once if the level changes: the signal may be back."""
+        is_same = self._failed_power / 2 <= _power(window) <= self._failed_power * 2
+        return window.first >= self._retry_at or not is_same
 
     def _is_informative(self, window: Window) -> bool:
         """Silence, a run of one symbol or a swamped signal would lead the estimates astray."""
-        path, count = self._path, len(window.outputs)
-        samples = path.reader.read(window.drift, window.first, count, np.inf)
-        sizes = np.fmin(abs(samples[samples == samples]), 4)
-        is_present = sizes @ sizes > _WEAKEST * len(sizes)
-        varies = window.recent.var() > _WEAKEST * path.fit.trellis.constellation.power
-        return bool(is_present and varies and window.misfit < 2 * path.fit.lost_level)
+        path = self._path
+        varies = window.recent.var() > _LEAST_VARIETY * path.fit.trellis.constellation.power
+        fits = window.misfit < 2 * path.fit.lost_level
+        return bool(varies and fits) and path.is_even(
+            window.drift, window.first, len(window.outputs)
+        )
 
     def _follow(self, window: Window) -> float:
         """Returns how far the estimates moved, in nats a symbol."""
         path, count = self._path, len(window.outputs)
-        steps, variances = path.measure(window)
+        steps, variances = path.measure(window, path.slopes(window))
         noise = np.full(PARAMETERS, 1e9)
         noise[path.free] = variances
         expected = self._filter.drift.at(window.drift.symbol)
@@ -126,7 +135,11 @@ class Follower:
         if not self._is_engaged:
             is_sure = drift.values**2 > 20 * self._filter.variances
             zone = _DEAD_ZONE[isinstance(path.fit.metric, Parametric)]
-            self._is_engaged = bool(weights @ (drift.values**2 * is_sure) > zone)
+            if weights @ (drift.values**2 * is_sure) > zone:
+                # The estimates are least squares. The likelihood itself must agree that they help.
+                saving = path.saving(path.window(drift, window.first, count), window)
+                self._evidence = max(self._evidence + saving - zone * count / 2, 0)
+                self._is_engaged = self._evidence > _SURE_NATS
         moved = float(weights @ (drift.values - expected.values) ** 2)
         if self._is_engaged and abs(drift.values[GAIN]) < _MAX_LOG_GAIN:
             self.drift = drift
@@ -150,6 +163,11 @@ class Follower:
         if self._interval >= _TABLE_SYMBOLS and not path.fit.table and not path.fit.survivors:
             path.fit = path.fit.with_table()
         return min(held, self._interval if held > LOOK_AHEAD else held)
+
+
+def _power(window: Window) -> float:
+    steps = abs(np.diff(window.linear[np.isfinite(window.linear)].astype(complex)))
+    return float(np.median(steps) ** 2) if len(steps) else 0.0
 
 
 def _onset(misfits: Array, level: float, threshold: float) -> int | None:

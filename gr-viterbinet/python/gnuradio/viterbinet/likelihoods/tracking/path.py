@@ -6,6 +6,7 @@ import numpy as np
 
 from ...base.arrays import Array
 from .. import robust
+from ..protocol import Pilots
 from ..stages.design import recent_points
 from ..stages.drift import (
     DC_I,
@@ -23,6 +24,11 @@ from ..stages.synchronization import SampleReader, Synchronization
 from .fit import BranchFit
 
 SETTLING = 24  # Symbols decided to each side of a window, so that those within are sure.
+
+_MAX_NATS = 20.0  # That one sample may count for. More lets an impulse decide.
+_PART = 32  # Symbols.
+# A part's mean deviation, over the pilots' RMS value. Patterns of symbols stay within these.
+_FAINTEST, _LOUDEST = 0.15, 4.0
 
 
 class Window(NamedTuple):
@@ -99,6 +105,24 @@ class SignalPath:
         parts = outputs[inner], linear[margin:-margin], recent, symbols[inner], branches[inner]
         return Window(drift, first, *parts, misfits)
 
+    def is_even(self, drift: Drift, first: int, count: int) -> bool:
+        """Whether each part that is not missing has a signal at about the pilots' level."""
+        samples = self.reader.read(drift, first, max(count // _PART, 1) * _PART, np.inf)
+        parts = samples.view(np.float32).clip(-8, 8).view(samples.dtype)
+        parts = parts.reshape(-1, _PART * self.settings.rate)
+        levels = abs(parts - parts.mean(axis=1, keepdims=True)).mean(axis=1)
+        return not np.any((levels < _FAINTEST) | (levels > _LOUDEST))
+
+    def saving(self, new: Window, old: Window) -> float:
+        """With no prefilter, the log-likelihood ratio of two drifts on the same samples."""
+        valid = np.isfinite(new.outputs) & np.isfinite(old.outputs)
+        costs = [
+            self.fit.metric.pilot_costs(Pilots(one.outputs, one.branches, valid).select(valid))
+            + (1 + self.fit.is_complex) * one.drift.values[GAIN]
+            for one in (old, new)
+        ]
+        return float(np.nan_to_num(costs[0] - costs[1]).clip(-_MAX_NATS, _MAX_NATS).sum())
+
     def errors(self, window: Window) -> Array:
         """What the linear part leaves."""
         if self.prefilter:
@@ -126,8 +150,12 @@ class SignalPath:
             -np.array([slopes[one] for one in self.free]) / self.fit.noise_spreads[window.branches]
         )
 
-    def measure(self, window: Window) -> Measurement:
-        steps, variances = measure(self.errors(window), self.slopes(window))
+    def measure(self, window: Window, slopes: Array) -> Measurement:
+        """The Gauss-Newton step for parameters with these slopes."""
+        errors = self.errors(window)
+        # Skewed noise leaves no bias only at the scale for which the fit's means were found.
+        variance = 1.0 if not self.prefilter and self.fit.has_usual_size(errors) else None
+        steps, variances = measure(errors, slopes, variance=variance)
         return Measurement(steps[0], variances[0])
 
     def tap_slopes(self, window: Window) -> Array:

@@ -5,7 +5,7 @@ import numpy as np
 from ...trellis.structure import MAX_FULL_BRANCHES
 from ..parametric import Parametric
 from ..protocol import Pilots
-from ..stages.drift import measure, outlier_weights
+from ..stages.drift import outlier_weights
 from .path import SignalPath, Window
 
 _LONGEST_MEMORY = 300_000  # Symbols. By then a still channel's taps have nothing left to gain.
@@ -79,7 +79,7 @@ class LikelihoodFollower:
         if not self._applies:
             return 0.0
         path, count = self._path, len(window.outputs)
-        (steps,), (variances,) = measure(path.errors(window), path.tap_slopes(window))
+        steps, variances = path.measure(window, path.tap_slopes(window))
         excess = (np.sum(steps**2 / variances) - len(steps)) * min(window.misfit, 1)
         if excess > 8 + 6 * (2 * len(steps)) ** 0.5 + 2 * _WORTHWHILE_NATS * count:
             self._owed = _SURE_UPDATES
@@ -87,9 +87,19 @@ class LikelihoodFollower:
             self._owed -= 1
         else:
             return 0.0
-        pilots = Pilots(window.outputs, window.branches, np.ones(count))
-        updated = path.fit.metric.update(pilots.select(window.misfits < 8), learning_rate=0)
+        pilots = Pilots(window.outputs, window.branches, np.ones(count)).select(window.misfits < 8)
+        updated = path.fit.metric.update(pilots, learning_rate=0)
         assert isinstance(updated, Parametric)
-        if all(np.isfinite(part).all() for part in updated.law):
+        if all(np.isfinite(part).all() for part in updated.law) and self._helps(updated, pilots):
             path.fit = path.fit.with_taps(updated)
-        return max(float(excess), 0) / count / 4
+            return max(float(excess), 0) / count / 4
+        self._owed = 0
+        return 0.0
+
+    def _helps(self, updated: Parametric, pilots: Pilots) -> bool:
+        """The first of a series must gain more than a fit to these very symbols does by chance."""
+        if self._owed < _SURE_UPDATES:
+            return True
+        old, new = (one.pilot_costs(pilots) for one in (self._path.fit.metric, updated))
+        chance = (updated.trellis.memory + 3) * (1 + self._path.fit.is_complex)
+        return bool(np.sum(old - new) > chance + _WORTHWHILE_NATS * len(old))
