@@ -12,6 +12,8 @@ import pytest
 import sigmf
 from gnuradio import blocks, channels, filter, gr, viterbinet
 from gnuradio.viterbinet.cli.main import COMMANDS, main
+from scipy.io import savemat
+from scipy.signal import lfilter, max_len_seq
 
 PAYLOAD, FRAME = 214, viterbinet.LinkFormat().max_symbols
 DOCS = Path(__file__).resolve().parent.parent / "docs"
@@ -113,6 +115,54 @@ def test_train_counts_only_symbols_whose_samples_it_has(capsys, delay):
     (np.roll(2.0 * symbols - 1, delay) + noise(2000, 0.1)).astype("f4").tofile("pilots.f32")
     assert run("train pilots.f32 pilots.u8 -o model.npz") == 0
     assert "SER 0 on" in capsys.readouterr().out
+
+
+def test_an_oscilloscopes_capture_of_a_prbs_goes_from_text_to_text(capsys):
+    bits = np.resize(np.roll(max_len_seq(9, taps=[4])[0], 100), 3000)
+    volts = lfilter([0.3], [1, -0.7], 0.4 * bits[(np.arange(19_200) / 6.4).astype(int)])
+    columns = np.c_[np.arange(19_200) / 6.4e9, noise(19_200, 0.1, 2), volts + noise(19_200, 0.02)]
+    np.savetxt("scope.csv", columns, delimiter=",", header="Model,X\n\nTIME,CH1,CH2", comments="")
+    assert run("train scope.csv prbs9 -o model.npz --baud 1G") == 1
+    assert "--column CH1" in capsys.readouterr().err
+    assert run("train scope.csv -o model.npz prbs9 --baud 1G --column CH2") == 0
+    assert "found prbs9 (x^9 + x^5 + 1)" in capsys.readouterr().out
+    assert run("detect model.npz scope.csv:CH2 -o got.csv") == 0
+    got = np.loadtxt("got.csv", int)
+    assert len(got) == pytest.approx(3000, abs=2)
+    assert any(np.array_equal(got[5:2990], bits[slip:][:2985]) for slip in range(3, 8))
+
+
+def test_one_matlab_file_holds_samples_and_levels(capsys):
+    symbols = np.random.default_rng(0).integers(4, size=3000)
+    samples = lfilter([1, 0.5], 1, 2.0 * symbols - 3) + noise(3000, 0.1)
+    savemat("run.mat", {"y": samples, "x": 2.0 * symbols - 3, "fs": 1e9})
+    assert run("train run.mat run.mat -o model.npz") == 0
+    assert "levels of 4pam" in capsys.readouterr().out
+    assert run("detect model.npz run.mat -o got.txt") == 0
+    assert np.array_equal(np.loadtxt("got.txt"), symbols)
+
+
+def test_detect_follows_drift_unless_it_is_frozen(capsys):
+    symbols = np.random.default_rng(0).integers(4, size=60_000)
+    samples = 2.0 * symbols - 3 + noise(60_000, 0.1)
+    viterbinet.train(samples[:3000], symbols[:3000], constellation="4pam").save("model.npz")
+    np.save("fading.npy", samples * np.linspace(1, 0.5, 60_000))
+    assert run("detect model.npz fading.npy -o got.npy") == 0
+    assert np.mean(np.load("got.npy") != symbols) < 1e-3
+    assert "warning" not in capsys.readouterr().err
+    assert run("detect model.npz fading.npy -o got.npy --no-adapt") == 0
+    assert np.mean(np.load("got.npy") != symbols) > 0.05
+    assert "warning: " in capsys.readouterr().err
+
+
+def test_train_warns_of_a_poor_model_in_one_line(capsys):
+    symbols = np.random.default_rng(0).integers(2, size=3000, dtype=np.uint8)
+    symbols.tofile("pilots.u8")
+    (symbols + noise(3000, 1.5)).tofile("pilots.f32")
+    assert run("train pilots.f32 pilots.u8 -o model.npz") == 0
+    out, err = capsys.readouterr()
+    assert re.search(r"SER 0\.[34]\d? on a held-out", out)
+    assert err.startswith("warning: ") and err.count("\n") == 1
 
 
 def test_a_file_survives_the_papers_fading_channel():

@@ -3,41 +3,62 @@
 import argparse
 import atexit
 import gc
+import math
 import sys
+import warnings
 
 import numpy as np
 from gnuradio import gr
 
-from ..base.arrays import SAMPLE_TYPES, Array
+from ..base.arrays import SAMPLE_TYPES
 from ..base.errors import require
 from ..blocks.detector import detector
-from ..likelihoods.model import Model, load_model
+from ..likelihoods.model import load_model
 from ..recordings.reading import open_recording
 from ..recordings.streams import output_name
 from ..recordings.writing import write_symbols
 from .file_blocks import ChunkSink, ChunkSource
 from .file_options import add_column_argument, add_format_argument, samples_choice
-from .flowgraph import run_flowgraph
+from .flowgraph import quiet_logs, run_flowgraph
+from .plain_warnings import plain_warnings
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help="a model from `viterbinet train`")
     parser.add_argument(
-        "samples", metavar="SAMPLES", help="a recording with one sample a symbol, or - for stdin"
+        "samples", metavar="SAMPLES", help="a capture at the pilots' rate, or - for stdin"
     )
     parser.add_argument(
         "-o",
         "--output",
         required=True,
         metavar="SYMBOLS",
-        help="one constellation index for each sample (.u8 or .npy), or - for stdout",
+        help="a constellation index for each symbol (.u8, .npy, .csv or .txt), or - for stdout",
+    )
+    parser.add_argument(
+        "--no-adapt", action="store_true", help="freeze the model, and follow no drift"
+    )
+    parser.add_argument(
+        "--sps", type=float, metavar="N", help="samples a symbol, to check (default: the model's)"
     )
     add_format_argument(parser)
     add_column_argument(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
+    with plain_warnings():
+        _detect(arguments)
+    # All is closed, and collecting Numba's objects at exit would take a quarter of a short run.
+    atexit.register(gc.freeze)
+    return 0
+
+
+def _detect(arguments: argparse.Namespace) -> None:
     model = load_model(arguments.model)
+    require(
+        arguments.sps is None or math.isclose(arguments.sps, model.sps, rel_tol=1e-3),
+        f"{arguments.model} was trained at --sps {model.sps:g}: train it again for another rate",
+    )
     choice = samples_choice(arguments, model.sample_type == "complex")
     recording = open_recording(arguments.samples, arguments.format, choice)
     require(
@@ -46,47 +67,16 @@ def run(arguments: argparse.Namespace) -> int:
         f"but {recording.name} holds {recording.sample_type} ones",
     )
     recording.require_whole()
-    level = _LevelWatch(model)
     with write_symbols(arguments.output, (arguments.model, *recording.files)) as write:
-        source = ChunkSource(map(level.watch, recording.chunks()), SAMPLE_TYPES[model.sample_type])
+        source = ChunkSource(recording.chunks(), SAMPLE_TYPES[model.sample_type])
+        with quiet_logs():  # The block would log its warning too, to stdout.
+            block = detector(model, adapt=not arguments.no_adapt)
         sink = ChunkSink(write, np.uint8)
-        chain = [source, detector(model), sink]
         top = gr.top_block()
-        top.connect(*chain)
-        run_flowgraph(top, chain, lambda: sink.count, recording.count, "symbol")
-    print(f"{output_name(arguments.output)}: {sink.count:,} symbols", file=sys.stderr)
-    if misfit := level.misfit():
-        print(
-            f"warning: the samples are {misfit} than the pilots were, so the symbols are "
-            "probably wrong: check their gain and their type",
-            file=sys.stderr,
-        )
-    # All is closed, and collecting Numba's objects at exit would take a quarter of a short run.
-    atexit.register(gc.freeze)
-    return 0
-
-
-class _LevelWatch:
-    """Notices samples on quite another scale than the model's. Silence and impulses may pass."""
-
-    def __init__(self, model: Model) -> None:
-        self._span = model.likelihood.span()
-        self._seen = self._far = 0
-        self._widest = 0.0
-
-    def watch(self, chunk: Array) -> Array:
-        few = chunk[::17].astype(complex)  # An odd step, to see both halves of a wider type.
-        few = few[np.isfinite(few)]
-        if self._span and len(few):
-            centre, reach = self._span
-            self._seen += len(few)
-            self._far += np.count_nonzero(abs(few - centre) > 4 * reach)
-            self._widest = max(self._widest, abs(few - few[0]).max() / reach)
-        return chunk
-
-    def misfit(self) -> str | None:
-        if self._seen < 20:
-            return None
-        if self._far > 0.2 * self._seen:
-            return "far larger"
-        return "far smaller" if self._widest < 0.3 else None
+        top.connect(source, block, sink)
+        total = recording.count and round(recording.count / model.sps)
+        run_flowgraph(top, [source, block, sink], lambda: sink.count, total, "symbol")
+    origin = f" from {recording.part}" if recording.part else ""
+    print(f"{output_name(arguments.output)}: {sink.count:,} symbols{origin}", file=sys.stderr)
+    if block.misfit:
+        warnings.warn(block.misfit, stacklevel=1)

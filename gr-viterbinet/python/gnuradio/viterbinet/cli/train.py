@@ -6,10 +6,13 @@ import numpy as np
 
 from ..base.errors import require
 from ..likelihoods import kinds
+from ..likelihoods.model import Model
 from ..likelihoods.training import MAX_PILOTS, train
+from ..recordings.labelled import Labelled
 from ..recordings.streams import STANDARD, check_output
 from .labelled_options import add_labelled_arguments, labelled_of
 from .link_options import positive_number
+from .plain_warnings import plain_warnings
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,13 +24,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="symbols a second: in place of --sps, where SAMPLES states its times or rate",
     )
     parser.add_argument(
-        "--memory", type=int, metavar="N", help="symbols that touch one sample (default: estimated)"
+        "--memory", type=int, metavar="N", help="symbols in the trellis (default: estimated)"
     )
     parser.add_argument(
         "--delay",
         type=int,
         metavar="N",
-        help="symbol t first touches sample t + N (default: estimated)",
+        help="at one sample a symbol: symbol t first touches sample t + N (default: estimated)",
     )
     parser.add_argument(
         "--likelihood",
@@ -40,23 +43,33 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     require(arguments.output != STANDARD, "a model goes to a file: name one with -o")
     require(not (arguments.sps and arguments.baud), "give --sps or --baud, not both")
-    capture = labelled_of(arguments, MAX_PILOTS)
-    check_output(arguments.output, capture.files)
-    samples, symbols = capture.samples, capture.symbols
-    model = train(
-        samples,
-        symbols,
-        constellation=capture.constellation,
-        memory=arguments.memory,
-        delay=arguments.delay,
-        likelihood=arguments.likelihood,
-    )
-    heard = slice(max(-model.delay, 0), len(symbols) - max(model.delay, 0))
-    ser = np.mean((model.detect(samples) != symbols)[heard])
-    model.save(arguments.output)
-    print(f"{arguments.output}: {model.describe()}")
-    if arguments.likelihood == "auto":
-        print(f"auto picked {model.likelihood.kind}")
-    pilots = f"the first {len(symbols):,}" if capture.truncated else f"{len(symbols):,}"
-    print(f"SER {ser:.2g} on {pilots} pilots, which it was trained on")
+    with plain_warnings():
+        capture = labelled_of(arguments, MAX_PILOTS)
+        check_output(arguments.output, capture.files)
+        model = train(
+            capture.samples,
+            capture.symbols,
+            constellation=capture.constellation,
+            memory=arguments.memory,
+            delay=arguments.delay,
+            likelihood=arguments.likelihood,
+            sps=capture.sps,
+        )
+        model.save(arguments.output)
+        for note in capture.notes:
+            print(note)
+        print(f"{arguments.output}: {model.describe()}")
+        if arguments.likelihood == "auto":
+            print(f"auto picked {model.likelihood.kind}")
+        print(_score(model, capture))
     return 0
+
+
+def _score(model: Model, capture: Labelled) -> str:
+    count = len(capture.symbols)
+    pilots = f"{'the first ' * capture.truncated}{count:,} pilots"
+    if model.held_out_ser is not None:
+        return f"SER {model.held_out_ser:.2g} on a held-out part of {pilots}"
+    received = slice(max(-model.delay, 0), count - max(model.delay, 0))
+    ser = np.mean((model.detect(capture.samples, adapt=False) != capture.symbols)[received])
+    return f"SER {ser:.2g} on {pilots}, which it was trained on"

@@ -9,8 +9,9 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.constellation import Constellation
-from ..base.errors import ViterbiNetError, number, require
+from ..base.errors import ViterbiNetError, require
 from ..dsp.baud import measure_baud
+from ..likelihoods.stages.synchronization import check_sps
 from . import export
 from .labels.levels import to_indices
 from .labels.pairing import Pairing, pair_pattern, pair_prbs
@@ -25,7 +26,6 @@ from .streams import input_size
 
 MAX_PATTERN = 1 << 22  # Symbols of a file in which the capture's start is looked for.
 MAX_SAMPLES = 1 << 25
-MAX_SPS = 10_000
 
 _FEWEST = 32  # Symbols in which anything can be found.
 _MEASURED = 1 << 18  # Samples from which the symbol rate is measured, for advice.
@@ -121,7 +121,7 @@ def _sps(source: LabelledSource, recording: Recording) -> float:
     if sps is None and source.baud:
         require(recording.samp_rate, f"{recording.name} states no sample rate: give --sps")
         sps = float(f"{(recording.samp_rate or 0) / source.baud:.7g}")
-    return number("sps", recording.fields.get(export.SPS, 1) if sps is None else sps, 1, MAX_SPS)
+    return check_sps(recording.fields.get(export.SPS, 1) if sps is None else sps)
 
 
 def _check_type(recording: Recording, constellation: Constellation) -> None:
