@@ -1,23 +1,107 @@
-"""How hot loops are compiled: by Numba, cached on disk, with the GIL released."""
+"""How hot loops are compiled: by Numba, on first use, cached on disk, with the GIL released."""
 
+import functools
+import gc
+import os
+import sys
+import threading
+import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import overload
+
+from . import kernel_list
+from .kernel_cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+NOTICE = "viterbinet: compiling for this machine, once (`viterbinet compile` does it all ahead)"
+
 # Sums may be reordered, which vectorises them. NaN and infinity keep their meaning.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "arcp"}}
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract", "arcp"},
+    "no_cfunc_wrapper": True,
+}
+_PATIENCE_SECONDS = 30  # For another process's compile. Longer, it has probably been suspended.
+
+_announced = threading.Event()
 
 
 def kernel(function: Function) -> Function:
-    """Compile on first use.
+    """Compile on first use. In another kernel it becomes part of that one's code."""
+    dispatcher = Kernel(function).dispatcher
 
-    Numba's cache watches only the function's own file. After editing a kernel that others call,
-    delete the `__pycache__` folders.
-    """
-    try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # Neither the install nor the user's cache folder can be written.
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+    @functools.wraps(function)
+    def call(*arguments: Any, **named: Any) -> Any:
+        return dispatcher(*arguments, **named)
+
+    overload(call, jit_options=_OPTIONS, strict=False)(lambda *arguments, **named: function)
+    return cast(Function, call)
+
+
+class Kernel:
+    """Compiles one function, sharing the work with other processes through the cache."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.name = kernel_list.register(function, self.try_to_compile)
+        self.dispatcher: Any = numba.njit(**_OPTIONS)(function)
+        self._cache: KernelCache | None = None
+        if numba.config.DISABLE_JIT:
+            return
+        self._load_or_compile, self.dispatcher.compile = self.dispatcher.compile, self._compile
+        try:
+            self._cache = self.dispatcher._cache = KernelCache(function, _OPTIONS)
+        except RuntimeError:  # Neither the install nor the user's cache folder can be written.
+            self._cache = None
+
+    def try_to_compile(self, signature: Any) -> bool:
+        """Fill the cache. False if it is filled, or another process or thread is filling it."""
+        if self._cache is None or self._cache.holds(signature):
+            return False
+        with self._cache.claim(signature) as is_ours:
+            if is_ours:
+                self._compile_now(signature)
+        return is_ours
+
+    def _compile(self, signature: Any) -> Any:
+        """What the dispatcher calls when it meets new types."""
+        kernel_list.note_use(self.name, signature)
+        if self._cache and self._cache.holds(signature):
+            return self._load_or_compile(signature)
+        _announce()
+        if self._cache:
+            kernel_list.start_helpers_for(self.name)
+            deadline = time.monotonic() + _PATIENCE_SECONDS
+            while not self._cache.holds(signature) and time.monotonic() < deadline:
+                if not (self.try_to_compile(signature) or kernel_list.compile_next()):
+                    time.sleep(0.02)
+                if signature in self.dispatcher.overloads:  # Even if the disk is full.
+                    break
+        return self._compile_now(signature)
+
+    def _compile_now(self, signature: Any) -> Any:
+        was_collecting = gc.isenabled()
+        gc.disable()  # Its passes over the compiler's objects take a tenth of the time.
+        try:
+            return self._load_or_compile(signature)
+        finally:
+            if was_collecting:
+                gc.enable()
+
+
+def compile_quietly() -> None:
+    """For a command that says so itself."""
+    _announced.set()
+
+
+def _announce() -> None:
+    """Never in GNU Radio's log, which goes to stdout: that may be carrying data."""
+    if sys.stderr and not (_announced.is_set() or os.environ.get("VITERBINET_QUIET")):
+        _announced.set()
+        with suppress(OSError, ValueError):
+            print(NOTICE, file=sys.stderr, flush=True)

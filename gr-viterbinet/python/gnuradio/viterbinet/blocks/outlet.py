@@ -53,8 +53,8 @@ class Outlet:
         written, first, tags = len(room) - len(self.room), self._items_written, []
         self._items_written += written
         while written and self._tags and self._tags[0][0] < self._items_written:
-            tag = heapq.heappop(self._tags)[2]
-            tags.append(tag._replace(offset=max(tag.offset - first, 0)))
+            offset, _, tag = heapq.heappop(self._tags)
+            tags.append(tag.at(offset - first if offset > first else 0))
         return written, tags
 
     def _fetch(self) -> bool:

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
-import pmt
 from gnuradio import gr
 
 from ..base.arrays import Array
@@ -183,9 +182,11 @@ class StreamCore(GuardedBlock):
 
     def _write(self, room: Array) -> int:
         written, tags = self.outlet.write(room)
-        for tag in tags:
-            offset = self.nitems_written(0) + tag.offset
-            self.add_item_tag(0, offset, pmt.intern(tag.key), tag.value, tag.source)
+        if tags:
+            first, add = self.nitems_written(0), self.add_item_tag
+            for tag in tags:
+                tag.raw.offset = first + tag.offset
+                add(0, tag.raw)
         if self._idle_at is not None:
             self._idle_at = time.monotonic() + self._owner._idle_seconds
         return written

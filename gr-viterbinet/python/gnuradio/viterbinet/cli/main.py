@@ -7,7 +7,6 @@ status. Only the chosen one is imported, so each starts as quickly as it can.
 import argparse
 import io
 import os
-import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -15,6 +14,7 @@ from typing import NoReturn
 
 from .. import __version__
 from ..base.errors import ViterbiNetError
+from .interrupts import clean_interrupts
 
 COMMANDS = {
     "demo": "compare receivers on a simulated fading channel",
@@ -27,6 +27,7 @@ COMMANDS = {
     "decode": "recover satellite frames from an FSK recording",
     "reproduce": "redraw the figures of the ViterbiNet paper",
     "sweep": "measure error rates against SNR on your own channel",
+    "compile": "compile every inner loop now, so that no later run waits for it",
     "doctor": "check the installation and say how to mend it",
     "install-blocks": "copy the blocks to where GNU Radio Companion looks",
 }
@@ -44,18 +45,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     command = words[0] if words and words[0] in COMMANDS else None
     _prepare_stdout()
-    # `kill` and `timeout` get the same clean end as Ctrl-C.
-    on_terminate = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        status = _run(command, words)
-        sys.stdout.flush()
+        with clean_interrupts():
+            status = _run(command, words)
+            sys.stdout.flush()
         return status
     except KeyboardInterrupt:
         cause, status = "interrupted", _INTERRUPTED
     except (ViterbiNetError, OSError, MemoryError, ImportError) as error:
         cause, status = _cause(error), _FAILED
-    finally:
-        signal.signal(signal.SIGTERM, on_terminate)
     _settle_stdout()
     print(f"viterbinet{f' {command}' if command else ''}: {_one_line(cause)}", file=sys.stderr)
     return status

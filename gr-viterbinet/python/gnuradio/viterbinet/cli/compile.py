@@ -1,0 +1,28 @@
+"""`viterbinet compile`: compile every inner loop now, so that no later run has to wait."""
+
+import argparse
+import sys
+import time
+
+from ..base import jit, kernel_list
+from .rehearsal import REHEARSALS
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = (
+        "The code is for this processor, and is kept on disk. Run this again after an upgrade; "
+        "it takes a few seconds if nothing has changed."
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    jit.compile_quietly()
+    kernel_list.start_helpers(kernel_list.parts())
+    for rehearse, purpose in REHEARSALS.values():
+        print(f"compiling for {purpose} ...", end="", file=sys.stderr, flush=True)
+        started = time.monotonic()
+        try:
+            rehearse()
+        finally:
+            print(f" {time.monotonic() - started:.0f} s", file=sys.stderr)
+    return 0

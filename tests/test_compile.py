@@ -1,0 +1,57 @@
+"""Compiling: the cache, the notice, and the list that helpers work through."""
+
+import os
+import subprocess
+import sys
+from importlib import import_module
+
+from gnuradio.viterbinet.base import kernel_list
+from gnuradio.viterbinet.base.jit import NOTICE
+from gnuradio.viterbinet.base.signatures import describe, restore
+from gnuradio.viterbinet.cli.rehearsal import REHEARSALS
+
+CELL = """
+from gnuradio.viterbinet.trellis import branch_law, grid
+grid._ONE -= {}
+print(branch_law.noise_cell(1.0))
+"""
+
+
+def python(code, cache):
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(cache), "VITERBINET_QUIET": ""}
+    command = [sys.executable, "-c", code]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+    return done.stdout.strip(), done.stderr.splitlines()
+
+
+def test_compiling_is_announced_once_and_the_cache_never_serves_stale_code(tmp_path):
+    assert python(CELL.format(0), tmp_path) == ("256", [NOTICE])
+    assert python(CELL.format(0), tmp_path) == ("256", [])
+    # A constant of a kernel in another file has changed, as in an upgrade.
+    assert python(CELL.format(1 << 15), tmp_path) == ("257", [NOTICE])
+    (cached,) = tmp_path.rglob("*.nbc")
+    cached.write_bytes(cached.read_bytes()[:100])
+    assert python(CELL.format(1 << 15), tmp_path)[0] == "257"
+
+
+def test_a_helper_fills_the_cache_and_passes_over_what_is_out_of_date(tmp_path):
+    helper = """
+from gnuradio.viterbinet.base import kernel_list
+name = ".trellis.branch_law:noise_cell"
+kernel_list.parts()["x"] = [[".gone:gone", []], [name, ["uint8 1 C", "int64"]], [name, ["float64"]]]
+kernel_list.help_with(["x"])
+"""
+    assert python(helper, tmp_path) == ("", [])
+    assert python(CELL.format(0), tmp_path) == ("256", [])
+
+
+def test_the_list_of_kernels_is_current():
+    """If not, run .ci/list-kernels."""
+    assert list(kernel_list.parts()) == list(REHEARSALS)
+    for entries in kernel_list.parts().values():
+        assert entries
+        for name, described in entries:
+            module, _, function = name.partition(":")
+            kernel = getattr(import_module(module, "gnuradio.viterbinet"), function).__wrapped__
+            assert kernel.__code__.co_argcount == len(described), name
+            assert describe(restore(described)) == described
