@@ -89,23 +89,27 @@ def test_train_takes_its_flags_and_detect_takes_complex_npy():
 
 
 @pytest.mark.parametrize(
-    ("change", "warning"),
+    ("change", "flags", "warning"),
     [
-        (lambda samples: samples, None),
-        (lambda samples: np.append(np.zeros(50_000, "f4"), samples), None),
-        (lambda samples: 1000 * samples, "far larger"),
-        (lambda samples: samples / 100, "far smaller"),
-        (lambda samples: samples.astype(float) * 1.1, "far larger"),
+        (lambda samples: samples, "", None),
+        (lambda samples: np.append(np.zeros(50_000, "f4"), samples), "", None),
+        (lambda samples: 1000 * samples, "", None),
+        (lambda samples: samples / 100, "", None),
+        (lambda samples: 1000 * samples, "--no-adapt", "gain"),
+        (lambda samples: samples / 100, "--no-adapt", "gain"),
+        (lambda samples: samples.astype(float) * 1.1, "", "do not fit"),
     ],
+    ids=["same", "silence", "larger", "smaller", "larger, frozen", "smaller, frozen", "float64"],
 )
-def test_detect_warns_of_samples_on_another_scale(capsys, change, warning):
+def test_detect_warns_of_samples_on_another_scale(capsys, change, flags, warning):
     symbols = np.random.default_rng(0).integers(2, size=4000, dtype=np.uint8)
     samples = (2.0 * symbols - 1).astype("f4") + noise(4000, 0.2)
     viterbinet.train(samples, symbols).save("model.npz")
     change(samples).tofile("heard.f32")
-    assert run("detect model.npz heard.f32 -o got.u8") == 0
+    assert run(f"detect model.npz heard.f32 -o got.u8 {flags}") == 0
     said = capsys.readouterr().err
     assert warning in said if warning else "warning" not in said
+    assert warning or np.array_equal(np.fromfile("got.u8", np.uint8)[-4000:], symbols)
 
 
 @pytest.mark.parametrize("delay", [-300, 300])
