@@ -33,6 +33,7 @@ class Burst(NamedTuple):
     centre: float = 0.0  # The frequency that was mixed down to zero, in cycles a symbol.
     inverted: bool | None = None  # It was conjugated after that. A real preamble cannot tell.
     symbols: int | None = None  # How many come before a silence, if frames vary in length.
+    continues: bool = False  # It follows the last without a break, through the same channel.
 
     def readings(
         self, snr_db: float, frequency: float, clock_offset: float, locked: bool
@@ -60,7 +61,7 @@ def cut_burst(burst: Burst, tones: list[Array], waveform: Waveform) -> Burst:
     power = float(inner[0] @ inner[0] + inner[1] @ inner[1]) / inner.shape[1] + 1e-36
     parts *= np.float32(power**-0.5)
     if waveform.has_one_length:
-        for edge in (parts[:, :_EDGE], parts[:, -_EDGE:]):
+        for edge in (parts[:, :_EDGE], parts[:, -_EDGE:])[burst.continues :]:
             if np.vdot(edge, edge) > 4 * _EDGE:
                 edge *= (edge * edge).sum(axis=0) <= _EDGE_LIMIT
     return burst._replace(parts=parts, power=power, symbols=symbols)

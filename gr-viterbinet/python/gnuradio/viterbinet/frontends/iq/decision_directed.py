@@ -8,13 +8,13 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.errors import require
-from ...dsp.carrier import remove_phases
+from ...dsp.carrier import remove_offset, remove_phases
 from ...dsp.snr import snr_db
 from ...framing.format import Frame
 from ..protocol import MARGIN, Capture, ChannelEstimate, Decisions, Readings
 from .bursts import TAPS, TAPS_BEFORE, Burst, retimed
 from .measurement import measure
-from .preamble_fit import FEEDBACK_TAPS, Acquired, PreambleFit
+from .preamble_fit import FEEDBACK_TAPS, Acquired, Equalizer, PreambleFit
 from .prefilter import Prefilter
 from .tracker import FAST, SLOW, LoopGains, Tracker
 from .waveform import Waveform
@@ -42,6 +42,7 @@ class _Pass(NamedTuple):
     ser_before: float = np.inf  # Of the decisions that the last refit rested on.
     steady: Array = _NO_SAMPLES  # The burst with the carrier's phase taken out.
     frequency: float = 0  # The mean of what that took out, in cycles a symbol.
+    final: Equalizer | None = None  # As the tracker left it.
 
 
 class DecisionDirected:
@@ -67,10 +68,15 @@ class DecisionDirected:
         self._tracker = Tracker(self._points, spacing)
         self._prefilter = Prefilter(self._points, spacing, memories)
         self._memory: int | None = None  # The last full capture's.
+        self._last: _Pass | None = None  # The last frame's, if it was easy.
 
     def capture(self, burst: Burst) -> Capture:
-        how = _Pass(self._fit.run(burst), burst.symbols or self._format.max_symbols)
-        return self._tracked(how, self._format.preamble)
+        capture = self._continued(burst) if burst.continues else None
+        if capture is None:
+            how = _Pass(self._fit.run(burst), burst.symbols or self._format.max_symbols)
+            capture = self._tracked(how, self._format.preamble)
+        self._last = capture.origin if self._is_easy(capture) else None
+        return capture
 
     def refine(self, capture: Capture, decisions: Decisions | None) -> Capture | None:
         """Faster loops first; then, for a near miss, loops that follow the given decisions."""
@@ -109,14 +115,31 @@ class DecisionDirected:
         missing = 2 * (self._format.max_symbols - how.symbols)
         return np.pad(retimed(how.steady, clock_offset_ppm / 1e6), (0, missing))
 
+    def _continued(self, burst: Burst) -> Capture | None:
+        """From the loops as the last frame left them. None unless they hold with ease."""
+        last = self._last
+        if last is None or last.final is None:
+            return None
+        frequency = last.acquired.burst.frequency + last.frequency
+        turned = burst._replace(parts=remove_offset(burst.parts, frequency), frequency=frequency)
+        acquired = Acquired(turned, None, last.acquired.lags, last.final)
+        capture = self._tracked(_Pass(acquired, last.symbols), self._format.preamble)
+        return capture if self._is_easy(capture) else None
+
+    def _is_easy(self, capture: Capture) -> bool:
+        snr, locked = capture.readings.snr_db, capture.readings.locked
+        is_reliable = bool(locked and snr is not None and snr > self._reliable_db)
+        return is_reliable and self._tracker.is_clear(capture.origin.final)
+
     def _tracked(self, how: _Pass, known: Array) -> Capture:
         """A rough capture, from loops that start on the `known` symbols."""
         burst, count = how.acquired.burst, how.symbols
         parts = np.ascontiguousarray(burst.parts[:, : 2 * count + TAPS])
         symbols = np.zeros(self._format.max_symbols, np.uint8)
-        phases = self._tracker.run(parts, known, how.acquired.equalizer, how.gains, symbols[:count])
+        equalizer = how.acquired.equalizer
+        phases, final = self._tracker.run(parts, known, equalizer, how.gains, symbols[:count])
         steady, frequency = remove_phases(parts, phases, TAPS_BEFORE)
-        how = how._replace(steady=steady, frequency=frequency)
+        how = how._replace(steady=steady, frequency=frequency, final=final)
         readings = self._readings(how, symbols[:count], is_verified=False)
         preamble = self._format.preamble
         return Capture(_NO_SAMPLES, preamble, burst.offset, None, symbols, readings, how)
@@ -132,15 +155,13 @@ class DecisionDirected:
         return replace(rough, samples=samples, channel=channel)
 
     def _readings(self, how: _Pass, symbols: Array, is_verified: bool) -> Readings:
-        acquired, pulse_power = how.acquired, self._waveform.pulse_power
+        acquired = how.acquired
         burst, sent = acquired.burst, self._points.take(symbols)
         frequency = burst.frequency + how.frequency
         dc = (burst.centre if burst.inverted else -burst.centre) - frequency
         signal, noise, clock_offset = measure(how.steady, sent, acquired.lags, dc)
-        snr, known_snr = (
-            snr_db(max(one, 0.01 * other) / pulse_power, other)
-            for one, other in ((signal, noise), (acquired.signal, acquired.noise))
-        )
+        snr = self._waveform.snr_db(signal, noise)
+        known_snr = snr if acquired.snr_db is None else acquired.snr_db
         locked = is_verified or self._has_held(symbols, 10 ** ((snr - known_snr) / 10))
         if not is_verified and not (locked and snr > self._reliable_db):
             # A few wrong decisions take noise for signal, and many take signal for noise.

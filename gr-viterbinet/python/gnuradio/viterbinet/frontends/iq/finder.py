@@ -14,6 +14,7 @@ from ...dsp.tones import remove_tones
 from .bands import SAME_SIGNAL, BandSearch, Candidate
 from .bursts import TAPS, TAPS_BEFORE, Burst, cut_burst
 from .downconverter import Downconverter, Tuning
+from .repetition import Repetition
 from .search import CONTEXT, LATEST_ECHO, PreambleSearch, Sighting
 from .waveform import Waveform
 
@@ -38,6 +39,8 @@ class BurstFinder:
         self._scanned = -_EARLY  # No frame that is still to be found starts earlier.
         self._busy_until = self._scanned  # The end of the last frame, if its length is known.
         self._sure_until = self._scanned  # The furthest that the last clear frame may reach.
+        self._extent = self._symbols + (TAPS - TAPS_BEFORE) // 2  # Of a burst, from its start.
+        self._run, self._last = Repetition(2 * self._search.length), Sighting(0, 0.0, 0.0, True)
         self._found: int | None = None  # The start of a frame whose samples are awaited.
         self._is_due = self._has_ended = False
         self.carrier_offset = carrier_offset  # Another thread may set it.
@@ -62,14 +65,15 @@ class BurstFinder:
         self._reach = max(_REACH, _REACH_OF_BAND * self._waveform.sps)
 
     def _bursts(self) -> Iterator[Burst]:
-        stream, after = self._stream, self._symbols + TAPS // 2
+        stream, after = self._stream, self._extent
         while self._scanned * self._waveform.sps < stream.received:
             if self._found is not None:
                 if not (self._has_ended or stream.has(self._found + after)):
                     break
                 start, self._found = self._found, None
                 first = start - TAPS_BEFORE // 2
-                yield self._cut(*self._baseband(first, first + after), first, start, 0.0)
+                planar = stream.baseband(first, start + after, self._tuning)
+                yield self._cut(planar, remove_tones(planar), first, start, 0.0)
             elif self.carrier_offset != self._wanted:
                 self._choose(self.carrier_offset)
             elif self._is_due:
@@ -82,35 +86,41 @@ class BurstFinder:
                 break
         stream.forget(self._scanned - CONTEXT - 2 * round(self._bands.hop / self._waveform.sps))
 
-    def _baseband(self, first: int, last: int) -> tuple[Array, list[Array]]:
-        planar = self._stream.baseband(first, last, self._tuning)
-        return planar, remove_tones(planar)
-
     def _follow(self, last: int) -> Burst | None:
         """The frame that is due. One stretch of baseband serves the search and the burst."""
         first, self._is_due = self._busy_until - _EARLY - CONTEXT, False
-        planar, tones = self._baseband(first, last)
+        planar = self._stream.baseband(first, last, self._tuning)
+        if self._run.continues(planar[:, 2 * (_EARLY + CONTEXT) :][:, : 2 * self._search.length]):
+            burst = self._cut(planar, None, first, self._busy_until, 0.0)
+            self._note(self._last._replace(start=self._busy_until, frequency=0.0), self._tuning)
+            return burst
+        tones = remove_tones(planar)
         head = planar[:, : 2 * (_EARLY + _LATE + self._search.length + 2 * CONTEXT)].copy()
         sighting = self._find(head, first)
-        if not sighting or not sighting.is_centred or sighting.start + self._symbols + 12 > last:
+        if not (sighting and sighting.is_centred) or sighting.start + self._extent > last:
             return None
         burst = self._cut(planar, tones, first, sighting.start, sighting.frequency)
         self._note(sighting, self._tuning)
         return burst
 
     def _cut(
-        self, planar: Array, tones: list[Array], first: int, start: int, frequency: float
+        self, planar: Array, tones: list[Array] | None, first: int, start: int, frequency: float
     ) -> Burst:
-        place = 2 * (start - first) - TAPS_BEFORE
-        kept = slice(place, place + 2 * self._symbols + TAPS)
+        """`planar` begins at symbol `first`. `tones` is None for a frame that continues a run."""
+        place = 2 * (start - first)
+        if tones or frequency:
+            self._run.end()
+        elif tones is not None:
+            self._run.begin(planar[:, place : place + 2 * self._search.length])
+        kept = slice(place - TAPS_BEFORE, place + 2 * self._extent)
         inverted = self._tuning.inverted if self._search.tells_inversion else None
-        offset = round(start * self._waveform.sps)
-        burst = Burst(planar[:, kept], 1, frequency, offset, self._tuning.frequency, inverted)
-        return cut_burst(burst, [tone[kept] for tone in tones], self._waveform)
+        offset, centre = round(start * self._waveform.sps), self._tuning.frequency
+        burst = Burst(planar[:, kept], 1, frequency, offset, centre, inverted, None, tones is None)
+        return cut_burst(burst, [tone[kept] for tone in tones or ()], self._waveform)
 
     def _note(self, sighting: Sighting, tuning: Tuning) -> None:
         frequency = self._bands.wrapped(tuning.moved(sighting.frequency).frequency)
-        self._tuning = Tuning(frequency, tuning.inverted)
+        self._tuning, self._last = Tuning(frequency, tuning.inverted), sighting
         self._flywheel.note_frame(sighting.start, sighting.correlation)
         self._bands.note_frame(frequency)
         self._is_due = self._waveform.has_one_length

@@ -26,15 +26,14 @@ _CLEAR_ECHO, _CLEAR_ECHOES = 9.0, 26.0
 class Equalizer(NamedTuple):
     """`forward` on the samples gives about a symbol plus `feedback` on the symbols before it."""
 
-    forward: Array  # Shape (TAPS,), half a symbol apart, oldest sample first.
-    feedback: Array  # Newest symbol first: `FEEDBACK_TAPS` or more.
+    forward: Array  # Planar: shape (2, TAPS), half a symbol apart, oldest sample first.
+    feedback: Array  # complex64, newest symbol first: `FEEDBACK_TAPS` or more.
     noise: float  # The power of what is left.
 
 
 class Acquired(NamedTuple):
     burst: Burst  # With its `frequency` made exact, and taken out.
-    signal: float  # The power in a sample that the preamble explains.
-    noise: float  # The power that it leaves.
+    snr_db: float | None  # The preamble's, if it was fitted.
     lags: range  # Those at which the channel has paths, in symbols from the main one.
     equalizer: Equalizer
 
@@ -67,7 +66,7 @@ class PreambleFit:
     def __init__(self, waveform: Waveform) -> None:
         constellation = waveform.format.constellation
         known = constellation.points[waveform.format.preamble[:MAX_KNOWN]].astype(complex)
-        self._known, self._symbol_power = known, constellation.power
+        self._waveform, self._symbol_power = waveform, constellation.power
         self._noise_shape = waveform.noise_shape(TAPS)
         self._lags = next(lags for least, lags in _LAGS.items() if len(known) >= least)
         self._near = self._far = near = _Layout(known, self._lags)
@@ -108,8 +107,10 @@ class PreambleFit:
         )
         shortener = Shortener(moments)
         forward, target = shortener.design(layout.memory)
-        equalizer = Equalizer(forward, target[1:], float(shortener.errors[-1]))
-        return Acquired(burst._replace(frequency=frequency), signal, noise, lags, equalizer)
+        planar = np.array([forward.real, forward.imag], np.float32)
+        equalizer = Equalizer(planar, target[1:].astype(np.complex64), float(shortener.errors[-1]))
+        snr = self._waveform.snr_db(signal, noise)
+        return Acquired(burst._replace(frequency=frequency), snr, lags, equalizer)
 
     def _fine_offset(self, burst: Burst, layout: _Layout) -> float:
         """Where a parabola through the best three trials peaks."""

@@ -5,6 +5,7 @@ each survivor cancels the echoes with its own past symbols, so the PLL and the L
 the eye closed. The taps are half a symbol apart, and follow the symbol clock and fading.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,8 @@ _BINARY_STATES = 4  # With two, BPSK slips in deep multipath. Other orders have 
 # The squared distance between points over the noise's power at which a slicer errs under once in
 # 10,000 symbols. One survivor then serves, in a third of the time.
 _CLEAR_EYE = 32.0
+_CLEAR_INTERVAL = 4  # Symbols between the taps' steps then, which are twice as large. A power of 2.
+_PHASE_SYMBOLS = 48  # Known symbols that give the first phase. Over more, it may have moved.
 # Symbols that the loops wait for a better decision, and that the output does. A longer first would
 # make the loops ring; a survivor's history holds 16.
 _LOOP_DELAY, _DECISION_DELAY = 2, 14
@@ -52,22 +55,24 @@ class Tracker:
 
     def run(
         self, parts: Array, known: Array, equalizer: Equalizer, gains: LoopGains, symbols: Array
-    ) -> Array:
+    ) -> tuple[Array, Equalizer]:
         """Fill in the `symbols` of a burst with nearly no carrier offset. It opens with `known`.
 
-        Returns the carrier's phase as each symbol alone shows it, in unwrapped radians.
+        Returns the carrier's phase as each symbol alone shows it, in unwrapped radians, and the
+        equalizer as the burst's end has left it.
         """
-        forward = np.array([equalizer.forward.real, equalizer.forward.imag], np.float32)
-        feedback = equalizer.feedback.astype(np.complex64)
-        is_clear = equalizer.noise < self._clear_noise and gains == SLOW
+        forward, feedback = equalizer.forward.copy(), equalizer.feedback.copy()
+        is_clear = self.is_clear(equalizer) and gains == SLOW
         states = 1 if is_clear or len(known) >= len(symbols) else self._states
-        signal_power = self._power * (1 + float(np.vdot(feedback, feedback).real))
-        phases, series = np.zeros(len(symbols)), np.zeros((3, len(symbols) + 32), np.complex64)
+        phases, series = np.zeros(len(symbols)), np.empty((3, len(symbols) + 32), np.complex64)
         metrics, histories = np.zeros((2, states), np.float32), np.zeros((2, states), np.int64)
-        settings = (equalizer.noise, gains.phase, gains.taps, self._power, signal_power)
+        settings = (equalizer.noise, gains.phase, gains.taps, self._power, is_clear)
         state = (forward, feedback, metrics, histories, series)
-        _track(parts, self._points, known.copy(), *settings, *state, symbols, phases)
-        return phases
+        noise = _track(parts, self._points, known.copy(), *settings, *state, symbols, phases)
+        return phases, Equalizer(forward, feedback, noise)
+
+    def is_clear(self, equalizer: Equalizer) -> bool:
+        return equalizer.noise < self._clear_noise
 
 
 @kernel
@@ -87,7 +92,7 @@ def _track(
     phase_step: float,
     tap_step: float,
     symbol_power: float,
-    signal_power: float,
+    is_clear: bool,
     forward: Array,
     feedback: Array,
     metrics: Array,
@@ -95,10 +100,23 @@ def _track(
     series: Array,
     symbols: Array,
     phases: Array,
-) -> None:
-    """The rows of `series` get the forward filter's output, the far echoes, and the residuals."""
+) -> float:
+    """Returns the errors' final power.
+
+    The rows of `series` get the forward filter's output, the far echoes, and the residuals.
+    """
     order, count, states = len(points), len(symbols), metrics.shape[1]
-    stride, turn, phase, frequency, history = states // order, 1 + 0j, 0.0, 0.0, 0
+    stride, turn, frequency, history, signal_power = states // order, 1e-30 + 0j, 0.0, 0, 1.0
+    for age in range(len(feedback)):
+        signal_power += (feedback[age] * feedback[age].conjugate()).real
+    signal_power *= symbol_power
+    for step in range(min(len(known), _PHASE_SYMBOLS)):
+        history = history << _DIGIT_BITS | np.int64(known[step])
+        expected = points[known[step]] + _echo(feedback, points, history >> _DIGIT_BITS)
+        turn += expected * filter_at(parts, 2 * step, forward).conjugate()
+    phase, history = -math.atan2(turn.imag, turn.real), 0
+    turn, first_phase = complex(math.cos(phase), -math.sin(phase)), phase
+    interval, tap_step = (_CLEAR_INTERVAL, 2 * tap_step) if is_clear else (1, tap_step)
     for step in range(count):
         old, new, now = np.uint64(step & 1), np.uint64(~step & 1), np.uint64(step)
         series[0, now] = filter_at(parts, 2 * step, forward)
@@ -149,7 +167,7 @@ def _track(
         phases[then] = phase + slip
         turn, frequency, advance = pll_step(turn, frequency, slip, phase_step)
         phase += advance
-        if (history ^ history >> 2 * _DIGIT_BITS) & _RUN == 0:
+        if step & (interval - 1) or (history ^ history >> 2 * _DIGIT_BITS) & _RUN == 0:
             continue
         pull = np.complex64(tap_step / 2 * error * turn.conjugate())
         add_window(forward, pull, parts, 2 * (step - _LOOP_DELAY))
@@ -165,3 +183,6 @@ def _track(
         symbols[count - 1 - age] = history >> _DIGIT_BITS * age & _DIGIT
     for age in range(_LOOP_DELAY):
         phases[count - 1 - age] = phase
+    for step in range(len(feedback)):
+        phases[step] = first_phase
+    return noise

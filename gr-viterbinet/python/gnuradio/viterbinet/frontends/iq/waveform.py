@@ -6,6 +6,7 @@ from scipy.linalg import toeplitz
 from ...base.arrays import Array
 from ...base.errors import number, require
 from ...dsp.resampler import root_raised_cosine
+from ...dsp.snr import snr_db
 from ...framing.custom import as_format
 from ...framing.format import FrameFormat
 from ...framing.link import LinkFormat
@@ -48,6 +49,10 @@ class Waveform:
     def pulse_power(self) -> float:
         """The matched-filtered signal's mean power over Es."""
         return 1 - self.rolloff / 4
+
+    def snr_db(self, signal: float, noise: float) -> float:
+        """Es/N0 from two powers in a matched-filtered sample. It is -20 dB at least."""
+        return snr_db(max(signal / self.pulse_power, 0.01 * noise), noise)
 
     def noise_shape(self, taps: int) -> Array:
         """The covariance of unit noise in so many matched-filtered samples, half a symbol apart."""
