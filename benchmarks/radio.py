@@ -1,9 +1,12 @@
 """The radio link on simulated channels, beside GNU Radio's stock receiver.
 
 Usage: python benchmarks/radio.py [all-at-once] [curves] [speed] [noise] [--plot FILE]
+           [--rows PATTERN] [--receivers NAME ...] [--offset BAUDS]
 """
 
 import argparse
+import re
+import tempfile
 import time
 from collections.abc import Callable
 from typing import Any
@@ -14,7 +17,7 @@ import radio_stock as stock
 from gnuradio import analog, blocks, gr, viterbinet
 from gnuradio.viterbinet.base.arrays import Array
 from radio_channels import COMPARED, SPS, add_noise, everything_at_once, propagate, transmit
-from radio_curves import compare, plot
+from radio_curves import LINEAR, OURS, RECEIVERS, ROWS, SEPARATE, compare, plot
 
 FORMATS = {name: viterbinet.LinkFormat(name) for name in ("bpsk", "qpsk")}
 TARGET_RATE = 2.4e6
@@ -27,13 +30,38 @@ def listen(receiver: Any, *chain: Any) -> tuple[set[bytes], int]:
     graph.msg_connect(receiver, "pdus", pdus, "store")
     graph.msg_connect(receiver, "status", status, "store")
     graph.run()
+    return payloads_in(pdus), status.num_messages()
+
+
+def payloads_in(pdus: Any) -> set[bytes]:
     vectors = (pmt.cdr(pdus.get_message(index)) for index in range(pdus.num_messages()))
-    return {bytes(pmt.u8vector_elements(one)) for one in vectors}, status.num_messages()
+    return {bytes(pmt.u8vector_elements(one)) for one in vectors}
 
 
-def receive(frame_format: Any, iq: Array) -> set[bytes]:
-    receiver = viterbinet.radio_receiver(frame_format, SPS)
-    return listen(receiver, blocks.vector_source_c(iq.tolist()))[0]
+def listen_with_separate_blocks(frame_format: Any, source: Any) -> set[bytes]:
+    graph, pdus, trainer = gr.top_block(), blocks.message_debug(), viterbinet.meta_trainer()
+    memory = 4 if frame_format.constellation.order <= 4 else 2
+    costs = viterbinet.likelihood(frame_format=frame_format, sample_type="complex", memory=memory)
+    trellis = viterbinet.trellis_detector(frame_format.constellation, memory)
+    decoder = viterbinet.frame_decoder(frame_format)
+    graph.connect(source, viterbinet.synchronizer(frame_format, SPS), costs, trellis, decoder)
+    graph.msg_connect(decoder, "frames", trainer, "frames")
+    graph.msg_connect(trainer, "model", costs, "model")
+    graph.msg_connect(decoder, "pdus", pdus, "store")
+    graph.run()
+    return payloads_in(pdus)
+
+
+def receive(frame_format: Any, iq: Array, which: str = OURS) -> set[bytes]:
+    with tempfile.NamedTemporaryFile() as file:
+        iq.tofile(file.name)
+        source = blocks.file_source(gr.sizeof_gr_complex, file.name)
+        if which == SEPARATE:
+            return listen_with_separate_blocks(frame_format, source)
+        likelihood = "linear" if which == LINEAR else "auto"
+        return listen(viterbinet.radio_receiver(frame_format, SPS, likelihood=likelihood), source)[
+            0
+        ]
 
 
 def all_at_once(channels: int = 40, frames: int = 25) -> None:
@@ -44,10 +72,10 @@ def all_at_once(channels: int = 40, frames: int = 25) -> None:
         for seed in range(100, 100 + channels):
             channel = everything_at_once(np.random.default_rng(seed))
             payloads, iq = transmit(frame_format, frames, seed)
-            heard = receive(
+            received = receive(
                 frame_format, add_noise(propagate(iq, channel, seed), channel, 18, seed)
             )
-            arrived.append([payload in heard for payload in payloads])
+            arrived.append([payload in received for payload in payloads])
         ends = np.array(arrived)[:, [0, -1]]
         print(f"| {name} | {np.size(arrived)} | {np.sum(arrived)} | {ends.sum()} of {ends.size} |")
 
@@ -100,9 +128,9 @@ def speed() -> None:
             ("all at once", hard, 18),
             ("clean", clean, marginal_db),
         ):
-            heard = add_noise(propagate(iq, channel, 0), channel, snr_db, 0)
+            received = add_noise(propagate(iq, channel, 0), channel, snr_db, 0)
             slow = snr_db == marginal_db
-            speed_row(f"{name}, {label}, {snr_db} dB", frame_format, heard, count, slow)
+            speed_row(f"{name}, {label}, {snr_db} dB", frame_format, received, count, slow)
     silence = np.zeros(1 << 20, np.complex64)
     speed_row("noise alone", FORMATS["qpsk"], add_noise(silence, clean, 0, 0), count)
 
@@ -134,10 +162,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["all-at-once", "curves", "speed", "noise"])
     parser.add_argument("--plot", help="draw the curves into this file")
+    parser.add_argument("--rows", default="", help="a regular expression, such as 'qpsk, Proakis'")
+    parser.add_argument("--receivers", nargs="+", choices=RECEIVERS, default=RECEIVERS)
+    parser.add_argument("--offset", type=float, help="the carrier's, over the symbol rate")
     arguments = parser.parse_args()
 
     def curves() -> None:
-        results = compare(FORMATS, receive)
+        rows = [row for row in ROWS if re.search(arguments.rows, ", ".join(row))]
+        results = compare(rows, arguments.receivers, receive, not arguments.plot, arguments.offset)
         if arguments.plot:
             plot(results, arguments.plot)
 

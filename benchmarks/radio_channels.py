@@ -16,13 +16,14 @@ IDLE_SYMBOLS = 300  # Of noise alone, before the first frame.
 class Channel:
     """In the order in which they act."""
 
+    saturation: float = 0  # Rapp's amplifier: its largest magnitude, over the signal's RMS.
     compression: float = 0  # x (1 - compression |x|^2), at unit mean power.
     echoes: tuple[tuple[float, complex], ...] = ()  # (delay in symbols, gain)
     doppler: float = 0  # Over the symbol rate, for three Rician paths.
     carrier_offset: float = 0  # Over the symbol rate.
     clock_offset_ppm: float = 0
     phase_noise_degrees: float = 0  # RMS, correlated over 100 symbols.
-    impulses: float = 0  # The share of samples hit by noise 20 dB above the signal.
+    impulses: float = 0  # The fraction of samples hit by noise 20 dB above the signal.
     dc_offset: complex = 0  # Over the signal's RMS.
     bits: int = 0  # Of the converter, with the RMS 12 dB below its full scale.
     gain: float = 1
@@ -38,6 +39,7 @@ COMPARED = {
     "slow fading": replace(_OFFSETS, doppler=5e-5),
     "compression": replace(_OFFSETS, compression=0.2),
     "impulses": replace(_OFFSETS, impulses=0.01),
+    "amplifier": replace(_OFFSETS, saturation=0.8),
 }
 
 
@@ -78,6 +80,9 @@ def transmit(frame_format: Any, frames: int, seed: int) -> tuple[list[bytes], Ar
 
 def propagate(iq: Array, channel: Channel, seed: int) -> Array:
     """All that comes before the noise. The result has unit mean power again."""
+    if channel.saturation:
+        drive = abs(iq) ** 2 / channel.saturation**2
+        iq = iq * (1 + drive**2) ** -0.25 * np.exp(0.5j * drive / (1 + drive)).astype(np.complex64)
     chain = [channels.distortion_3_gen(-channel.compression)] if channel.compression else []
     if channel.doppler:
         paths = ([1.0, 4.6, 9.4], [1.0, 0.7, 0.35], 16)  # Delays in samples, gains, filter length.
@@ -95,8 +100,8 @@ def propagate(iq: Array, channel: Channel, seed: int) -> Array:
         pole = 1 / (100 * SPS)
         size = np.radians(channel.phase_noise_degrees) * np.sqrt(2 / pole)
         chain.append(channels.phase_noise_gen(size, pole))
-    heard = through(iq, *chain)
-    return heard / heard[IDLE_SYMBOLS * SPS : -128 * SPS].std()
+    received = through(iq, *chain)
+    return received / received[IDLE_SYMBOLS * SPS : -128 * SPS].std()
 
 
 def add_noise(iq: Array, channel: Channel, snr_db: float, seed: int) -> Array:

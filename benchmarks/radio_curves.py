@@ -1,6 +1,6 @@
 """Frame loss against SNR: ours, the stock receiver's and an ideal one's."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -15,13 +15,17 @@ from radio_channels import COMPARED, Channel, add_noise, propagate, transmit
 from scipy.stats import norm
 
 FRAMES, TUNING_FRAMES = 200, 30
-OURS, STOCK, BLANKED, IDEAL = "radio_receiver", "stock", "stock with a blanker", "ideal"
+OURS, LINEAR, SEPARATE = "ours", "linear", "separate"
+STOCK, BLANKED, IDEAL = "stock", "stock with a blanker", "ideal"
+RECEIVERS = (OURS, LINEAR, SEPARATE, STOCK, IDEAL)
+ROWS = [(name, label) for name in ("bpsk", "qpsk") for label in COMPARED if label != "amplifier"]
+ROWS += [("16qam", "clean"), ("16qam", "amplifier")]
 
 _MAX_SNR_DB = 36
 _LOSS = 0.1  # At which the receivers are compared.
 
-Curve = dict[float, float]  # The share of frames lost at each Es/N0.
-Receive = Callable[[Any, Array], set[bytes]]
+Curve = dict[float, float]  # The fraction of frames lost at each Es/N0.
+Receive = Callable[[Any, Array, str], set[bytes]]  # The format, the IQ, and which of our receivers.
 
 
 def trace(loss_at: Callable[[float], float], start: float, step: float) -> Curve:
@@ -39,6 +43,16 @@ def trace(loss_at: Callable[[float], float], start: float, step: float) -> Curve
         if below + step in curve or below >= _MAX_SNR_DB:
             return dict(sorted(curve.items()))
         curve[below + step] = loss_at(below + step)
+
+
+def bracket(loss_at: Callable[[float], float], start: float, step: float) -> Curve:
+    """Only as far as the two points between which the loss crosses `_LOSS`."""
+    curve, snr_db = {start: loss_at(start)}, start
+    is_above = curve[start] > _LOSS
+    while (curve[snr_db] > _LOSS) == is_above and snr_db < _MAX_SNR_DB:
+        snr_db += step if is_above else -step
+        curve[snr_db] = loss_at(snr_db)
+    return dict(sorted(curve.items()))
 
 
 def threshold(curve: Curve) -> float:
@@ -65,30 +79,33 @@ def ideal_loss(frame_format: Any, taps: Array, snr_db: float) -> float:
 
 
 class Link:
-    """One transmission through one channel, heard at any SNR."""
+    """One transmission through one channel, received at any SNR."""
 
-    def __init__(self, frame_format: Any, channel: Channel) -> None:
+    def __init__(self, frame_format: Any, channel: Channel, is_quick: bool) -> None:
         self._format, self._channel = frame_format, channel
+        self._trace = bracket if is_quick else trace
         self._payloads, iq = transmit(frame_format, stock.SETTLING_FRAMES + FRAMES, seed=7)
         self._iq = propagate(iq, channel, seed=7)
         self._step = 2 if channel.doppler else 0.5
-        self._start = 5 + 3 * (frame_format.constellation.order == 4)
+        self._start = {2: 5, 4: 8, 16: 15}[frame_format.constellation.order] + 2 * bool(
+            channel.saturation
+        )
         self._start += 4 if channel.doppler else max(2 * len(channel.echoes) - 2, 0)
 
-    def _heard(self, snr_db: float) -> Array:
+    def _received(self, snr_db: float) -> Array:
         return add_noise(self._iq, self._channel, snr_db, seed=int(10 * snr_db))
 
     def ideal(self) -> Curve:
         taps = np.array([1, *(gain for _, gain in self._channel.echoes)], complex)
-        return trace(partial(ideal_loss, self._format, taps), self._start, self._step)
+        return self._trace(partial(ideal_loss, self._format, taps), self._start, self._step)
 
-    def ours(self, receive: Receive) -> Curve:
+    def ours(self, receive: Receive, which: str) -> Curve:
         counted = set(self._payloads[stock.SETTLING_FRAMES :])
 
         def loss(snr_db: float) -> float:
-            return len(counted - receive(self._format, self._heard(snr_db))) / FRAMES
+            return len(counted - receive(self._format, self._received(snr_db), which)) / FRAMES
 
-        return trace(loss, self._start, self._step)
+        return self._trace(loss, self._start, self._step)
 
     def theirs(self, choices: dict[str, tuple[Any, ...]]) -> Curve:
         """Tuned on the start of the very samples that it is judged on, and again while it fails."""
@@ -98,10 +115,10 @@ class Link:
         start = self._start + 1.5 * bool(is_handicapped)
 
         def receiver(snr_db: float) -> stock.StockReceiver:
-            return stock.StockReceiver(self._format, self._heard(snr_db), self._payloads, offset)
+            return stock.StockReceiver(self._format, self._received(snr_db), self._payloads, offset)
 
         def loss(snr_db: float) -> float:
-            samples, whole = self._heard(snr_db), receiver(snr_db)
+            samples, whole = self._received(snr_db), receiver(snr_db)
             delivered = whole.delivered(tuned[-1]) if tuned else 0
             if snr_db >= start and delivered < (1 - _LOSS) * FRAMES:
                 part = samples[: len(samples) * (frames + 1) // len(self._payloads)]
@@ -120,32 +137,41 @@ class Link:
         # What it learned at one SNR may be better at another: every point gets the best.
         return {
             snr_db: min(lost, 1 - max(map(receiver(snr_db).delivered, set(tuned[-3:]))) / FRAMES)
-            for snr_db, lost in trace(loss, start, self._step).items()
+            for snr_db, lost in self._trace(loss, start, self._step).items()
         }
 
 
-def curves_on(frame_format: Any, channel: Channel, receive: Receive) -> dict[str, Curve]:
-    link = Link(frame_format, channel)
-    curves = {OURS: link.ours(receive), STOCK: link.theirs(stock.CHOICES)}
-    if channel.impulses:
-        curves[BLANKED] = link.theirs(stock.BLANKER_CHOICES)
-    if channel in (COMPARED[label] for label in ("clean", "Proakis B", "Proakis C")):
+def curves_on(
+    name: str, channel: Channel, receivers: Sequence[str], receive: Receive, is_quick: bool
+) -> dict[str, Curve]:
+    link = Link(viterbinet.LinkFormat(name), channel, is_quick)
+    curves = {one: link.ours(receive, one) for one in (OURS, LINEAR, SEPARATE) if one in receivers}
+    if STOCK in receivers and name != "16qam":  # Its Costas loop cannot follow QAM.
+        curves[STOCK] = link.theirs(stock.CHOICES)
+        if channel.impulses:
+            curves[BLANKED] = link.theirs(stock.BLANKER_CHOICES)
+    if IDEAL in receivers and channel in (
+        COMPARED[one] for one in ("clean", "Proakis B", "Proakis C")
+    ):
         curves[IDEAL] = link.ideal()
     return curves
 
 
-def compare(formats: dict[str, Any], receive: Receive) -> dict[tuple[str, str], dict[str, Curve]]:
-    print(f"\n| Es/N0 in dB for {_LOSS:.0%} loss | Ours | Stock | Gain | Others |")
-    print("|---|---|---|---|---|")
+def compare(
+    rows: Sequence[tuple[str, str]],
+    receivers: Sequence[str],
+    receive: Receive,
+    is_quick: bool,
+    offset: float | None,
+) -> dict[tuple[str, str], dict[str, Curve]]:
+    print(f"\n| Channel | Es/N0 in dB for {_LOSS:.0%} loss |\n|---|---|")
     results = {}
-    for name, frame_format in formats.items():
-        for label, channel in COMPARED.items():
-            curves = results[name, label] = curves_on(frame_format, channel, receive)
-            needs = {receiver: threshold(curve) for receiver, curve in curves.items()}
-            ours, theirs = needs.pop(OURS), needs.pop(STOCK)
-            others = ", ".join(f"{receiver} {snr_db:.1f}" for receiver, snr_db in needs.items())
-            row = f"{ours:.1f} | {theirs:.1f} | {theirs - ours:.1f} | {others}"
-            print(f"| {name}, {label} | {row} |", flush=True)
+    for row in rows:
+        channel = COMPARED[row[1]]
+        channel = channel if offset is None else replace(channel, carrier_offset=offset)
+        curves = results[row] = curves_on(row[0], channel, receivers, receive, is_quick)
+        needs = ", ".join(f"{one} {threshold(curve):.2f}" for one, curve in curves.items())
+        print(f"| {', '.join(row)} | {needs} |", flush=True)
     return results
 
 
@@ -153,10 +179,10 @@ def plot(results: dict[tuple[str, str], dict[str, Curve]], path: str) -> None:
     from matplotlib.figure import Figure
     from matplotlib.lines import Line2D
 
-    colours = {OURS: "C0", STOCK: "C1", BLANKED: "C2", IDEAL: "0.4"}
-    styles = {"bpsk": "o-", "qpsk": "s--"}
-    figure = Figure(figsize=(12, 6), layout="constrained")
-    *grid, spare = figure.subplots(2, 4, sharey=True).flat
+    colours = {OURS: "C0", STOCK: "C1", BLANKED: "C2", IDEAL: "0.4", LINEAR: "C3", SEPARATE: "C4"}
+    styles = {"bpsk": "o-", "qpsk": "s--", "16qam": "^:"}
+    figure = Figure(figsize=(12, 8), layout="constrained")
+    *grid, spare = figure.subplots(3, 3, sharey=True).flat
     panels = dict(zip(COMPARED, grid, strict=True))
     for (name, label), curves in results.items():
         for receiver, curve in curves.items():

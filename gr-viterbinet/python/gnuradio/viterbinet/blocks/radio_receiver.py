@@ -19,12 +19,13 @@ class radio_receiver(ReceiverBlock):
     It finds the gain, DC offset, carrier, symbol clock and echoes from each frame itself.
 
     Args:
-        frame_format: The transmitter's `LinkFormat`. None is BPSK with its defaults.
+        frame_format: The transmitter's: any with a preamble. None is `LinkFormat()`.
         sps: Samples a symbol: the sample rate over the symbol rate, any number from 2 to 10,000.
         rolloff: The transmitter's.
         model: A `Model` or a model file from an earlier `radio_receiver`. None is needed.
         memory: Symbols that touch one sample in the trellis, up to 8. None chooses for each frame.
         likelihood: "auto", "linear", "density", "classifier", "paper" or a `Likelihood` class.
+            With any but "linear", the sender's amplifier is learned too, for 8PSK and 16-QAM.
         feedback: "lockstep" learns from each frame before the next, so a replay is exact. "live"
             learns in a thread, so that a long fit cannot make a radio overflow.
         carrier_offset: Over the symbol rate: of several signals, takes the nearest to it. None
@@ -44,17 +45,18 @@ class radio_receiver(ReceiverBlock):
         carrier_offset: float | None = None,
     ) -> None:
         waveform = Waveform(frame_format, sps, rolloff)
-        front = Settings(waveform.format, "complex", model, memory)
+        settings = Settings(waveform.format, "complex", model, memory)
         self._carrier_offset = carrier_offset
 
         def new_loop(trainer: Trainer) -> Receiver:
-            self._front_end = IqFrontEnd(waveform, front.memory, self._carrier_offset)
-            return Receiver(front, trainer, feedback, front_end=self._front_end)
+            learns = likelihood != "linear"
+            self._front_end = IqFrontEnd(waveform, settings.memory, self._carrier_offset, learns)
+            return Receiver(settings, trainer, feedback, front_end=self._front_end)
 
         super().__init__(
             "radio_receiver",
             np.complex64,
-            lambda: Trainer(front.model, likelihood),
+            lambda: Trainer(settings.model, likelihood),
             new_loop,
         )
 

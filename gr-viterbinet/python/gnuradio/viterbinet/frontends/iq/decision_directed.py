@@ -12,10 +12,11 @@ from ...dsp.carrier import remove_offset, remove_phases
 from ...dsp.snr import snr_db
 from ...framing.format import Frame
 from ..protocol import MARGIN, Capture, ChannelEstimate, Decisions, Readings
+from .amplifier import Amplifier
 from .bursts import TAPS, TAPS_BEFORE, Burst, retimed
 from .measurement import measure
 from .preamble_fit import FEEDBACK_TAPS, Acquired, Equalizer, PreambleFit
-from .prefilter import Prefilter
+from .prefilter import Filtered, Prefilter
 from .tracker import FAST, SLOW, LoopGains, Tracker
 from .waveform import Waveform
 
@@ -43,15 +44,17 @@ class _Pass(NamedTuple):
     steady: Array = _NO_SAMPLES  # The burst with the carrier's phase taken out.
     frequency: float = 0  # The mean of what that took out, in cycles a symbol.
     final: Equalizer | None = None  # As the tracker left it.
+    filtered: Filtered | None = None  # With the amplifier's distortion still in it.
 
 
 class DecisionDirected:
     """`memory` is that of the channel which it leaves, or None to choose for each frame.
 
-    `capture` gives rough captures, and reads nothing that `conclude` writes.
+    With `learns`, it models the sender's amplifier. `capture` gives rough captures, and reads
+    nothing that `conclude` writes.
     """
 
-    def __init__(self, waveform: Waveform, memory: int | None = None) -> None:
+    def __init__(self, waveform: Waveform, memory: int | None, learns: bool) -> None:
         self._waveform, self._format, self._fit = waveform, waveform.format, PreambleFit(waveform)
         constellation = self._format.constellation
         self._points = constellation.points.astype(np.complex64)
@@ -67,6 +70,8 @@ class DecisionDirected:
         self._reliable_db = snr_db(constellation.power, spacing / _RELIABLE)
         self._tracker = Tracker(self._points, spacing)
         self._prefilter = Prefilter(self._points, spacing, memories)
+        # The points of BPSK and QPSK lie too far apart for an amplifier to matter.
+        self._amplifier = Amplifier(waveform) if learns and constellation.order > 4 else None
         self._memory: int | None = None  # The last full capture's.
         self._last: _Pass | None = None  # The last frame's, if it was easy.
 
@@ -100,9 +105,12 @@ class DecisionDirected:
         return self._filtered(self._tracked(how, known))
 
     def conclude(self, capture: Capture, frame: Frame | None) -> Readings:
-        """A frame that needed correcting is measured again, on the symbols that were sent."""
+        """Learn from the symbols that are sure. A frame that was corrected is measured again."""
         if capture.channel:
             self._memory = len(capture.channel.taps)
+        if self._amplifier and (filtered := capture.origin.filtered):
+            known = (frame.symbols if frame else capture.preamble)[: len(filtered.samples)]
+            self._amplifier.learn(filtered.samples, self._points.take(known), filtered.taps)
         if frame is None or capture.is_rough or capture.tentative is None:
             return capture.readings
         sent = frame.symbols[: capture.origin.symbols]
@@ -147,12 +155,19 @@ class DecisionDirected:
     def _filtered(self, rough: Capture) -> Capture:
         how = rough.origin
         assert rough.tentative is not None
-        symbols = rough.tentative[: how.symbols]
-        filtered = self._prefilter.run(how.steady, symbols, how.acquired, self._memory)
+        sent, known = self._points.take(rough.tentative[: how.symbols]), len(rough.preamble)
+        filtered = self._prefilter.run(how.steady, sent, how.acquired, self._memory)
+        amplifier, values = self._amplifier, filtered.samples
+        if amplifier and amplifier.explains(values, sent[:known], filtered.taps):
+            distorted = amplifier.distorted(sent)
+            filtered = self._prefilter.run(how.steady, distorted, how.acquired, self._memory)
+            values = amplifier.cancel(filtered.samples, sent, known, filtered.taps, filtered.noise)
         samples = np.full(self._format.max_symbols + 2 * MARGIN, np.nan, np.complex64)
-        samples[MARGIN : MARGIN + how.symbols] = filtered.samples
+        samples[MARGIN : MARGIN + how.symbols] = values
         channel = ChannelEstimate(filtered.taps, filtered.noise)
-        return replace(rough, samples=samples, channel=channel)
+        return replace(
+            rough, samples=samples, channel=channel, origin=how._replace(filtered=filtered)
+        )
 
     def _readings(self, how: _Pass, symbols: Array, is_verified: bool) -> Readings:
         acquired = how.acquired

@@ -31,17 +31,25 @@ class IqFrontEnd(FrontEnd):
         waveform: What the transmitter sends.
         memory: That of the channel which the captures have. None chooses for each frame.
         carrier_offset: Over the symbol rate: takes the signal nearest to it. None takes any.
+        learns: Whether to learn the sender's amplifier from the frames, and cancel its distortion.
     """
 
     may_run_ahead = True
 
     def __init__(
-        self, waveform: Waveform, memory: int | None = None, carrier_offset: float | None = None
+        self,
+        waveform: Waveform,
+        memory: int | None = None,
+        carrier_offset: float | None = None,
+        learns: bool = True,
     ) -> None:
         self._waveform, self.sps = waveform, waveform.sps
         self._finder = BurstFinder(waveform, waveform.checked_offset(carrier_offset))
-        kind = DecisionDirected if waveform.format.inner_code is None else PilotAided
-        self._demodulator: BurstDemodulator = kind(waveform, memory)
+        self._demodulator: BurstDemodulator = (
+            DecisionDirected(waveform, memory, learns)
+            if waveform.format.inner_code is None
+            else PilotAided(waveform, memory)
+        )
 
     def set_carrier_offset(self, carrier_offset: float | None) -> None:
         """Choose another signal. Any thread may call this."""

@@ -48,15 +48,15 @@ class Prefilter:
     """
 
     def __init__(self, points: Array, spacing: float, memories: range) -> None:
-        self._points, self._memories, self._ample_noise = points, memories, _AMPLE * spacing
+        self._memories, self._ample_noise = memories, _AMPLE * spacing
         self._power = float(np.mean(abs(points) ** 2))
 
-    def run(self, parts: Array, symbols: Array, start: Acquired, current: int | None) -> Filtered:
-        """Filter a burst whose carrier is gone, given the symbols that were probably sent.
+    def run(self, parts: Array, sent: Array, start: Acquired, current: int | None) -> Filtered:
+        """Filter a burst whose carrier is gone, given the points that were probably sent.
 
         `start` is what its preamble showed, and `current` the memory that the last frame had.
         """
-        sent, longest = self._points.take(symbols), self._memories[-1]
+        longest = self._memories[-1]
         beyond = start.equalizer.feedback[longest - 1 :]
         is_long = np.vdot(beyond, beyond).real * self._power > start.equalizer.noise / 3
         span = longest + len(beyond) * is_long

@@ -25,6 +25,7 @@ _PHASE_SYMBOLS = 48  # Known symbols that give the first phase. Over more, it ma
 # Symbols that the loops wait for a better decision, and that the output does. A longer first would
 # make the loops ring; a survivor's history holds 16.
 _LOOP_DELAY, _DECISION_DELAY = 2, 14
+_FAR_DELAY = FEEDBACK_TAPS - 1  # The age at which a decision is first needed for the far echoes.
 _DIGIT_BITS, _DIGIT = 4, 15
 # The taps stand still while so many digits repeat every two symbols. Such a run says nothing of
 # most of the band, and would let the forward taps decay.
@@ -103,19 +104,21 @@ def _track(
 ) -> float:
     """Returns the errors' final power.
 
-    The rows of `series` get the forward filter's output, the far echoes, and the residuals.
+    The rows of `series` get the forward filter's output; the part of it that is settled, which for
+    one state is all that it should be, and for more the far echoes; and each state's residual.
     """
     order, count, states = len(points), len(symbols), metrics.shape[1]
     stride, turn, frequency, history, signal_power = states // order, 1e-30 + 0j, 0.0, 0, 1.0
     for age in range(len(feedback)):
         signal_power += (feedback[age] * feedback[age].conjugate()).real
-    signal_power *= symbol_power
+    per_power = 1 / (signal_power * symbol_power)
     for step in range(min(len(known), _PHASE_SYMBOLS)):
         history = history << _DIGIT_BITS | np.int64(known[step])
         expected = points[known[step]] + _echo(feedback, points, history >> _DIGIT_BITS)
         turn += expected * filter_at(parts, 2 * step, forward).conjugate()
     phase, history = -math.atan2(turn.imag, turn.real), 0
     turn, first_phase = complex(math.cos(phase), -math.sin(phase)), phase
+    offset = np.float32(0)
     interval, tap_step = (_CLEAR_INTERVAL, 2 * tap_step) if is_clear else (1, tap_step)
     for step in range(count):
         old, new, now = np.uint64(step & 1), np.uint64(~step & 1), np.uint64(step)
@@ -123,47 +126,55 @@ def _track(
         far = np.complex64(0)
         for age in range(FEEDBACK_TAPS, min(len(feedback), step)):  # The survivors agree by then.
             far += feedback[age] * points[symbols[np.uint64(step - 1 - age)]]
-        series[1, now] = far
         sample = np.complex64(series[0, now] * turn) - far
-        for state in range(states):
-            series[2, state] = sample - _echo(feedback, points, histories[old, state])
         least, forced = np.float32(np.inf), np.int64(known[now]) if step < len(known) else -1
-        for kept in range(max(stride, 1)):
+        if states == 1:
+            echo, nearest = _echo(feedback, points, history), 0
             for symbol in range(order):
-                best, origin = np.float32(np.inf), np.uint64(0)
-                for oldest in range(order if stride else 1):
-                    state = np.uint64(oldest * stride + kept)
-                    miss = series[2, state] - points[symbol]
-                    metric = metrics[old, state] + miss.real * miss.real + miss.imag * miss.imag
-                    origin = state if metric < best else origin
-                    best = metric if metric < best else best
-                best = np.float32(_FORBIDDEN) if (forced >= 0) & (symbol != forced) else best
-                grown = histories[old, origin] << _DIGIT_BITS | symbol
-                if stride:
+                miss = sample - echo - points[symbol]
+                metric = miss.real * miss.real + miss.imag * miss.imag
+                nearest, least = (symbol, metric) if metric < least else (nearest, least)
+            nearest = forced if forced >= 0 else nearest
+            history = history << _DIGIT_BITS | nearest
+            series[1, now] = far + echo + points[np.uint64(nearest)]
+        else:
+            series[1, now] = far
+            for state in range(states):
+                series[2, state] = sample - _echo(feedback, points, histories[old, state])
+            for kept in range(stride):
+                for symbol in range(order):
+                    best, origin = np.float32(np.inf), np.uint64(0)
+                    for oldest in range(order):
+                        state = np.uint64(oldest * stride + kept)
+                        miss = series[2, state] - points[symbol]
+                        metric = metrics[old, state] + miss.real * miss.real + miss.imag * miss.imag
+                        origin, best = (state, metric) if metric < best else (origin, best)
+                    best = np.float32(_FORBIDDEN) if (forced >= 0) & (symbol != forced) else best
+                    grown = histories[old, origin] << _DIGIT_BITS | symbol
                     state = np.uint64(kept * order + symbol)
-                    metrics[new, state], histories[new, state] = best, grown
-                history = grown if best < least else history
-                least = best if best < least else least
-        for state in range(states if stride else 0):
-            metrics[new, state] -= least
-        if not stride:
-            histories[new, 0] = history
-        for age in (FEEDBACK_TAPS - 1, _DECISION_DELAY):
-            if step >= age:
-                symbols[np.uint64(step - age)] = history >> _DIGIT_BITS * age & _DIGIT
+                    metrics[new, state], histories[new, state] = best - offset, grown
+                    history, least = (grown, best) if best < least else (history, least)
+            offset = least - offset  # Taken off at the next step, so the metrics stay small.
         if step < _LOOP_DELAY + len(feedback):
+            symbols[now] = history & _DIGIT
             continue
+        symbols[np.uint64(step - _FAR_DELAY)] = history >> _DIGIT_BITS * _FAR_DELAY & _DIGIT
+        if step >= _DECISION_DELAY:
+            decision = history >> _DIGIT_BITS * _DECISION_DELAY & _DIGIT
+            symbols[np.uint64(step - _DECISION_DELAY)] = decision
 
         then, past = np.uint64(step - _LOOP_DELAY), history >> _DIGIT_BITS * (_LOOP_DELAY + 1)
-        expected = points[np.uint64(history >> _DIGIT_BITS * _LOOP_DELAY & _DIGIT)]
-        expected += _echo(feedback, points, past) + series[1, then]
+        expected = series[1, then]
+        if states > 1:
+            expected += points[np.uint64(history >> _DIGIT_BITS * _LOOP_DELAY & _DIGIT)]
+            expected += _echo(feedback, points, past)
         error = expected - series[0, then] * turn
         power = error.real * error.real + error.imag * error.imag
         if power > _ERROR_LIMIT * noise:
             error *= np.sqrt(_ERROR_LIMIT * noise / power)
             power = _ERROR_LIMIT * noise
         noise += _NOISE_STEP * (power - noise) + 1e-9
-        slip = (expected * error.conjugate()).imag / signal_power
+        slip = (expected * error.conjugate()).imag * per_power
         phases[then] = phase + slip
         turn, frequency, advance = pll_step(turn, frequency, slip, phase_step)
         phase += advance
