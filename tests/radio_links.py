@@ -39,8 +39,10 @@ def send(frame_format, payloads):
 
 def propagate(iq, *before, snr_db=18, sps=4, taps=ECHOES, offset=0.02, ppm=100, seed=0):
     channel = channels.channel_model(0, offset / sps, 1 + ppm / 1e6, taps)
-    heard = stream(np.pad(iq, (8, 0)).astype(np.complex64), *before, channel, output="complex64")
-    return heard + noise(len(heard), heard.std() * np.sqrt(sps) * 10 ** (-snr_db / 20), seed)
+    received = stream(np.pad(iq, (8, 0)).astype(np.complex64), *before, channel, output="complex64")
+    return received + noise(
+        len(received), received.std() * np.sqrt(sps) * 10 ** (-snr_db / 20), seed
+    )
 
 
 def noise(count, size=1.0, seed=0):

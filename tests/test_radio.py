@@ -30,8 +30,8 @@ def test_gnu_radios_matched_filter_gets_back_every_symbol(constellation):
     sent = frame_format.constellation.points[frame_format.encode(payloads[0], last=True)]
     filtered = np.convolve(iq, gr_filter.firdes.root_raised_cosine(1, 4, 1, 0.35, 65))
     first = abs(np.correlate(filtered[:600], np.kron(sent[:96], [1, 0, 0, 0]))).argmax()
-    heard = filtered[first::4][: len(sent)]
-    assert abs(heard / abs(heard).mean() - sent).max() < 0.03
+    received = filtered[first::4][: len(sent)]
+    assert abs(received / abs(received).mean() - sent).max() < 0.03
 
 
 @pytest.mark.parametrize("sps", [4, 3.7, 12.5])
@@ -51,9 +51,9 @@ def test_every_frame_arrives_with_all_impairments_at_once(seed):
     taps = sum(gain * np.sinc(times - delay) for delay, gain in paths).tolist()
     offset, ppm = rng.choice([-0.02, 0.02]), rng.choice([-100, 100])
     faults = channels.distortion_3_gen(-0.25), channels.phase_noise_gen(2, 0.003)
-    heard = propagate(iq, *faults, taps=taps, offset=offset, ppm=ppm, seed=seed)
+    received = propagate(iq, *faults, taps=taps, offset=offset, ppm=ppm, seed=seed)
     gain = (0.001, 1, 1000)[seed % 3]
-    delivered, status = listen(gain * (heard + 3 - 2j), frame_format)
+    delivered, status = listen(gain * (received + 3 - 2j), frame_format)
     assert delivered == payloads
 
     def typical(key):
@@ -61,7 +61,7 @@ def test_every_frame_arrives_with_all_impairments_at_once(seed):
 
     assert typical("carrier_offset") == pytest.approx(offset, abs=1e-4)
     assert typical("clock_offset_ppm") == pytest.approx(ppm, abs=25)
-    assert typical("level_db") == pytest.approx(20 * np.log10(gain * heard.std()), abs=1.5)
+    assert typical("level_db") == pytest.approx(20 * np.log10(gain * received.std()), abs=1.5)
     assert 14 < typical("snr_db") < 18.5
     assert all(one["locked"] for one in status)
 
@@ -122,9 +122,9 @@ def test_fading_is_followed_within_frames():
 
 def test_impulses_are_blanked():
     frame_format, payloads, iq = transmit("qpsk")
-    heard = propagate(iq, taps=[1], snr_db=11)
-    hits = np.random.default_rng(1).random(len(heard)) < 0.03
-    assert listen(heard + hits * noise(len(heard), 30, seed=2), frame_format)[0] == payloads
+    received = propagate(iq, taps=[1], snr_db=11)
+    hits = np.random.default_rng(1).random(len(received)) < 0.03
+    assert listen(received + hits * noise(len(received), 30, seed=2), frame_format)[0] == payloads
 
 
 def test_bursts_from_different_senders_all_arrive():
@@ -134,8 +134,8 @@ def test_bursts_from_different_senders_all_arrive():
         taps = [1, *np.zeros(rng.integers(10)), 0.8 * np.exp(7j * rng.random())]
         burst = propagate(iq, taps=taps, offset=rng.uniform(-0.02, 0.02), snr_db=30)
         pieces += [gain * burst, np.zeros(rng.integers(3000))]
-    heard = np.concatenate(pieces)
-    assert listen(heard + noise(len(heard), 1e-3), frame_format)[0] == payloads * 6
+    received = np.concatenate(pieces)
+    assert listen(received + noise(len(received), 1e-3), frame_format)[0] == payloads * 6
 
 
 @pytest.mark.parametrize(("sps", "codeword_bytes"), [(4, 255), (2.5, 48)])
@@ -167,26 +167,26 @@ def test_a_pdu_arrives_with_no_samples_after_it(sps, codeword_bytes):
 def test_how_the_stream_is_cut_changes_nothing(seed):
     rng, sps = np.random.default_rng(seed), (4, 3.7)[seed % 2]
     frame_format, _, iq = transmit("qpsk", 4, sps)
-    heard = propagate(iq, sps=sps, snr_db=10, seed=seed) + np.complex64(1j)
+    received = propagate(iq, sps=sps, snr_db=10, seed=seed) + np.complex64(1j)
 
     def statuses(pieces):
-        front = Settings(frame_format, "complex")
+        settings = Settings(frame_format, "complex")
         receiver = Receiver(
-            front, Trainer(None, "linear"), front_end=IqFrontEnd(Waveform(frame_format, sps))
+            settings, Trainer(None, "linear"), front_end=IqFrontEnd(Waveform(frame_format, sps))
         )
         reports = [report for piece in pieces for report in receiver.push(piece)]
         return [report.status for report in (*reports, *receiver.flush())]
 
-    cuts = np.sort([0, 1, 2, *rng.integers(len(heard), size=3 * 6**seed)])
-    whole = statuses([heard])
+    cuts = np.sort([0, 1, 2, *rng.integers(len(received), size=3 * 6**seed)])
+    whole = statuses([received])
     assert len(whole) == 4
-    assert statuses(np.split(heard, cuts)) == whole
+    assert statuses(np.split(received, cuts)) == whole
 
 
 def test_small_work_calls_give_the_same_messages():
     frame_format, _, iq = transmit("qpsk", 4)
-    heard = propagate(iq)  # Once: GNU Radio's channel rounds differently from run to run.
-    assert listen(heard, frame_format, chunk=97) == listen(heard, frame_format)
+    received = propagate(iq)  # Once: GNU Radio's channel rounds differently from run to run.
+    assert listen(received, frame_format, chunk=97) == listen(received, frame_format)
 
 
 def test_frames_at_the_very_ends_of_a_recording_count():
@@ -228,10 +228,10 @@ def test_a_fault_costs_only_the_frame_that_it_touches(fault, constellation):
 
 def test_scattered_nans_and_hard_clipping_cost_no_frame():
     frame_format, payloads, iq = transmit("bpsk")
-    heard = propagate(iq)
-    heard = heard.view(np.float32).clip(-0.3, 0.3).view(np.complex64)
-    heard[::101] = np.nan
-    assert listen(heard, frame_format)[0] == payloads
+    received = propagate(iq)
+    received = received.view(np.float32).clip(-0.3, 0.3).view(np.complex64)
+    received[::101] = np.nan
+    assert listen(received, frame_format)[0] == payloads
 
 
 @pytest.mark.parametrize(
@@ -287,9 +287,12 @@ def test_a_live_receiver_retries_only_in_spare_time(monkeypatch, idle_seconds, r
     monkeypatch.setattr(budget, "_RESERVE_SECONDS", 0)
 
     def statuses(feedback):
-        front = Settings(frame_format, "complex")
+        settings = Settings(frame_format, "complex")
         receiver = Receiver(
-            front, Trainer(None, "linear"), feedback, front_end=IqFrontEnd(Waveform(frame_format))
+            settings,
+            Trainer(None, "linear"),
+            feedback,
+            front_end=IqFrontEnd(Waveform(frame_format)),
         )
         reports = []
         for piece in pieces:
@@ -335,10 +338,12 @@ show()
 @pytest.mark.parametrize(("snr_db", "kind"), [(25, "linear"), (9, "density")])
 def test_a_density_is_fitted_only_where_there_are_errors_to_mend(snr_db, kind):
     _, payloads, iq = transmit("bpsk", 12)
-    heard = propagate(iq, taps=[1], snr_db=snr_db)
-    bursts = np.random.default_rng(0).random(len(heard) // 8 + 1).repeat(8)[: len(heard)] < 0.04
-    heard += bursts * noise(len(heard), 4 * heard.std() * 10 ** (-snr_db / 20), seed=1)
-    delivered, status = listen(heard, likelihood="auto")
+    received = propagate(iq, taps=[1], snr_db=snr_db)
+    bursts = (
+        np.random.default_rng(0).random(len(received) // 8 + 1).repeat(8)[: len(received)] < 0.04
+    )
+    received += bursts * noise(len(received), 4 * received.std() * 10 ** (-snr_db / 20), seed=1)
+    delivered, status = listen(received, likelihood="auto")
     assert len(delivered) >= len(payloads) - 1
     assert status[-1]["likelihood"] == kind
 
@@ -383,3 +388,23 @@ def test_a_run_of_easy_frames_keeps_its_readings_and_a_new_sender_gets_its_own()
 def test_bad_settings_are_refused(block, options, cause):
     with pytest.raises(viterbinet.ViterbiNetError, match=cause):
         getattr(viterbinet, block)(**options)
+
+
+def amplified(iq, snr_db):
+    """Through Rapp's amplifier, 2 dB into saturation, with AM/PM conversion."""
+    drive = abs(iq / iq.std()) ** 2 / 0.64
+    distorted = iq * (1 + drive**2) ** -0.25 * np.exp(0.5j * drive / (1 + drive))
+    return propagate(distorted, taps=[1], snr_db=snr_db)
+
+
+def test_a_saturating_amplifier_is_learned_from_frames_that_fail():
+    frame_format, payloads, iq = transmit("16qam", 24)
+    received = amplified(iq, 17)
+    assert len(set(listen(received, frame_format)[0]) & set(payloads)) >= 21
+    assert len(listen(received, frame_format, likelihood="linear")[0]) <= 12
+
+
+def test_one_senders_amplifier_is_not_held_against_the_next():
+    frame_format, payloads, iq = transmit("16qam", 8)
+    senders = [amplified(iq, 19), propagate(iq, taps=[1], snr_db=16.5, seed=1)]
+    assert listen(np.concatenate(senders), frame_format)[0] == payloads * 2
