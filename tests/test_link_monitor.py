@@ -3,6 +3,7 @@ import shutil
 import subprocess
 import sys
 import time
+from itertools import pairwise, permutations
 from pathlib import Path
 
 import numpy as np
@@ -10,10 +11,12 @@ import pmt
 import pytest
 from flowgraphs import Inbox, run, source, stream
 from gnuradio import gr, viterbinet
+from gnuradio.viterbinet.cli.file_blocks import ChunkSource
 from gnuradio.viterbinet.cli.main import main
 from gnuradio.viterbinet.monitor.diagnosis import diagnose
 from gnuradio.viterbinet.monitor.drawing import draw_likelihood
 from gnuradio.viterbinet.monitor.history import History
+from link_faults import stretch
 from matplotlib.figure import Figure
 from matplotlib.image import imread
 from radio_links import noise, propagate, transmit
@@ -53,11 +56,11 @@ def shown(application, monitor):
 
 def test_the_window_shows_a_radio_link(application):
     frame_format, _, iq = transmit("qpsk")
-    heard = propagate(iq, offset=0.01)
-    heard[5000:8000] = 0
+    received = propagate(iq, offset=0.01)
+    received[5000:8000] = 0
     graph, receiver = gr.top_block(), viterbinet.radio_receiver(frame_format, likelihood="linear")
     monitor = viterbinet.link_monitor(baud=10_000)
-    graph.connect(source(heard), receiver)
+    graph.connect(source(received), receiver)
     graph.msg_connect(receiver, "status", monitor, "link_status")
     run(graph)
     texts, titles = shown(application, monitor)
@@ -110,10 +113,10 @@ def test_without_qt_the_monitor_says_so():
     assert "needs a Qt flowgraph" in result.stderr
 
 
-def verdict_on(heard, frame_format, after=0):
+def verdict_on(received, frame_format, after=0):
     receiver, history = viterbinet.radio_receiver(frame_format, likelihood="linear"), History()
     graph = gr.top_block()
-    graph.connect(source(heard), receiver)
+    graph.connect(source(received), receiver)
     inbox = Inbox(graph, receiver, "status")
     run(graph)
     for status in inbox.messages():
@@ -135,10 +138,65 @@ def test_the_verdict_names_the_cause():
         "dropped samples": np.delete(good, slice(int(2.99 * length), int(3.99 * length))),
         "No preamble": noise(len(good)),
     }
-    for words, heard in cases.items():
-        assert words in verdict_on(heard, frame_format).text
+    for words, received in cases.items():
+        assert words in verdict_on(received, frame_format).text
     assert "formats differ" in verdict_on(good, viterbinet.LinkFormat("qpsk", 255, 239)).text
     assert "No frame for 9 s" in verdict_on(good, frame_format, after=9).text
+
+
+SYMPTOMS = {
+    "good": "The link is good",
+    "noise": "The SNR is only",
+    "echoes": "Strong echoes",
+    "impulses": "impulsive",
+    "fading": "comes and goes",
+    "phase": "slips",
+    "clock": "clock is far off",
+    "dropped": "Frames are missing",
+    "format": "formats differ",
+    "silence": "No frame for",
+}
+
+
+def verdicts_after_each(faults, code=None, likelihood="auto"):
+    """One receiver gets a stretch of each fault in turn."""
+    repeats = {"good": 2, "dropped": 3}  # Until no failure is among the recent frames.
+    parts = [np.tile(stretch(one, n, code), repeats.get(one, 1)) for n, one in enumerate(faults)]
+    receiver = viterbinet.radio_receiver(viterbinet.LinkFormat("qpsk", code=code), likelihood=likelihood)
+    graph, history = gr.top_block(), History()
+    graph.connect(ChunkSource(iter(parts), np.complex64), receiver)
+    inbox = Inbox(graph, receiver, "status")
+    run(graph)
+    statuses, rate = inbox.messages(), 10_000
+    for end in np.cumsum([len(part) for part in parts]):
+        while statuses and statuses[0]["offset"] < end - 100:
+            history.add(statuses[0], statuses.pop(0)["offset"] / rate)
+        yield diagnose(history.recent, receiver.model, end / rate).text
+
+
+def wrong_verdicts(faults, **options):
+    """Each with the fault that came before, and its own."""
+    verdicts = zip(["", *faults], faults, verdicts_after_each(faults, **options), strict=False)
+    return [one for one in verdicts if SYMPTOMS[one[1]] not in one[2]]
+
+
+def test_each_diagnosis_holds_after_each_other_fault():
+    names = list(SYMPTOMS)
+    faults = [one for n, first in enumerate(names) for later in names[n + 1 :] for one in (first, later)]
+    faults.append(names[0])
+    assert set(pairwise(faults)) >= set(permutations(names, 2))
+    assert wrong_verdicts(faults, likelihood="linear") == []
+
+
+def test_a_model_that_learned_impulses_does_not_call_noise_impulsive():
+    assert wrong_verdicts(["impulses", "noise", "silence", "good", "noise"]) == []
+
+
+def test_coded_frames_are_judged_by_what_their_code_can_bear():
+    faults = ["echoes", "echoes", "noise", "format", "impulses", "impulses"]
+    _, echoes, weak, foreign, _, impulses = verdicts_after_each(faults, "convolutional")
+    assert echoes == impulses == "The link is good."  # With 4% of the symbols wrong.
+    assert SYMPTOMS["noise"] in weak and SYMPTOMS["format"] in foreign
 
 
 def test_history_counts_gaps_and_stays_small():
@@ -221,8 +279,8 @@ application = Qt.QApplication([])
 flowgraph = radio_link_qt()
 flowgraph.start()
 wait_for("The link is good")
-flowgraph.set_noise(0.35)
-wait_for("Losing frames")
+flowgraph.set_noise(0.45)
+wait_for("Losing frames. The SNR is only")
 flowgraph.stop()
 flowgraph.wait()
 """

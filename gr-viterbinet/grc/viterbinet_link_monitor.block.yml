@@ -27,6 +27,8 @@ templates:
     make: |-
         viterbinet.link_monitor(baud=${baud})
         ${gui_hint() % ('self.%s.widget' % id)}
+    callbacks:
+    - set_baud(${baud})
 
 documentation: >-
     Shows how a link is doing and, in plain words, why: frames delivered and lost, lock, SNR,

@@ -3,7 +3,7 @@
 import threading
 import time
 from copy import copy
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pmt
@@ -11,7 +11,7 @@ import pmt
 from ..base.arrays import SAMPLE_TYPES, Array
 from ..base.errors import ViterbiNetError, number, require
 from ..likelihoods.model import Model, model_from_bytes
-from ..monitor.history import History, Slot, Status
+from ..monitor.history import History, Snapshot, Status
 from .guard import GuardedBlock, Pmt
 from .messages import from_blob
 from .status_port import MONITOR_PORT
@@ -21,22 +21,16 @@ _READERS = {
     "locked": pmt.to_bool,
     "sequence": pmt.to_long,
     "corrected_bytes": pmt.to_long,
+    "rounds": pmt.to_long,
     "ser": pmt.to_double,
+    "impulse_rate": pmt.to_double,
+    "echo_fraction": pmt.to_double,
     "snr_db": pmt.to_double,
     "level_db": pmt.to_double,
     "carrier_offset": pmt.to_double,
     "clock_offset_ppm": pmt.to_double,
 }
 _KEYS = {name: pmt.intern(name) for name in (*_READERS, "model", "samples")}
-
-
-class Snapshot(NamedTuple):
-    delivered: int
-    lost: int
-    recent: list[Status]
-    slots: list[Slot]
-    model: Model | None
-    samples: Array | None
 
 
 class link_monitor(GuardedBlock):
@@ -49,14 +43,18 @@ class link_monitor(GuardedBlock):
     """
 
     def __init__(self, baud: float = 0) -> None:
-        from .link_monitor_view import LinkView
+        from .link_monitor_view import LinkView  # Qt and Matplotlib load on first use.
 
         self._lock, self._history = threading.Lock(), History()
         self._unread: Pmt | None = None  # The newest message with a model, until it is shown.
         self._picture: tuple[Model | None, Array | None] = (None, None)
         self._has_warned = False
-        self.widget: Any = LinkView(self._snapshot, self.fail, number("baud", baud, 0, 1e12))
+        self.widget: Any = LinkView(self._snapshot, self.fail)
+        self.set_baud(baud)
         super().__init__("link_monitor", None, None, {MONITOR_PORT: self._take})
+
+    def set_baud(self, baud: float) -> None:
+        self.widget.baud = number("baud", baud, 0, 1e12)
 
     def _take(self, message: Pmt) -> None:
         try:
@@ -96,8 +94,8 @@ def _status_of(message: Pmt) -> Status:
 
 
 def _picture_of(message: Pmt) -> tuple[Model, Array]:
-    stored, heard = (
+    stored, received = (
         from_blob(pmt.dict_ref(message, _KEYS[name], pmt.PMT_NIL)) for name in ("model", "samples")
     )
     model = model_from_bytes(stored)
-    return model, np.frombuffer(heard, SAMPLE_TYPES[model.sample_type])
+    return model, np.frombuffer(received, SAMPLE_TYPES[model.sample_type])

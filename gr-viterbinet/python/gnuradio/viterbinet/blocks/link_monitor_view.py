@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -12,14 +11,11 @@ from PyQt5 import QtCore, QtGui, QtWidgets
 from ..base.errors import require
 from ..monitor.diagnosis import diagnose, typical
 from ..monitor.drawing import draw_likelihood
-from ..monitor.history import SHOWN_SECONDS
-
-if TYPE_CHECKING:
-    from .link_monitor import Snapshot
+from ..monitor.history import SHOWN_SECONDS, Snapshot
 
 _TICK_MS = 250
 _DPI = 90
-_DRAWING_SHARE = 0.1  # Of the time. Drawing holds the interpreter, which the receiver needs too.
+_DRAWING_FRACTION = 0.1  # Of the time. More would keep the interpreter from the receiver.
 _COLOURS = {"idle": "#616161", "good": "#2e7d32", "marginal": "#b26a00", "bad": "#c62828"}
 _READINGS = ("Delivered", "Lost", "Lock", "SNR", "Level", "Carrier offset", "Clock offset")
 _LOWEST_SER = 1e-4  # Fewer errors, or none, are drawn here.
@@ -49,14 +45,15 @@ class LinkView(QtWidgets.QWidget):
     """A verdict, a row of readings, the likelihood and the last minute's errors."""
 
     def __init__(
-        self, snapshot: Callable[[], "Snapshot"], fail: Callable[[Exception], None], baud: float
+        self, snapshot: Callable[[], Snapshot], fail: Callable[[Exception], None]
     ) -> None:
         require(
             QtWidgets.QApplication.instance() is not None,
             "link_monitor needs a Qt flowgraph: in Companion, set Generate Options to QT GUI",
         )
         super().__init__()
-        self._snapshot, self._fail, self._baud, self._next_drawing = snapshot, fail, baud, 0.0
+        self._snapshot, self._fail, self._next_drawing = snapshot, fail, 0.0
+        self.baud = 0.0
         self._verdict = QtWidgets.QLabel(objectName="Verdict", wordWrap=True)
         self._readings = {name: QtWidgets.QLabel(objectName=name) for name in _READINGS}
         self._canvas = _Canvas()
@@ -107,13 +104,13 @@ class LinkView(QtWidgets.QWidget):
         if self.isVisible() and now >= self._next_drawing:
             start = time.thread_time()
             self._draw(snapshot, now)
-            self._next_drawing = now + min((time.thread_time() - start) / _DRAWING_SHARE, 2)
+            self._next_drawing = now + min((time.thread_time() - start) / _DRAWING_FRACTION, 2)
 
-    def _show_readings(self, snapshot: "Snapshot", is_idle: bool) -> None:
+    def _show_readings(self, snapshot: Snapshot, is_idle: bool) -> None:
         last = snapshot.recent[-1] if snapshot.recent else {}
         # With no carrier to hold, a receiver is in lock while it finds frames.
         is_locked = not is_idle and last.get("locked", True)
-        scale, unit = (self._baud, "{:+z.0f} Hz") if self._baud else (1, "{:+z.2%} of baud")
+        scale, unit = (self.baud, "{:+z,.0f} Hz") if self.baud else (1, "{:+z.2%} of baud")
 
         def reading(key: str, form: str, scale: float = 1) -> str:
             """The median of the latest frames: one frame's clock offset scatters widely."""
@@ -132,7 +129,7 @@ class LinkView(QtWidgets.QWidget):
         for label, text in zip(self._readings.values(), texts, strict=True):
             label.setText(text)
 
-    def _draw(self, snapshot: "Snapshot", now: float) -> None:
+    def _draw(self, snapshot: Snapshot, now: float) -> None:
         slots = snapshot.slots
         ages = [now - slot.time for slot in slots]
         corrected = np.array([slot.most_corrected for slot in slots], float)  # None becomes NaN.

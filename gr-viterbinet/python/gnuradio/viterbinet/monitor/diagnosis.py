@@ -1,4 +1,8 @@
-"""Saying in plain words how a link is doing, and why."""
+"""Saying in plain words how a link is doing, and why.
+
+Every verdict rests on what was measured on the latest frames. A learned model outlives the fault
+that shaped it, so only its constellation is used.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,17 +11,25 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..likelihoods.model import Model
-from ..likelihoods.parametric import Parametric
-from .drawing import noise_costs, taps_of
 from .history import Status
 
+# A silence must outlast both. Shorter would flag the pauses of a sender of bursts.
 _PATIENCE_SECONDS, _PATIENCE_FRAMES = 2.0, 4
-_MARGINAL_SER = 0.003
-_OVERLOAD_DB = -3.0
-_CARRIER_LIMIT, _CLOCK_LIMIT_PPM = 0.027, 250
-_FADING_DB = 5.0
-_NEEDED_SNR_DB = 6.5  # For BPSK with no echoes, with a little to spare.
-_HEAVY_TAIL_NATS = 8.0  # At six spreads, where Gaussian noise costs 18.
+# Frames, up to the latest that failed, on which a cause rests. With more, an earlier fault would
+# linger in it; with fewer, slow fading would pass for a weak signal.
+_CAUSE_FRAMES = 8
+_MARGINAL_SER = 0.003  # It uses a third of the default Reed-Solomon code's power.
+# Means over frames with an inner code. They rise from 1 and 0 only close to its limit.
+_MARGINAL_ROUNDS, _MARGINAL_BYTES = 1.25, 2.0
+_OVERLOAD_DB = -3.0  # A mean power above it leaves no room for the peaks.
+_CLOCK_LIMIT_PPM = 250  # Two cheap crystals and the reading's own scatter stay below it.
+_FADING_DB = 5.0  # The SNRs of a steady link scatter by less.
+_LIMIT_SNR_DB = 4.8  # BPSK with no echoes and no inner code loses one frame in ten here.
+_CODING_GAIN_DB = 5.5  # How much lower that is with the inner code.
+_AMPLE_DB = 4.5  # So far above the limit, noise alone makes no errors.
+_IMPULSE_RATE = 0.004  # For each symbol. Slips and gaps make up to half as many.
+_SLIPPING = 0.3  # Of the frames. Near the limit, noise alone makes fewer lose their lock.
+_ECHO_FRACTION = 0.25  # Of the power. Weaker echoes cost the trellis next to nothing.
 
 
 class Verdict(NamedTuple):
@@ -36,55 +48,67 @@ def diagnose(recent: Sequence[Status], model: Model | None, now: float) -> Verdi
     if silence > max(_PATIENCE_SECONDS, _PATIENCE_FRAMES * spacing):
         return Verdict(
             "idle",
-            f"No frame for {silence:.0f} s: the sender is silent, too weak or off frequency.",
+            f"No frame for {silence:.0f} s: the sender is silent, too weak or out of band.",
         )
-    failed = [status for status in recent if not status["decoded"]]
+    failures = [index for index, status in enumerate(recent) if not status["decoded"]]
     is_loud = typical(recent, "level_db") > _OVERLOAD_DB
     warning = " The level is near full scale, so a radio may be clipping." if is_loud else ""
-    if failed:
-        return Verdict("bad", f"Losing frames. {_cause(recent, failed, model)}{warning}")
+    if failures:
+        latest = list(recent)[: failures[-1] + 1][-_CAUSE_FRAMES:]
+        failed = [status for status in latest if not status["decoded"]]
+        return Verdict("bad", f"Losing frames. {_cause(latest, failed, model)}{warning}")
     if _values(recent, "missed").any():
         return Verdict(
             "bad", "Frames are missing, but those found are sound: dropped samples or deep fades."
         )
-    if _values(recent, "ser").mean() > _MARGINAL_SER:
-        return Verdict("marginal", f"Little margin. {_cause(recent, recent, model)}{warning}")
+    if _is_marginal(recent):
+        latest = list(recent)[-_CAUSE_FRAMES:]
+        worst = sorted(latest, key=lambda status: status["ser"])[len(latest) // 2 :]
+        return Verdict("marginal", f"Little margin. {_cause(latest, worst, model)}{warning}")
     return Verdict("good", "The link is good.")
 
 
-def _cause(recent: Sequence[Status], worst: Sequence[Status], model: Model | None) -> str:
-    """The likeliest cause of the errors in the `worst` frames."""
-    snr_db, snrs = typical(worst, "snr_db"), _values(recent, "snr_db")
-    if abs(typical(worst, "carrier_offset")) > _CARRIER_LIMIT:
-        return "The carrier offset is at the edge of the search: retune."
+def _is_marginal(recent: Sequence[Status]) -> bool:
+    """With an inner code, `ser` is the rate before decoding, and may be high on a sound link."""
+    rounds = _values(recent, "rounds")
+    if not len(rounds):
+        return bool(_values(recent, "ser").mean() > _MARGINAL_SER)
+    corrected = _values(recent, "corrected_bytes").sum() / len(recent)
+    return bool(rounds.mean() > _MARGINAL_ROUNDS or corrected > _MARGINAL_BYTES)
+
+
+def _cause(latest: Sequence[Status], worst: Sequence[Status], model: Model | None) -> str:
+    """The likeliest cause of the errors in the `worst` of the `latest` frames."""
+    snr_db, snrs = typical(worst, "snr_db"), _values(latest, "snr_db")
+    spare_db = snr_db - _limit_snr_db(model, is_coded="rounds" in latest[-1])
     if abs(typical(worst, "clock_offset_ppm")) > _CLOCK_LIMIT_PPM:
         return "The symbol clock is far off: check the sample and symbol rates."
-    if typical(recent, "ser") < _MARGINAL_SER and not _values(recent, "decoded").any():
+    if typical(worst, "impulse_rate") > _IMPULSE_RATE:
+        return "The noise is impulsive: look for sparks, switching supplies or radar."
+    is_clean = typical(latest, "ser") < _MARGINAL_SER and not spare_db < _AMPLE_DB
+    if is_clean and not _values(latest, "decoded").any():
         return "The symbols are clean but fail the code: the two ends' frame formats differ."
     if len(snrs) and snrs.max() - snr_db > _FADING_DB:
         return "The signal comes and goes: fading, interference or dropped samples."
-    likelihood = model.likelihood if model else None
-    if isinstance(likelihood, Parametric):
-        if noise_costs(likelihood, np.array([-6, 6])).min() < _HEAVY_TAIL_NATS:
-            return "The noise is impulsive: look for sparks, switching supplies or radar."
-        powers = abs(taps_of(likelihood)) ** 2
-        if snr_db > _needed_snr_db(model) and powers.max() < 0.75 * powers.sum():
-            return f"Strong echoes need more than {snr_db:.0f} dB of SNR: move an antenna."
-    if snr_db > _needed_snr_db(model) + 3:
-        if typical(worst, "locked") == 0:
-            return "The carrier slips within frames: phase noise, fast fading or dropped samples."
+    if spare_db > 0 and typical(worst, "echo_fraction") > _ECHO_FRACTION:
+        return f"Strong echoes need more than {snr_db:.0f} dB of SNR: move an antenna."
+    if spare_db > 0 and np.mean([not one.get("locked", True) for one in worst]) > _SLIPPING:
+        return "The carrier or the clock slips within frames: phase noise, fading or a wrong baud."
+    if spare_db > _AMPLE_DB:
         return "The SNR is enough, so parts of frames are disturbed: bursts of noise, or gaps."
     if np.isnan(snr_db):
         return "The samples are too noisy."
-    return f"The SNR is only {snr_db:.0f} dB: a weak signal, noise or distortion."
+    return f"The SNR is only {snr_db:z.0f} dB: a weak signal, noise or distortion."
 
 
-def _needed_snr_db(model: Model | None) -> float:
+def _limit_snr_db(model: Model | None, is_coded: bool) -> float:
+    """Where frames begin to fail in noise alone, by the distance between the nearest points."""
+    limit = _LIMIT_SNR_DB - _CODING_GAIN_DB * is_coded
     if model is None:
-        return _NEEDED_SNR_DB
+        return limit
     points = model.trellis.constellation.points
     distances = abs(points[:, None] - points)
-    return _NEEDED_SNR_DB + 20 * float(np.log10(2 * points.std() / distances[distances > 0].min()))
+    return limit + 20 * float(np.log10(2 * points.std() / distances[distances > 0].min()))
 
 
 def _values(statuses: Sequence[Status], key: str) -> Array:

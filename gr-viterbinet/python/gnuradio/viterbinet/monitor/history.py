@@ -2,14 +2,16 @@
 
 from collections import deque
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
+from ..base.arrays import Array
 from ..framing.link import SEQUENCE_COUNT
+from ..likelihoods.model import Model
 
 SHOWN_SECONDS = 60
 
 _SLOT_SECONDS = 0.25
-_RECENT_FRAMES = 16
+_RECENT_FRAMES = 16  # With more, the verdict would lag; with fewer, it would flicker.
 _MAX_GAP = 10_000  # A longer jump in the sequence numbers is another transmission.
 
 Status = dict[str, Any]
@@ -24,6 +26,17 @@ class Slot:
     lost: int = 0
     ser_sum: float = 0
     most_corrected: int | None = None
+
+
+class Snapshot(NamedTuple):
+    """What the window shows at one moment."""
+
+    delivered: int
+    lost: int
+    recent: list[Status]
+    slots: list[Slot]
+    model: Model | None
+    samples: Array | None  # Those that `model` last detected.
 
 
 class History:
