@@ -16,7 +16,7 @@ def stretch(fault, seed=0, code=None):
     if fault == "noise":
         snr_db = 6.5 - gain_db
     elif fault == "echoes":
-        iq, snr_db = np.convolve(iq, [1, 0, 0, 0, 2, 0, 0, 0, 1])[: len(iq)] / 6**0.5, 9.5
+        iq, snr_db = np.convolve(iq, [1, 0, 0, 0, 2, 0, 0, 0, 1])[: len(iq)] / 6**0.5, 9.0
     elif fault == "impulses":
         struck = rng.random(len(iq) // 8 + 1).repeat(8)[: len(iq)] < 0.08
         iq = iq + struck * noise(len(iq), 4 * size, seed + 1)

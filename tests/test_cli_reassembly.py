@@ -57,7 +57,7 @@ def test_duplicates_and_repeats_make_one_file(out, numbers):
     assert [file.read_bytes() for file in out.parent.iterdir()] == [FIRST]
 
 
-def test_a_repeat_with_nothing_in_common_is_used_but_doubted(out):
+def test_a_repeat_with_nothing_in_common_is_used_but_flagged(out):
     report, whole = assemble(out, sent(FIRST, 3, 4, 5, 0, 1, 2))
     assert out.read_bytes() == FIRST
     assert not whole and "3 frames came from a later transmission" in report
@@ -99,14 +99,26 @@ def test_a_file_that_is_called_whole_was_sent(tmp_path):
         start = rng.bytes(SIZE * rng.integers(3))  # Files may begin alike.
         files = [start + rng.bytes(rng.integers(1, 30)) for _ in range(2)]
         passes = [sent(files[rng.integers(2)]) for _ in range(rng.integers(1, 4))]
-        heard = [one for frames in passes for one in frames if rng.random() < 0.9]
+        received = [one for frames in passes for one in frames if rng.random() < 0.9]
         folder = tmp_path / str(trial)
         folder.mkdir()
-        _, whole = assemble(folder / "out", heard)
+        _, whole = assemble(folder / "out", received)
         results = [file.read_bytes() for file in folder.iterdir()]
-        for sequence, payload, _ in heard:
+        for sequence, payload, _ in received:
             assert any(data[sequence * SIZE :].startswith(payload) for data in results)
         if whole:
             wholes += 1
             assert set(results) <= set(files)
     assert wholes > 100
+
+
+def test_the_first_bytes_of_a_frame_are_kept_but_do_not_count_as_the_frame(out):
+    with Reassembly(str(out), SIZE) as reassembly:
+        reassembly.add_part(0, b"AA")
+        assert out.read_bytes() == b"AA"
+        reassembly.add(0, b"AAAA", False)
+        reassembly.add_part(1, b"B")
+        reassembly.add_part(0, b"zz")  # Of another transmission.
+        lines, whole = reassembly.finish()
+    assert out.read_bytes() == b"AAAAB"
+    assert not whole and "the end, from frame 1 on" in lines[0]

@@ -1,7 +1,10 @@
 """`--device` and the Soapy examples, through gr-soapy and a driver that plays and records files."""
 
+import argparse
 import os
+import re
 import shlex
+import signal
 import subprocess
 import sys
 import time
@@ -11,9 +14,14 @@ from shutil import which
 import numpy as np
 import pytest
 import soapy_driver
-from gnuradio import viterbinet
+from gnuradio import blocks, gr, viterbinet
 from gnuradio.viterbinet.cli import devices, rx
+from gnuradio.viterbinet.cli.iq_tap import IqTap
+from gnuradio.viterbinet.cli.link_options import add_link_arguments, rates_of
 from gnuradio.viterbinet.cli.main import main
+from radio_links import listen
+from sigmf import sigmffile
+from test_transmitter import sending_pdus, wait_for
 
 ROOT = Path(__file__).resolve().parent.parent
 PAYLOAD, FRAME_SAMPLES = 214, 4 * viterbinet.LinkFormat().max_symbols
@@ -135,6 +143,149 @@ def test_device_arguments_must_name_a_driver(capfd, device):
     assert "must name a driver" in capfd.readouterr().err
 
 
+def on(mode, line, options=""):
+    """Run a command on a modelled radio."""
+    return main([*shlex.split(line), "--device", soapy_driver.device(mode, options)])
+
+
+@pytest.mark.parametrize(
+    ("sender", "size", "freq", "listener", "rates"),
+    [
+        ("hackrf", 100, "434e6", "rtlsdr", (8_000_000, 1_000_000)),
+        ("hackrf", 30_000, "1.7e9", "rtlsdr", (8_000_000, 1_000_000)),
+        ("pluto", 5000, "915e6", "rtlsdr", (1_000_000, 1_000_000)),
+        ("pluto", 100, "2.4e9", "hackrf", (1_000_000, 8_000_000)),
+    ],
+)
+def test_a_file_arrives_whole_between_modelled_radios(sender, size, freq, listener, rates):
+    data = np.random.default_rng(size).bytes(size)
+    Path("file").write_bytes(data)
+    assert on(sender, f"tx file --freq {freq}", "ppm=20") == 0
+    ppm = -30 if listener == "hackrf" else -5
+    assert on(listener, f"rx -o got --freq {freq}", f"ppm={ppm}") == 0
+    assert Path("got").read_bytes() == data
+    # Nothing else is logged: no lost stop, and no sample of the signal discarded.
+    assert set(soapy_driver.log()) == {f"sends at {rates[0]}", f"receives at {rates[1]}"}
+
+
+def test_the_models_are_as_awkward_as_the_radios():
+    from gnuradio import soapy
+
+    source = soapy.source(soapy_driver.device("rtlsdr"), "fc32", 1, "", "", [""], [""])
+    while "lost stop" not in (soapy_driver.log() if size_of("air.log") else ()):
+        source.start()
+        source.stop()
+    for mode, count in ("hackrf", 1_000_000), ("pluto", 4000):
+        graph = gr.top_block()
+        sink = soapy.sink(soapy_driver.device(mode), "fc32", 1, "", "", [""], [""])
+        graph.connect(blocks.vector_source_c([0.5], True), blocks.head(8, count), sink)
+        graph.run()
+        assert soapy_driver.log()[-1] == f"discarded {count} samples of signal"
+    assert size_of("air") == 0
+
+
+@pytest.mark.parametrize(("mode", "sps"), [("hackrf", 32), ("pluto", 4)])
+def test_one_short_pdu_leaves_at_once(mode, sps):
+    from gnuradio import soapy
+
+    sink = soapy.sink(soapy_driver.device(mode, "pace=real"), "fc32", 1, "", "", [""], [""])
+    sink.set_sample_rate(0, sps * 250e3)
+    sink.set_frequency(0, 434e6)
+    sink.set_length_tag_name("packet_len")
+    sender = viterbinet.radio_transmitter(sps=sps, buffer_samples=131072 * (mode == "hackrf"))
+    with sending_pdus(sender, sink) as (_, send):
+        send(b"now")
+        wait_for(lambda: size_of("air") == 8 * (131072 // 4 if mode == "hackrf" else 3 * 4096))
+    assert listen(np.fromfile("air", np.complex64), sps=min(sps, 8))[0] == [b"now"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "limits", "model", "expected"),
+    [
+        ("", [(1e6, 20e6)], "hackrf", 8e6),
+        ("--baud 100", [(1e6, 20e6)], "hackrf", 1e6),
+        ("--baud 1M", [(65e3, 61e6)], "plutosdr", 4e6),
+        ("--baud 1M", [(225001, 3e5), (900001, 3.2e6)], "rtlsdr", 3.2e6),
+        ("--baud 100k --sps 4", [(225001, 3e5), (900001, 3.2e6)], "rtlsdr", 1e6),
+        ("--offset -600k", [(225001, 3e5), (900001, 3.2e6)], "rtlsdr", 2e6),
+        ("", [(10e6, 10e6), (2.5e6, 2.5e6)], "airspy", 2.5e6),
+    ],
+)
+def test_the_rate_suits_the_radio(flags, limits, model, expected):
+    parser = argparse.ArgumentParser()
+    add_link_arguments(parser)
+    rates = rates_of(parser.parse_args([*flags.split(), "--device", "driver=any"]))
+    assert devices.suitable_rate(rates, limits, model) == expected
+
+
+def test_a_radio_that_only_receives_says_so(capfd):
+    assert on("rtlsdr", "tx file --freq 434e6") == 1
+    assert "this radio cannot transmit" in capfd.readouterr().err
+
+
+def started(words, **options):
+    command = [sys.executable, "-m", "gnuradio.viterbinet", *words]
+    return subprocess.Popen(command, stderr=subprocess.PIPE, text=True, **options)
+
+
+def test_the_manuals_commands_run_from_cable_to_comparison():
+    manual = (ROOT / "docs/over-the-air.md").read_text().replace("$FREQ", "433.92e6")
+    lines = re.findall(r"^    viterbinet (.*)", manual, re.M)
+    commands = [
+        [
+            soapy_driver.device(word[7:].replace("plutosdr", "pluto"))
+            if "driver=" in word
+            else word
+            for word in shlex.split(line, comments=True)
+        ]
+        for line in lines
+    ]
+    Path("photo.jpg").write_bytes(DATA)
+    listener = None
+    for words in commands:
+        if words[0] == "rx" and "--device" in words:
+            listener = started(words)
+            assert listener.stderr.readline().startswith("listening")
+        else:
+            assert main(words) == 0, words
+            if listener:
+                assert "none lost" in listener.communicate()[1] and listener.returncode == 0
+                listener = None
+    assert [path.read_bytes() for path in Path().glob("copy*.jpg")] == 3 * [DATA]
+    assert "viterbinet" in Path("results/compare.csv").read_text()
+    assert soapy_driver.log().count("receives at 1000000") == 1
+
+
+def test_ctrl_c_keeps_the_recording_and_names_the_right_settings(capfd, monkeypatch):
+    assert on("pluto", "tx file --freq 434e6 --constellation qpsk") == 0
+    count = size_of("air") // 8
+
+    def interrupt_at_the_end(tap, inputs, room, work=IqTap._work):
+        written = work(tap, inputs, room)
+        if tap.count - written < count <= tap.count:
+            os.kill(os.getpid(), signal.SIGINT)
+        return written
+
+    monkeypatch.setattr(IqTap, "_work", interrupt_at_the_end)
+    assert on("rtlsdr", "rx -o got --freq 434e6 --record pass --likelihood linear") == 130
+    assert "frames do with --constellation qpsk" in capfd.readouterr().err
+    recording = sigmffile.fromfile("pass.sigmf-meta")
+    assert recording.get_global_field("core:sample_rate") == 1e6
+    assert recording.get_captures()[0]["core:frequency"] == 434e6
+    assert main(shlex.split("rx pass.sigmf-meta -o got --constellation qpsk")) == 0
+    assert Path("got").read_bytes() == DATA
+
+
+def test_a_pause_in_a_pipe_leaves_nothing_in_a_hackrf():
+    words = ["tx", "-", "--freq", "434e6", "--device", soapy_driver.device("hackrf", "pace=real")]
+    with started(words, stdin=subprocess.PIPE) as process:
+        process.stdin.write("hello")
+        process.stdin.flush()
+        wait_for(lambda: size_of("air") == 8 * (31 + 1) * 131072 // 4)  # Silence, and the burst.
+        process.kill()
+    assert listen(np.fromfile("air", np.complex64)[-40_000:], sps=8)[0] == [b"hello"]
+
+
 @pytest.fixture(scope="module")
 def scripts(tmp_path_factory):
     folder = tmp_path_factory.mktemp("scripts")
@@ -174,8 +325,28 @@ def test_the_soapy_examples_make_a_link(scripts):
     assert (b"ViterbiNet test transmission. " * 50).startswith(Path("payloads.bin").read_bytes())
 
 
+@pytest.mark.parametrize(
+    ("example", "mode", "flags"),
+    [
+        ("soapy_transmitter", "hackrf", "--samp-rate 8e6 --sps 32"),
+        ("soapy_bursts", "pluto", "--antenna A --buffer-samples 0"),
+    ],
+)
+def test_the_soapy_examples_link_modelled_radios(scripts, example, mode, flags):
+    text, options = b"ViterbiNet test transmission. ", f"mode={mode},pace=real"
+    # A Pluto has sent a whole burst only once it has sent its third buffer.
+    size = 8 * (3 * 4096 if mode == "pluto" else 100_000)
+    script = scripts / f"{example}.py"
+    log = run_example(script, f"--freq 434e6 {flags}", lambda: size_of("air") >= size, options)
+    assert size_of("air") >= size, log
+    script, flags = scripts / "soapy_receiver.py", "--freq 434e6"
+    log = run_example(script, flags, lambda: size_of("payloads.bin"), "mode=rtlsdr")
+    assert Path("payloads.bin").read_bytes().startswith(text), log
+
+
 def test_the_examples_have_no_frequency_to_transmit_on(scripts):
-    assert "Set freq" in run_example(scripts / "soapy_transmitter.py", "--antenna TX")
+    for name in "soapy_transmitter.py", "soapy_bursts.py":
+        assert "Set freq" in run_example(scripts / name, "--antenna TX")
     assert not os.path.exists("air")
     script = (scripts / "uhd_link.py").read_text()  # Never run: UHD would look for a radio.
     assert "(self, freq=0," in script and "if self.freq <= 0:" in script

@@ -162,7 +162,9 @@ def verdicts_after_each(faults, code=None, likelihood="auto"):
     """One receiver gets a stretch of each fault in turn."""
     repeats = {"good": 2, "dropped": 3}  # Until no failure is among the recent frames.
     parts = [np.tile(stretch(one, n, code), repeats.get(one, 1)) for n, one in enumerate(faults)]
-    receiver = viterbinet.radio_receiver(viterbinet.LinkFormat("qpsk", code=code), likelihood=likelihood)
+    receiver = viterbinet.radio_receiver(
+        viterbinet.LinkFormat("qpsk", code=code), likelihood=likelihood
+    )
     graph, history = gr.top_block(), History()
     graph.connect(ChunkSource(iter(parts), np.complex64), receiver)
     inbox = Inbox(graph, receiver, "status")
@@ -182,7 +184,9 @@ def wrong_verdicts(faults, **options):
 
 def test_each_diagnosis_holds_after_each_other_fault():
     names = list(SYMPTOMS)
-    faults = [one for n, first in enumerate(names) for later in names[n + 1 :] for one in (first, later)]
+    faults = [
+        one for n, first in enumerate(names) for later in names[n + 1 :] for one in (first, later)
+    ]
     faults.append(names[0])
     assert set(pairwise(faults)) >= set(permutations(names, 2))
     assert wrong_verdicts(faults, likelihood="linear") == []

@@ -15,8 +15,8 @@ from .history import Status
 
 # A silence must outlast both. Shorter would flag the pauses of a sender of bursts.
 _PATIENCE_SECONDS, _PATIENCE_FRAMES = 2.0, 4
-# Frames, up to the latest that failed, on which a cause rests. With more, an earlier fault would
-# linger in it; with fewer, slow fading would pass for a weak signal.
+# The latest frames, with a failure among them, on which a cause rests. With more, an earlier fault
+# would linger in it; with fewer, slow fading would pass for a weak signal.
 _CAUSE_FRAMES = 8
 _MARGINAL_SER = 0.003  # It uses a third of the default Reed-Solomon code's power.
 # Means over frames with an inner code. They rise from 1 and 0 only close to its limit.
@@ -54,7 +54,8 @@ def diagnose(recent: Sequence[Status], model: Model | None, now: float) -> Verdi
     is_loud = typical(recent, "level_db") > _OVERLOAD_DB
     warning = " The level is near full scale, so a radio may be clipping." if is_loud else ""
     if failures:
-        latest = list(recent)[: failures[-1] + 1][-_CAUSE_FRAMES:]
+        start = min(failures[-1], len(recent) - _CAUSE_FRAMES)
+        latest = list(recent)[max(start, 0) :][:_CAUSE_FRAMES]
         failed = [status for status in latest if not status["decoded"]]
         return Verdict("bad", f"Losing frames. {_cause(latest, failed, model)}{warning}")
     if _values(recent, "missed").any():
