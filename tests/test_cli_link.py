@@ -1,4 +1,4 @@
-"""`tx` and `rx` on recordings and pipes: offsets, codes, pauses, and advice when nothing decodes."""
+"""`tx` and `rx` on recordings and pipes: offsets, codes, pauses, and advice on a failure."""
 
 import os
 import shlex
@@ -50,7 +50,7 @@ def test_the_code_and_the_likelihood_are_chosen_and_the_model_is_saved():
     flags = "--code convolutional --constellation qpsk --likelihood linear --save-model m.npz"
     assert run(f"rx air.cf32 -o got {flags}") == 0
     assert Path("got").read_bytes() == DATA
-    model = viterbinet.Model.load("m.npz")
+    model = viterbinet.load_model("m.npz")
     assert (model.likelihood.kind, model.trellis.constellation.name) == ("linear", "qpsk")
 
 

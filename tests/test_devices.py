@@ -191,8 +191,9 @@ def test_one_short_pdu_leaves_at_once(mode, sps):
     sink = soapy.sink(soapy_driver.device(mode, "pace=real"), "fc32", 1, "", "", [""], [""])
     sink.set_sample_rate(0, sps * 250e3)
     sink.set_frequency(0, 434e6)
-    sink.set_length_tag_name("packet_len")
-    sender = viterbinet.radio_transmitter(sps=sps, buffer_samples=131072 * (mode == "hackrf"))
+    sender = viterbinet.radio_transmitter(
+        sps=sps, buffer_samples=131072 if mode == "hackrf" else 4096
+    )
     with sending_pdus(sender, sink) as (_, send):
         send(b"now")
         wait_for(lambda: size_of("air") == 8 * (131072 // 4 if mode == "hackrf" else 3 * 4096))
@@ -302,6 +303,7 @@ def run_example(script, flags, until=lambda: False, options=""):
     command += ["--dev-args", f"path=air,{options}"]
     folder = str(Path.cwd())  # Qt keeps the window's place in a settings file.
     environment = os.environ | {"QT_QPA_PLATFORM": "offscreen", "XDG_CONFIG_HOME": folder}
+    environment["MALLOC_PERTURB_"] = "255"  # Zeroes the burst count that gr-soapy leaves unset.
     with subprocess.Popen(command, env=environment, stderr=subprocess.PIPE, text=True) as process:
         deadline = time.monotonic() + 200
         while process.poll() is None and not until() and time.monotonic() < deadline:
@@ -329,7 +331,7 @@ def test_the_soapy_examples_make_a_link(scripts):
     ("example", "mode", "flags"),
     [
         ("soapy_transmitter", "hackrf", "--samp-rate 8e6 --sps 32"),
-        ("soapy_bursts", "pluto", "--antenna A --buffer-samples 0"),
+        ("soapy_bursts", "pluto", "--antenna A --buffer-samples 0 --length-tag packet_len"),
     ],
 )
 def test_the_soapy_examples_link_modelled_radios(scripts, example, mode, flags):

@@ -112,10 +112,10 @@ documentation: >-
 
 
     Length Tag Name: the key of a tag with each burst's length in samples. A Soapy sink ends a burst
-    only if it is given the same name, and a Pluto holds a short PDU back until it does.
+    only if it is given the same name.
 
 
-    Radio's Buffer: silence fills each burst to a multiple of this. A HackRF sends only whole
-    buffers, whatever the tags say: give it 131072.
+    Radio's Buffer: silence fills each burst to a multiple of this. With 131072, a short PDU leaves a
+    HackRF or a Pluto at once. A HackRF sends only whole buffers, whatever the tags say.
 
 file_format: 1

@@ -44,9 +44,7 @@ class _Canvas(QtWidgets.QLabel):
 class LinkView(QtWidgets.QWidget):
     """A verdict, a row of readings, the likelihood and the last minute's errors."""
 
-    def __init__(
-        self, snapshot: Callable[[], Snapshot], fail: Callable[[Exception], None]
-    ) -> None:
+    def __init__(self, snapshot: Callable[[], Snapshot], fail: Callable[[Exception], None]) -> None:
         require(
             QtWidgets.QApplication.instance() is not None,
             "link_monitor needs a Qt flowgraph: in Companion, set Generate Options to QT GUI",
