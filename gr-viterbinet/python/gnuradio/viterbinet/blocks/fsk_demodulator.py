@@ -6,6 +6,7 @@ import numpy as np
 
 from ..base.arrays import SAMPLE_TYPES, Array
 from ..frontends.fm.soft_symbols import FskDemodulator
+from .outlet import Pause
 from .stream import Outputs, StreamBlock
 
 
@@ -37,4 +38,7 @@ class fsk_demodulator(StreamBlock):
         return [self._demodulator.push(items)]
 
     def _finish(self) -> Outputs:
-        return [self._demodulator.flush()]
+        # gr-satellites' `fixedlen_tagger` drops frames that it has yet to write when its input runs
+        # out. A last symbol, sent after a pause, keeps it going until it has written them.
+        symbols = self._demodulator.flush()
+        return [symbols[:-1], Pause.FOR_MESSAGE, symbols[-1:]]

@@ -20,6 +20,7 @@ from .expectation import Expectation, NullHypothesis, local_mean, whiten
 
 _SMALL, _FULL = Trellis.of("bpsk", 4), Trellis.of("bpsk", 5)
 _MIN_EVIDENCE = 0.16  # Nats a symbol. Noise seldom passes 0.12; one error in 50 is about 0.2.
+_CLEAR_EVIDENCE = 0.7  # A trial with so much needs no rival. Half-right ones have less.
 _ROUNDS = ((4, 1), (2, 2), (2, 3), (1, 3))  # The trials that go on, and their steps of EM.
 # Each round has a threshold, which settles where about one fruitless search in three passes it.
 _FIRST_THRESHOLDS, _FALL, _RISE, _LOWEST = (-0.02, 0.02, 0.05, 0.08), 0.003, 0.006, -0.1
@@ -77,6 +78,8 @@ class Acquirer:
         for number, (survivors, steps) in enumerate(_ROUNDS):
             trials = [self._learn(trial, steps) for trial in trials[:survivors]]
             trials.sort(key=Trial.evidence, reverse=True)
+            if trials[0].evidence() > _CLEAR_EVIDENCE:
+                break
             if trials[0].evidence() < min(self._thresholds[number], _MIN_EVIDENCE):
                 self._thresholds[:number] += _RISE
                 self._thresholds[number] = max(self._thresholds[number] - _FALL, _LOWEST)

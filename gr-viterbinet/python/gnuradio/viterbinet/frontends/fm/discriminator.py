@@ -24,7 +24,7 @@ _LINE_BINS = 5  # Pooled. A peak that is narrower is a carrier.
 _MOST_BANDS = 4
 _LEAST_EVIDENCE = 0.05  # Nats a bin: 1.3 dB over the floor. Less is the floor's own ripple.
 _DC_BLOCKS = 15  # The DC offset is their median. Fewer would take a long preamble for it.
-_OPEN_EYE, _LOYALTY = 0.7, 0.06  # A band with that eye keeps its place by so much.
+_OPEN_EYE, _LOYALTY = 0.4, 0.2  # A band with that eye keeps its place by so much.
 _DOPPLER_HZ, _DRIFT_HZ = 12e3, 3e3  # From a given offset; and from where it was last seen.
 
 
@@ -125,7 +125,7 @@ class Discriminator:
             distance = abs(frequency - self._aim) / self._reach
             is_same = self._has_eye and abs(frequency - self._frequency) < 0.5
             if distance < 1:
-                options.append((eye + _LOYALTY * is_same - 0.3 * distance, eye, frequency, index))
+                options.append((eye + _LOYALTY * is_same - distance, eye, frequency, index))
         if not options:
             return None
         _, eye, self._frequency, index = max(options)
@@ -141,15 +141,17 @@ def _clear_bands(powers: Array, widths: list[int]) -> list[Band]:
 
 
 def _eye(audio: Array, powers: Array, sps: float) -> tuple[float, float]:
-    """How like two levels at this baud the audio is where the signal is strong, and its mean.
+    """How like FSK at this baud the audio is where the signal is strong, and its mean there.
 
-    Clean 2-FSK gives about 0.85, noise 0.6, and a signal of another baud less.
+    FSK crosses its mean at whole numbers of symbols apart, and about every other symbol. It scores
+    up to 1 for that. Noise and other bauds score under 0.3.
     """
-    step = max(int(sps / 3), 1)
-    audio = ndimage.uniform_filter1d(audio, max(round(0.7 * sps), 1))[::step]
-    weights = ndimage.uniform_filter1d(powers, int(8 * sps))[::step] ** 2 + 1e-60
+    audio = ndimage.uniform_filter1d(audio, max(round(0.7 * sps), 1))
+    weights = ndimage.uniform_filter1d(powers, int(8 * sps)) ** 2 + 1e-60
     weights /= weights.sum()
     audio = audio - (mean := float(weights @ audio))
-    crossings = weights[1:] @ (audio[1:] * audio[:-1] < 0) * sps / step  # Data has 0.5 a symbol.
-    shape = (weights @ np.abs(audio)) ** 2 / (weights @ audio**2 + 1e-30)
-    return float(shape * min(crossings / 0.38, 1.1 / (crossings + 1e-9), 1)), mean
+    places = np.flatnonzero(audio[1:] * audio[:-1] < 0)
+    times = (places + audio[places] / (audio[places] - audio[places + 1])) / sps
+    weights = sps * weights[places[1:]]  # They add up to the crossings a symbol.
+    regularity = weights @ np.cos(2 * np.pi * np.diff(times)) / (weights.sum() + 1e-9)
+    return float(regularity * min(weights.sum() / 0.4, 1) ** 3), mean

@@ -7,11 +7,15 @@ from ...base.arrays import Array
 from ...likelihoods.autoregressive import Autoregressive
 from .baseband import Baseband, MatchedFilter, finite
 from .slicer import LAG, Slicer
-from .tracker import MIN_EVIDENCE, STEP, BurstTracker, Segment
+from .tracker import STEP, BurstTracker, Segment
 
 _BATCH = 8192
 _MIN_RELIABILITY, _EDGE = 0.1, 14  # A burst reaches so many symbols beyond where it has as much.
 _HARMLESS = 0.2  # Interference, over the noise power, that is not worth the model's own errors.
+_OVERLAP = 4  # Symbols that a lock still writes as it hands back: more than two may disagree by.
+# Plain symbols are surely right if the least is this much of their mean magnitude. Where the lock
+# fits badly, it is enough that their magnitudes' spread is under the second.
+_OPEN_EYE, _STEADY_EYE = 0.3, 0.4
 _SAME_SYMBOLS = 0.85  # The correlation from which two runs of decisions are of the same symbols.
 
 
@@ -40,7 +44,7 @@ class Splicer:
                 if self._weak and self._next is not None:
                     self._write(self._weak[0], is_last=True)
                 self._weak, self._delay, self._next = [], None, None
-            elif segment.lock.evidence <= MIN_EVIDENCE:
+            elif segment.miss == 1:
                 self._weak.append(segment)
             else:
                 if self._delay is None:
@@ -56,35 +60,44 @@ class Splicer:
 
     def _write(self, segment: Segment, is_last: bool) -> None:
         (held_times, held_values, held_quality), model = self._held, segment.lock.model
-        times = segment.times + self._delay
-        inside = (times > self._baseband.start_time - 0.5) & (times < self._baseband.end_time - 0.5)
+        times, limit = segment.times + self._delay, self._baseband.end_time - 0.5
+        inside = (self._baseband.start_time - 0.5 < times) & (times < limit)
         times, llrs, reliability = times[inside], segment.llrs[inside], segment.reliability[inside]
-        places = held_times.searchsorted(times - 0.5).clip(max=len(held_times) - 1)
-        is_reliable = reliability > _MIN_RELIABILITY
-        if not len(places) or not len(held_times):
+        if not len(times) or not len(held_times):
             return
-        is_signal = ndimage.maximum_filter1d(is_reliable, 2 * _EDGE + 1)
+        places = held_times.searchsorted(times - 0.5).clip(max=len(held_times) - 1)
         values, quality = held_values[places], np.sqrt(reliability) / model.noise**2
-        if is_reliable.any() and not (self._baseband.sps == 1 and _is_harmless(model)):
+        is_timed, is_reliable = self._baseband.sps > 1, reliability > _MIN_RELIABILITY
+        is_signal = ndimage.maximum_filter1d(is_reliable, 2 * _EDGE + 1)
+        is_spare = is_timed and len(times) >= STEP and _is_better(values, llrs, reliability)
+        if is_reliable.any() and (is_timed or not _is_harmless(model)):
             level = np.abs(values[is_reliable]).mean() / (np.abs(llrs[is_reliable]).mean() + 1e-9)
             values = np.where(is_signal, level * llrs, values)
+        new = np.array([times, values, quality])
+        if is_spare:  # Hand back to the plain symbols, whose clock and gain follow faster.
+            after = places[_OVERLAP] + self._misalignment(places[_OVERLAP], llrs[_OVERLAP:STEP])
+            self._replace(new[:, :_OVERLAP], after)
+            self._next = None
+            return
         first, end = 0, _winning_run(is_signal) if is_last else len(times)
         if self._next is None:  # Bursts overlap at their ends: the smaller errors have the say.
             first = end - _winning_run((is_signal & (quality > held_quality[places] / 2))[::-1])
             if end - first < STEP // 4:
                 return
-            self._next = int(places[first])
-            if shift := self._misalignment(self._next, llrs[first : first + STEP]):
-                self._next += shift
-                self._delay += round(held_times[self._next] - times[first])
-                cut = (array[inside][first:] for array in segment[:3])
-                self._write(Segment(*cut, segment.lock), is_last)
-                return
+            shift = self._misalignment(places[first], llrs[first : first + STEP])
+            self._next = int(places[first]) + shift
+            if shift:
+                self._delay += (later := round(held_times[self._next] - times[first]))
+                new[0] += later
+                end = min(end, int(new[0].searchsorted(limit)))
         if end > first:
-            after = max(int(held_times.searchsorted(times[end - 1] + 0.5)), self._next)
-            new = np.array([times, values, quality])[:, first:end]
-            self._held = np.hstack([self._held[:, : self._next], new, self._held[:, after:]])
-            self._next += end - first
+            self._replace(new[:, first:end], held_times.searchsorted(new[0, end - 1] + 0.5))
+
+    def _replace(self, new: Array, after: int) -> None:
+        """Put the lock's next symbols in the place of those held up to `after`."""
+        if self._next is not None:
+            kept = self._held[:, : self._next], self._held[:, max(after, self._next) :]
+            self._held, self._next = np.hstack([kept[0], new, kept[1]]), self._next + new.shape[1]
 
     def _misalignment(self, place: int, llrs: Array) -> int:
         """How far from `place` the same symbols are already held, as when a lock takes over."""
@@ -143,6 +156,13 @@ class FskDemodulator:
 def _winning_run(wins: Array) -> int:
     """The length of the head in which wins most outnumber losses."""
     return int(np.concatenate([[0], np.cumsum(2 * wins.astype(int) - 1)]).argmax())
+
+
+def _is_better(plain: Array, llrs: Array, reliability: Array) -> bool:
+    """Whether plain symbols differ from a lock's, with an open eye that is not just a tone's."""
+    sizes, changes = np.abs(plain) / (np.abs(plain).mean() + 1e-30), plain[1:] * plain[:-1] < 0
+    is_open = sizes.min() > _OPEN_EYE or (reliability.min() < 0.5 and sizes.std() < _STEADY_EYE)
+    return bool(is_open and (plain * llrs < 0).any() and 0.3 < changes.mean() < 0.8)
 
 
 def _is_harmless(model: Autoregressive) -> bool:

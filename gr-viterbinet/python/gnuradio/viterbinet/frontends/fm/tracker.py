@@ -15,13 +15,16 @@ from .squelch import Squelch, steadiest_centre
 STEP = WINDOW // 2  # Symbols that each window decides. The rest are its margins.
 DRIFT_SYMBOLS = 96  # DC is followed over so many. Fewer would follow the data too.
 # Evidence is in nats a symbol. Below this it is noise or a bare tone, and trains nothing.
-MIN_EVIDENCE = 0.05
+_MIN_EVIDENCE = 0.05
 
 _LONG_STEP = 7 * STEP  # Where nothing is uncertain. Longer ones outrun the clock's prediction.
 _REACH = _LONG_STEP + STEP  # Symbols that may be read beyond the next window's centre.
 _CLEAN_STEPS = 3  # In a row, before a long one is tried.
 _CLEAN_LLR, _CLEAN_RELIABILITY, _CLEAN_EVIDENCE = 9.0, 0.8, 0.3
 _PATIENCE = 4  # Steps that a lock outlives its signal, which carries it through a short fade.
+# A run of one symbol, or a repeating pattern, has no evidence. While the model fits it with fewer
+# expected errors than the first, a step uses up only so much of that patience.
+_PATTERN_SER, _PATTERN_MISS = 0.01, 1 / 16
 _KEEP = 0.8  # Of the model's earlier data, at each step. More is quieter, and slower to follow.
 _RIVAL_MARGIN = 0.15  # The evidence by which another model must be better to take over.
 _STRONG_EVIDENCE = 0.5  # A lock with more is challenged less often.
@@ -37,6 +40,15 @@ class Segment(NamedTuple):
     reliability: Array
     lock: Lock
 
+    @property
+    def miss(self) -> float:
+        """0 where there is a signal, 1 where there is none, and little for a plain pattern."""
+        if self.lock.evidence > _MIN_EVIDENCE:
+            return 0
+        fits = self.reliability.mean() > _STALE_RELIABILITY
+        is_sure = fits and np.mean(1 / (1 + np.exp(np.abs(self.llrs)))) < _PATTERN_SER
+        return _PATTERN_MISS if is_sure else 1
+
 
 class BurstTracker:
     """Turns a growing signal into segments. None marks the end of a burst.
@@ -50,10 +62,10 @@ class BurstTracker:
         self.acquirer = Acquirer(baseband)
         self.settled = baseband.start_time  # No lock need be followed back beyond this time.
         self._baseband, self._look_back = baseband, look_back
-        self._squelch = Squelch(baseband, min(look_back // (2 * WINDOW), 16))
+        self._squelch = Squelch(baseband, min(look_back * 3 // 4 // WINDOW, 24))
         self._centre = float(np.ceil(baseband.start_time)) + STEP  # Of the next window.
         self._lock: Lock | None = None  # Its clock is centred one `STEP` before that.
-        self._misses = self._steps = self._clean_steps = 0
+        self._misses, self._steps, self._clean_steps = 0.0, 0, 0
         self._repaid = -np.inf  # The time by which going on has made up for all going back.
 
     @property
@@ -81,7 +93,7 @@ class BurstTracker:
             yield from self._open(lock)
 
     def _open(self, lock: Lock) -> Iterator[Segment]:
-        segments, misses = [self._step(lock, 0)], 0
+        segments, misses = [self._step(lock, 0)], 0.0
         # Going back may not cost more than going on, however often the lock is lost.
         now = lock.clock.centre
         self._repaid = max(self._repaid, now - 2 * self._look_back)
@@ -89,20 +101,20 @@ class BurstTracker:
         earliest = max(self.settled - STEP, now - reach, self._baseband.start_time)
         while misses < _PATIENCE and segments[-1].times[0] > earliest:
             segments.append(self._step(segments[-1].lock, -STEP))
-            misses = 0 if segments[-1].lock.evidence > MIN_EVIDENCE else misses + 1
+            misses = misses + miss if (miss := segments[-1].miss) else 0
         self._repaid = min(self._repaid + STEP * len(segments), now)
         self._lock, self._centre = segments[0].lock, now + STEP
-        self._misses = self._steps = self._clean_steps = 0
+        self._misses, self._steps, self._clean_steps = 0.0, 0, 0
         yield from reversed(segments)
 
     def _follow(self, lock: Lock) -> Iterator[Segment | None]:
         segment = self._long_step(lock) or self._step(lock, STEP)
         self._lock = lock = segment.lock
         self._centre = lock.clock.centre + STEP
-        self._misses = 0 if lock.evidence > MIN_EVIDENCE else self._misses + 1
+        self._misses = self._misses + miss if (miss := segment.miss) else 0
         self._steps += 1
         yield segment
-        if self._misses == _PATIENCE:
+        if self._misses >= _PATIENCE:
             # Another sender may have begun while this lock lingered.
             self._lock, self._centre = None, self._centre - (_PATIENCE - 2) * STEP
             yield None
@@ -152,13 +164,13 @@ class BurstTracker:
         else:
             fit = Expectation.of(trial.fit.levelled(), samples, trial.fit.drift(DRIFT_SYMBOLS))
         evidence = fit.evidence(null)
-        is_stale = evidence < MIN_EVIDENCE or fit.reliability.mean() < _STALE_RELIABILITY
-        if is_stale and lock.evidence > MIN_EVIDENCE:
+        is_stale = evidence < _MIN_EVIDENCE or fit.reliability.mean() < _STALE_RELIABILITY
+        if is_stale and lock.evidence > _MIN_EVIDENCE:
             # The signal may have ended, or only changed faster than the model follows.
             fresh = Expectation.of(fit.refit(), samples, fit.baseline)
-            if fresh.evidence(null) > max(evidence, MIN_EVIDENCE) + _RIVAL_MARGIN:
+            if fresh.evidence(null) > max(evidence, _MIN_EVIDENCE) + _RIVAL_MARGIN:
                 fit, evidence = fresh, fresh.evidence(null)
-        model = fit.refit(_KEEP) if evidence > MIN_EVIDENCE else lock.model
+        model = fit.refit(_KEEP) if evidence > _MIN_EVIDENCE else lock.model
         return _segment(clock.times(), fit, Lock(model, clock, evidence))
 
     def _retimed(self, trial: Trial, window: int) -> tuple[Clock, Array]:
