@@ -56,8 +56,8 @@ def frames_of(name):
 
 def receive(frames, output="got.bin"):
     samples = np.convolve(np.concatenate(frames), [1, 0.5, 0.2])
-    (samples + noise(len(samples), 0.1)).astype(np.float32).tofile("heard.f32")
-    return run(f"rx heard.f32 -o {output} --sps 1")
+    (samples + noise(len(samples), 0.1)).astype(np.float32).tofile("received.f32")
+    return run(f"rx received.f32 -o {output} --sps 1")
 
 
 @pytest.mark.parametrize("path", ["deemphasis", "echo"])
@@ -105,8 +105,8 @@ def test_detect_warns_of_samples_on_another_scale(capsys, change, flags, warning
     symbols = np.random.default_rng(0).integers(2, size=4000, dtype=np.uint8)
     samples = (2.0 * symbols - 1).astype("f4") + noise(4000, 0.2)
     viterbinet.train(samples, symbols).save("model.npz")
-    change(samples).tofile("heard.f32")
-    assert run(f"detect model.npz heard.f32 -o got.u8 {flags}") == 0
+    change(samples).tofile("received.f32")
+    assert run(f"detect model.npz received.f32 -o got.u8 {flags}") == 0
     said = capsys.readouterr().err
     assert warning in said if warning else "warning" not in said
     assert warning or np.array_equal(np.fromfile("got.u8", np.uint8)[-4000:], symbols)
@@ -174,8 +174,8 @@ def test_a_file_survives_the_papers_fading_channel():
     silence = np.zeros(5000, np.float32)
     faded = through(frames_of("sent.bin").ravel(), viterbinet.isi_channel("fading", 12, seed=5))
     quiet = through(silence, viterbinet.isi_channel("fading", 12, seed=6))
-    np.concatenate([quiet[:3001], faded, quiet[3001:]]).tofile("heard.f32")
-    status = run("rx heard.f32 -o got.bin --sps 1")
+    np.concatenate([quiet[:3001], faded, quiet[3001:]]).tofile("received.f32")
+    status = run("rx received.f32 -o got.bin --sps 1")
     got = Path("got.bin").read_bytes()
     places = [slice(start, start + PAYLOAD) for start in range(0, len(data), PAYLOAD)]
     lost = sum(got[place] != data[place] for place in places)

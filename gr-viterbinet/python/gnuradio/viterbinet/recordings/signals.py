@@ -50,7 +50,8 @@ class Signal:
             return False
         steps = np.diff(self.preview.astype(float))
         if _AXIS.fullmatch(self.name):
-            return np.mean(steps < 0) < 0.02  # It starts again with each segment of a capture.
+            # It starts again with each segment of a capture. Held symbols seldom fall either.
+            return np.mean(steps < 0) <= (0.02 if self.levels > _MOST_LEVELS else 0)
         is_first = self.name == "1" and self.preview[0] != 0  # Zeros are a signal's silence.
         return (steps >= 0).all() and (self.levels > 2 or is_first)
 
