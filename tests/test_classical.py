@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from gnuradio.viterbinet.base.constellation import Constellation
 from gnuradio.viterbinet.channels.isi import IsiChannel
-from gnuradio.viterbinet.study.classical.conditioning import Timing
 from gnuradio.viterbinet.study.classical.receivers import Classical
 from gnuradio.viterbinet.study.classical.terms import Sizes, Terms
 from gnuradio.viterbinet.trellis.structure import Trellis
@@ -79,7 +78,7 @@ def test_drift_that_starts_after_the_pilots_is_followed(sps):
     samples = oversampled(points, times + 3 * late**2) * (1 + late) * np.exp(60j * late**2)
     samples = samples * np.exp(2j * np.pi * 0.01 * times)
     samples += 0.3 + rng.normal(0, 0.08, 2 * len(times)).view(complex)
-    receivers = Classical(samples, symbols[:PILOTS], "qpsk", sps, Timing(0, sps, 0.01))
+    receivers = Classical(samples, symbols[:PILOTS], "qpsk", sps)
     assert errors(receivers, "dfe", symbols) == 0
 
 

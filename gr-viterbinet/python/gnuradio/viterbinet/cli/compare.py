@@ -27,7 +27,7 @@ from .link_options import add_signal_arguments, carrier_offset_of, frame_format_
 _TABLE = "compare.csv"
 # A capture is held in memory, several times over. These keep that within about 1 GB.
 _MAX_SYMBOLS, _MAX_SAMPLES = 500_000, 8_000_000
-_LINK_FLAGS = ("sent", "export", "offset", "samp_rate", "baud")
+_LINK_FLAGS = ("sent", "export", "offset", "samp_rate")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -78,6 +78,7 @@ def _recording_of_tx(arguments: argparse.Namespace) -> Recording | None:
     flags = [name for name in _LINK_FLAGS if getattr(arguments, name) is not None]
     flags += ["code"] * (arguments.code != "none")
     holds_both = Path(arguments.samples).suffix.lower() in (".npz", ".mat", ".csv", ".txt")
+    holds_both |= arguments.symbols_column is not None
     if not arguments.symbols and (flags or not holds_both):
         recording = open_recording(arguments.samples, arguments.format)
         if SYMBOLS not in recording.fields:

@@ -10,10 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from ...base.arrays import Array
+from ...base.arrays import Array, as_samples
 from ...base.constellation import Constellation
 from ...dsp.buffer import SampleBuffer
 from ...dsp.resampler import Resampler
+from ...likelihoods.stages.pilot_sync import synchronize
+from ...likelihoods.training import MAX_FILTER_PILOTS
 from .judge import WILD, Judge, limited
 from .pulse import pulse_response
 from .tracking import FINE_SPS, follow
@@ -30,6 +32,17 @@ class Timing(NamedTuple):
     start: float
     sps: float
     carrier: float = 0.0  # Cycles a symbol.
+
+    @classmethod
+    def of(
+        cls, samples: Array, pilots: Array, constellation: Constellation, sps: float
+    ) -> "Timing":
+        """By the search that `train` uses, so that no detector starts ahead of another."""
+        head = pilots[:MAX_FILTER_PILOTS].astype(np.uint8)
+        if not (found := synchronize(as_samples(samples), head, constellation, sps)):
+            return cls(0, sps)
+        at = found.synchronization
+        return cls(at.start * sps, sps * (1 + at.clock_offset), at.frequency / math.tau)
 
 
 class Conditioned(NamedTuple):

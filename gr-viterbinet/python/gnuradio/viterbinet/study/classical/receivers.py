@@ -15,7 +15,6 @@ class Classical:
         pilots: The constellation indices of its first symbols.
         constellation: What they stand for.
         sps: Samples a symbol.
-        timing: Where the symbols are. None is from the first sample on, with no offsets.
     """
 
     def __init__(
@@ -24,10 +23,10 @@ class Classical:
         pilots: Array,
         constellation: ConstellationLike,
         sps: float = 1,
-        timing: Timing | None = None,
     ) -> None:
         alphabet = Constellation.of(constellation)
-        self.conditioned = condition(samples, pilots, alphabet, sps, timing or Timing(0, sps))
+        self.timing = Timing.of(samples, pilots, alphabet, sps)
+        self.conditioned = condition(samples, pilots, alphabet, sps, self.timing)
         run = Run(self.conditioned.samples, pilots)
         self._selection = Selection(alphabet, self.conditioned.sps, run)
         self._baselines: dict[str, Baseline] = {}

@@ -17,7 +17,7 @@ from ..classical.design import Run
 from ..classical.pulse import pulse_response
 from ..classical.receivers import Classical
 from ..classical.selection import KINDS
-from .network import describe_network, paper_network
+from .network import describe_default, describe_network, paper_network
 from .results import Comparison, Views
 
 MIN_PILOTS = 200  # Fewer leave cross-validation nothing to count.
@@ -51,15 +51,20 @@ def compare_capture(
         f"--pilots must be from {MIN_PILOTS} to {most:,} for these {count:,} symbols, not {pilots}",
     )
     known, result = symbols[:pilots], Comparison(first_scored=pilots, stretch=_STRETCH)
+    shown = min(pilots, _SHOWN_SYMBOLS)
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always", UserWarning)
         model = train(samples[: round(pilots * sps)], known, constellation=constellation, sps=sps)
-        default, after = model.detect(samples), model.filtered(samples[: round(pilots * sps)])
+        default, after = model.detect(samples), model.filtered(samples[: round(shown * sps)])
     result.notes += dict.fromkeys(f"default: {one.message}" for one in said)
-    result.details["default"] = model.describe()
+    result.details["default"] = describe_default(model)
     on_detector()
 
     classical, decisions = Classical(samples, known, constellation, sps), []
+    # A delay pushes the last symbols out of the capture.
+    held = round((len(samples) - max(classical.timing.start, 0)) / classical.timing.sps)
+    count = min(count, held) if held < count - UNSCORED_END // 2 else count
+    require(count > pilots + UNSCORED_END, "the capture ends with its pilots: give fewer --pilots")
     for kind in KINDS:
         decisions.append(classical.detect(kind, count))
         result.details[kind] = classical.baseline(kind).describe()
@@ -82,8 +87,8 @@ def compare_capture(
         stretch = wrong[:, start : start + _STRETCH]
         result.tally.add(stretch.sum(axis=1), stretch.shape[1])
     pulse = pulse_response(classical.conditioned.samples, known, constellation, conditioned.sps)
-    shown = min(pilots, _SHOWN_SYMBOLS)
-    result.views = Views(*pulse, peaks[:shown], after[:shown], known[:shown])
+    after = SampleBuffer(after).copy_of(model.delay, shown)
+    result.views = Views(*pulse, peaks[:shown], after, constellation.points[known[:shown]])
     if 0 < (period := _period(symbols[:count])) <= pilots:
         result.notes.append(
             f"The symbols repeat every {period:,}, so the pilots hold the pattern that is scored. "

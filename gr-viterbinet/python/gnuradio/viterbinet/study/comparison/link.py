@@ -16,6 +16,7 @@ from ...receiving.settings import Settings
 from ...receiving.trainer import Trainer
 from ..classical.pulse import pulse_response
 from .alignment import Aligner
+from .network import describe_default
 from .results import DETECTORS, Comparison, Views
 from .rivals import Answer, ClassicalRivals, PaperRival
 from .sent import SentFrames, data_symbols
@@ -133,10 +134,11 @@ class LinkComparison:
         if self._shown:
             own, after, truth = map(np.concatenate, zip(*self._shown, strict=True))
             pulse = pulse_response(own, truth, self._format.constellation, self._sps)
-            result.views = Views(*pulse, own[:: self._sps], after, truth)
+            points = self._format.constellation.points[truth]
+            result.views = Views(*pulse, own[:: self._sps], after, points)
         result.details = {**self._classical.details, "viterbinet": self._paper.detail}
         if model:
-            result.details["default"] = f"{model.likelihood.kind}, memory {model.trellis.memory}"
+            result.details["default"] = describe_default(model)
         if self._missed:
             result.notes.append(
                 f"{self._missed:,} of the {result.frames:,} frames were not found at all. Scored "

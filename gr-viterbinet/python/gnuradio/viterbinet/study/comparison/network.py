@@ -34,3 +34,8 @@ def paper_network(constellation: Constellation, runs: Sequence[Run]) -> Model:
 
 def describe_network(model: Model) -> str:
     return f"the paper's network, memory {model.trellis.memory}"
+
+
+def describe_default(model: Model) -> str:
+    stages = [model.stages.describe()] if model.stages else []
+    return ", ".join([*stages, f"{model.likelihood.kind} with memory {model.trellis.memory}"])

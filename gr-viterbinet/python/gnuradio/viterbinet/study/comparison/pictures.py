@@ -5,13 +5,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
+from ...base.arrays import Array
 from ...base.files import write_whole
+from ...likelihoods import robust
 from ..plot import SER
 from .results import DETECTORS, Comparison
 
 _COLOURS = ("tab:gray", "tab:olive", "tab:orange", "tab:purple", "black", "tab:blue", "tab:red")
-_TIME_POINTS = 60  # More leaves too few errors in each to see a trend.
+_TIME_POINTS = 40  # More leaves too few errors in each to see a trend.
+_ECHOES = 12  # Symbols: as many as any trellis here spans.
 _VISIBLE_PULSE = 0.02  # Of the peak. The plot ends a little beyond the last value this large.
 
 
@@ -89,10 +93,14 @@ def _pulse(figure: Any, comparison: Comparison) -> None:
 def _prefilter(figure: Any, comparison: Comparison) -> None:
     assert comparison.views
     views = comparison.views
-    titles = ("Before the prefilter", "After the prefilter")
-    for axes, samples, title in zip(figure.subplots(1, 2), views[2:4], titles, strict=True):
-        valid = np.isfinite(samples)
-        samples, symbols = samples[valid], views.symbols[: len(valid)][valid]
+    panels = {
+        "Before the prefilter": views.before,
+        "After it": views.after,
+        "Less the earlier symbols' echoes": _without_echoes(views.after, views.points),
+    }
+    sent = np.unique(views.points, return_inverse=True)[1]
+    for axes, (title, values) in zip(figure.subplots(1, 3), panels.items(), strict=True):
+        samples, symbols = values[np.isfinite(values)], sent[np.isfinite(values)]
         axes.set_title(title)
         if not len(samples):
             continue
@@ -112,6 +120,16 @@ def _prefilter(figure: Any, comparison: Comparison) -> None:
                 )
             axes.set(xlabel="Sample", ylabel="Count")
     figure.suptitle("Samples, coloured by the symbol sent")
+
+
+def _without_echoes(samples: Array, points: Array) -> Array:
+    """What the trellis has left to decide, once the earlier symbols are right."""
+    design = sliding_window_view(np.pad(points, (_ECHOES, 0)), _ECHOES + 1)
+    design, valid = np.column_stack([design, np.ones(len(points))]), np.isfinite(samples)
+    if np.count_nonzero(valid) < 4 * _ECHOES:
+        return samples
+    echoes = robust.regress(design[valid], samples[valid])[0][:_ECHOES]
+    return samples - design[:, :_ECHOES] @ echoes
 
 
 PICTURES: dict[str, Callable[[Any, Comparison], None]] = {

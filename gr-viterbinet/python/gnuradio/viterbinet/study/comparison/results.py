@@ -60,7 +60,7 @@ class Views(NamedTuple):
     pulse: Array  # The response there to one symbol.
     before: Array  # The sample at each symbol's peak.
     after: Array  # The same symbols behind the default's prefilter.
-    symbols: Array  # Those that were sent.
+    points: Array  # Those that were sent.
 
 
 @dataclass
