@@ -162,7 +162,7 @@ def test_a_file_arrives_whole_between_modelled_radios(sender, size, freq, listen
     Path("file").write_bytes(data)
     assert on(sender, f"tx file --freq {freq}", "ppm=20") == 0
     ppm = -30 if listener == "hackrf" else -5
-    assert on(listener, f"rx -o got --freq {freq}", f"ppm={ppm}") == 0
+    assert on(listener, f"rx -o got --freq {freq} --likelihood linear", f"ppm={ppm}") == 0
     assert Path("got").read_bytes() == data
     # Nothing else is logged: no lost stop, and no sample of the signal discarded.
     assert set(soapy_driver.log()) == {f"sends at {rates[0]}", f"receives at {rates[1]}"}
@@ -255,6 +255,20 @@ def test_the_manuals_commands_run_from_cable_to_comparison():
     assert [path.read_bytes() for path in Path().glob("copy*.jpg")] == 3 * [DATA]
     assert "viterbinet" in Path("results/compare.csv").read_text()
     assert soapy_driver.log().count("receives at 1000000") == 1
+
+
+READY = """
+import sys
+from gnuradio.viterbinet.cli import rx
+from gnuradio.viterbinet.cli.main import main
+
+rx.Radio = lambda *_: sys.exit(print("torch.optim" in sys.modules))
+main("rx -o got --freq 434e6 --device driver=viterbinet_file".split())
+"""
+
+
+def test_torch_is_imported_before_the_radio_opens():
+    assert subprocess.check_output([sys.executable, "-c", READY], text=True) == "True\n"
 
 
 def test_ctrl_c_keeps_the_recording_and_names_the_right_settings(capfd, monkeypatch):

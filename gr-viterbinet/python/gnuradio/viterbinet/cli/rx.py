@@ -7,13 +7,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
-import numpy as np
-from gnuradio import blocks, channels, gr
+from gnuradio import gr
 
 from ..base.arrays import SAMPLE_TYPES, Array
 from ..base.errors import require
 from ..blocks.radio_receiver import radio_receiver
-from ..blocks.radio_transmitter import radio_transmitter
 from ..blocks.receiver import receiver
 from ..framing.link import LinkFormat
 from ..likelihoods import kinds
@@ -21,7 +19,6 @@ from ..recordings.reading import open_recording
 from ..recordings.streams import STANDARD, check_output
 from .devices import Radio, driver_of
 from .file_blocks import ChunkSource
-from .flowgraph import run_flowgraph
 from .iq_tap import IqTap, record_path, recorded
 from .link_options import (
     add_link_arguments,
@@ -31,10 +28,10 @@ from .link_options import (
     rates_of,
 )
 from .reception import Reception, Tuning
+from .rehearsal import rehearse_radio
 
 # A radio's stream never ends. If the last frame is lost, this much quiet ends the wait for it.
 _QUIET_SECONDS, _QUIET_FRAMES = 10.0, 20
-_REHEARSAL_MAX_SPS = 32
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -104,7 +101,7 @@ def _from_radio(arguments: argparse.Namespace, frame_format: LinkFormat) -> int:
     rates = rates_of(arguments)
     offset = carrier_offset_of(arguments, rates)
     driver_of(arguments.device)  # A slip is refused before the wait for the rehearsal.
-    _rehearse(frame_format, rates.sps, arguments.memory)
+    _rehearse(arguments, frame_format, rates.sps)
     radio = Radio(arguments.device, False, arguments.freq, rates, arguments.gain)
     tuning = Tuning(f"on {radio.tuning},", frame_format, radio.rates, offset)
     block = _receiver(arguments, tuning, "complex", "live")
@@ -161,20 +158,8 @@ def _saving_model(block: Any, path: str | None) -> Iterator[None]:
     require(path is None or block.model is not None, f"no model was learned to write to {path}")
 
 
-def _rehearse(frame_format: LinkFormat, sps: float, memory: int | None) -> None:
-    """Receive simulated frames first: a radio would overflow while code is loaded and compiled.
-
-    They have an echo and noise, and the fifth of the six fades, so that every path is taken.
-    """
-    sps = min(sps, _REHEARSAL_MAX_SPS)
-    payload = np.random.default_rng(0).bytes(6 * frame_format.payload_bytes)
-    transmitter = radio_transmitter(frame_format, sps, source="stream")
-    gains = blocks.vector_source_c([1] * 9 + [0] + [1] * 3)  # One for each half of a frame.
-    held = blocks.repeat(gr.sizeof_gr_complex, round(sps * frame_format.max_symbols / 2))
-    fade = blocks.multiply_cc()
-    channel = channels.channel_model(0.1 * sps**0.5, taps=[1, *[0] * round(sps), 0.7])
-    block = radio_receiver(frame_format, sps, memory=memory)
-    top = gr.top_block()
-    top.connect(blocks.vector_source_b(list(payload)), transmitter, fade, channel, block)
-    top.connect(gains, held, (fade, 1))
-    run_flowgraph(top, [transmitter, block])
+def _rehearse(arguments: argparse.Namespace, frame_format: LinkFormat, sps: float) -> None:
+    """`auto` may turn to torch at any frame, and its import would make the radio overflow."""
+    chosen = arguments.likelihood
+    for likelihood in ("density", chosen) if chosen == "auto" else (chosen,):
+        rehearse_radio(frame_format, sps, memory=arguments.memory, likelihood=likelihood)
