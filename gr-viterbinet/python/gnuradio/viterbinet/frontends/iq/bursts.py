@@ -17,8 +17,8 @@ TAPS, TAPS_BEFORE = 32, 8
 # Within so many samples of a burst's ends, one with this many times its power is a neighbour's.
 _EDGE, _EDGE_LIMIT = 48, 16.0
 _LAGS = np.arange(-2, 4)  # Of the paths that are fitted beside a tone.
-_CLEAR_TONE = 0.7  # The preamble's noise without the tones over that with them, if they are real.
-_CLEAR_DC = 5  # A fitted DC's energy over the noise's in one sample. Lower adds noise.
+_CLEAR_TONE = 0.7  # The preamble's noise without a tone over that with it, if the tone is real.
+_CLEAR_DC = 5  # A fitted DC's power over its estimate's variance. Lower adds noise.
 _CLEAR_SILENCE = 5  # Symbols' worth of missing power. Lower cuts frames short in deep multipath.
 _SPARE = 6  # Symbols kept beyond a frame's estimated end, which noise moves by a few.
 
@@ -89,22 +89,22 @@ def _restore_data(parts: Array, burst: Burst, tones: list[Array], waveform: Wave
     symbols = np.arange(_LAGS[-1], len(known) + _LAGS[0])
     places = TAPS_BEFORE + 2 * symbols
     turns = np.exp(1j * np.pi * burst.frequency * places)
-    basis = np.linalg.qr(known[symbols[:, None] - _LAGS] * turns[:, None])[0]
+    frequency = burst.centre if burst.inverted else -burst.centre
+    dc = np.exp(1j * np.pi * frequency * np.arange(parts.shape[1]))
+    design = np.column_stack([known[symbols[:, None] - _LAGS] * turns[:, None], dc[places]])
+    solver = np.linalg.pinv(design, 1e-6)
 
-    def unexplained(samples: Array) -> Array:
-        return np.asarray(samples[places] - basis @ (basis.conj().T @ samples[places]))
+    def noise_of(samples: Array) -> float:
+        errors = samples[places] - design @ (solver @ samples[places])
+        return float(np.vdot(errors, errors).real) / (len(design) - len(solver))
 
-    samples = parts[0] + 1j * parts[1]
-    whole = samples + sum(tones)
-    if np.var(unexplained(samples)) > _CLEAR_TONE * np.var(unexplained(whole)):
-        samples = whole
-    if abs(burst.centre) < (1 + waveform.rolloff) / 2:
-        frequency = burst.centre if burst.inverted else -burst.centre
-        dc = np.exp(1j * np.pi * frequency * np.arange(len(samples)))
-        shape, errors = unexplained(dc), unexplained(samples)
-        energy = np.vdot(shape, shape).real + 1e-9
-        size = np.vdot(shape, errors) / energy
-        noise = np.sum(abs(errors - size * shape) ** 2) / (len(places) - len(_LAGS) - 1)
-        samples = samples - size * dc * (abs(size) ** 2 * energy > _CLEAR_DC * noise)
+    samples = parts[0] + 1j * parts[1] + sum(tones)
+    for tone in tones:
+        if noise_of(samples - tone) < _CLEAR_TONE * noise_of(samples):
+            samples = samples - tone
+    size, noise = solver[-1] @ samples[places], noise_of(samples)
+    is_clear = abs(size) ** 2 > _CLEAR_DC * noise * np.vdot(solver[-1], solver[-1]).real
+    if is_clear and abs(frequency) < (1 + waveform.rolloff) / 2:
+        samples = samples - size * dc
     parts[0], parts[1] = samples.real, samples.imag
-    return float(np.sum(abs(unexplained(samples)) ** 2)) / (len(places) - len(_LAGS))
+    return noise

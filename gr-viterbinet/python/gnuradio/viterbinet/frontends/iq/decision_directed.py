@@ -111,10 +111,11 @@ class DecisionDirected:
         if self._amplifier and (filtered := capture.origin.filtered):
             known = (frame.symbols if frame else capture.preamble)[: len(filtered.samples)]
             self._amplifier.learn(filtered.samples, self._points.take(known), filtered.taps)
-        if frame is None or capture.is_rough or capture.tentative is None:
+        if frame is None or capture.tentative is None:
             return capture.readings
-        sent = frame.symbols[: capture.origin.symbols]
-        if len(sent) == capture.origin.symbols and np.array_equal(sent, capture.tentative):
+        sent, count = frame.symbols[: capture.origin.symbols], capture.origin.symbols
+        is_same = capture.is_rough or np.array_equal(sent, capture.tentative[:count])
+        if len(sent) == count and is_same:
             return capture.readings
         return self._readings(capture.origin, sent, is_verified=True)
 

@@ -18,7 +18,7 @@ LATEST_ECHO = 18  # Symbols from the first path: 16, and the pulse's flank.
 CONTEXT = 48  # Symbols that a search reads before its first place, and after its last preamble.
 
 _PULL_IN = 0.025  # Cycles a symbol. Further off, the correlator's pieces lose over 1.3 dB.
-_WIDE = 0.3  # Cycles a symbol: how far echoes can move a spectrum's centre from the carrier.
+_WIDE = 0.35  # Cycles a symbol: how far echoes can move a spectrum's centre from the carrier.
 _LONG_PREAMBLE = 64  # Symbols. A shorter one cannot spare any for whitening, or for eight paths.
 _SHORT_WORTH_TESTING = 0.3  # The score. A sync word in multipath may have little more.
 _MOST_TESTED = 64  # Places in a wide search for a sync word. Data outscores it at about ten.
@@ -117,7 +117,7 @@ class PreambleSearch:
         return None
 
     def likeliest_carrier(self, planar: Array) -> tuple[float, bool] | None:
-        """The best preamble's offset, within 0.3 cycles a symbol, and whether it is inverted."""
+        """The best preamble's offset, within 0.35 cycles a symbol, and whether it is inverted."""
         scores, trials = self._wide.scores(planar, CONTEXT, self._places(planar))
         places = np.argsort(-scores)[:_MOST_TESTED] if self._word else scores.argmax(keepdims=True)
         groups, bins = np.divmod(trials[places], len(self._bins))
@@ -143,14 +143,16 @@ class PreambleSearch:
         samples *= self._turns[trial, :count]
         energy = np.vdot(self._points, self._points).real
         gains = np.correlate(samples, self._points) / energy
-        inside = samples[before : before + self.length]
-        paths = abs(gains) ** 2 * (energy / (np.vdot(inside, inside).real + 1e-60))
+        # Each lag over its own power, if that is more: a loud neighbour is no path.
+        sums = np.append(0, (samples.real**2 + samples.imag**2).cumsum())
+        powers = sums[self.length :] - sums[: -self.length]
+        paths = abs(gains) ** 2 * energy / (np.maximum(powers, powers[before]) + 1e-60)
         main = before + int(paths[before : before + SPAN].argmax())
         power = float(paths[main - 1 : main + 2].sum())  # A path may lie between two samples.
         paths[main - _NEAR : main + _NEAR + 1] = 0
         other = int(paths[1:-1].argmax()) + 1
         echo = float(paths[other - 1 : other + 2].sum())
-        has_echo = _CLEAR_PATH * max(1 - power, 0.2) / self.length < paths[other] < 0.9
+        has_echo = _CLEAR_PATH * max(1 - power, 0.2) / self.length < paths[other]
         correlation = self._whitened(samples[before:])
         if has_echo and correlation <= least and not before <= other < before + SPAN:
             for lag in (other - 1, other, other + 1):
