@@ -76,7 +76,7 @@ def _detect(arguments: argparse.Namespace) -> None:
         top.connect(source, block, sink)
         total = recording.count and round(recording.count / model.sps)
         run_flowgraph(top, [source, block, sink], lambda: sink.count, total, "symbol")
-    origin = f" from {recording.part}" if recording.part else ""
+    origin = f" from {recording.part}" if recording.part not in (None, "samples") else ""
     print(f"{output_name(arguments.output)}: {sink.count:,} symbols{origin}", file=sys.stderr)
     if block.misfit:
         warnings.warn(block.misfit, stacklevel=1)

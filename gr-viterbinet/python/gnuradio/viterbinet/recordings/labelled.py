@@ -74,7 +74,7 @@ def read_labelled(source: LabelledSource, max_symbols: int) -> Labelled:
         np.isfinite(samples).sum() >= _FEWEST * sps,
         f"{recording.name} holds under {_FEWEST} symbols of finite samples",
     )
-    notes = [recording.part and f"the samples are {recording.part} of {recording.name}"]
+    notes = [_origin("samples", recording.part, recording.name)]
     files, streams = recording.files, SymbolStreams(samples, sps)
     length = None if os.path.lexists(source.symbols or "") else prbs_length(source.symbols or "")
     if length:
@@ -91,7 +91,7 @@ def read_labelled(source: LabelledSource, max_symbols: int) -> Labelled:
         symbols, constellation, note = to_indices(sent.name, sent.values, stated)
         require(not sent.cut_off, f"{sent.name} is cut off")
         _check_type(recording, constellation)
-        notes += [sent.part and f"the symbols are {sent.part} of {sent.name}", note]
+        notes += [_origin("symbols", sent.part, sent.name), note]
         files, total = (*files, *sent.files), sent.count
         if (held := _once_a_symbol(symbols, sps)) is not None:
             symbols, total = held, total and round(total / sps)
@@ -114,6 +114,10 @@ def read_labelled(source: LabelledSource, max_symbols: int) -> Labelled:
     samples = samples[round((pairing.first + skipped) * sps) :][: math.ceil(len(symbols) * sps)]
     said = tuple(note for note in (*notes, pairing.note) if note)
     return Labelled(samples, symbols, sps, constellation, files, truncated, said)
+
+
+def _origin(role: str, part: str | None, file: str) -> str | None:
+    return None if part in (None, role) else f"the {role} are {part} of {file}"
 
 
 def _sps(source: LabelledSource, recording: Recording) -> float:
