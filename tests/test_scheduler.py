@@ -32,6 +32,7 @@ class Gate(gr.sync_block):
         kind = (items.dtype, items.shape[1]) if items.ndim == 2 else items.dtype
         super().__init__("gate", None, [kind])
         self.items, self.at, self.limit, self.marks = items, 0, limit, marks
+        self.locked_at = 0
         self.written = 0  # Unlike `at`, what the scheduler has put in the buffer.
         self.set_blkd_input_timer_value(5)
 

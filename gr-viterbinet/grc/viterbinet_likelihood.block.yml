@@ -30,10 +30,10 @@ parameters:
     label: Constellation
     dtype: enum
     default: bpsk
-    options: [bpsk, ook, 4pam, qpsk, 8psk, 16qam, object]
-    option_labels: [BPSK, OOK, 4-PAM, QPSK, 8PSK, 16-QAM, Constellation Object]
+    options: [bpsk, ook, 4pam, 8pam, 16pam, qpsk, 8psk, 16qam, object]
+    option_labels: [BPSK, OOK, 4-PAM, 8-PAM, 16-PAM, QPSK, 8PSK, 16-QAM, Constellation Object]
     option_attributes:
-        order: [2, 2, 4, 4, 8, 16, 0]
+        order: [2, 2, 4, 8, 16, 4, 8, 16, 0]
     hide: ${ 'none' if feedback == 'none' else 'all' }
 -   id: constellation_object
     label: Constellation Object
@@ -50,6 +50,13 @@ parameters:
     options: [soft, paper, 'off']
     option_labels: [Soft, The paper's Algorithm 2, 'Off']
     hide: ${ 'all' if feedback == 'none' else 'part' }
+-   id: adapt
+    label: Follow Drift
+    dtype: bool
+    default: 'True'
+    options: ['True', 'False']
+    option_labels: ['Yes', 'No']
+    hide: ${ 'all' if feedback != 'none' else 'part' if adapt else 'none' }
 
 inputs:
 -   label: samples
@@ -87,16 +94,20 @@ templates:
         % if feedback != 'none':
             frame_format=${frame_format},
             tracking="${tracking}",
+        % else:
+            adapt=${adapt},
         % endif
         )
+    callbacks:
+    - set_adapt(${adapt})
 
 documentation: >-
-    Turns each sample into a vector of branch costs, by a learned model of the channel. The costs
-    are in gr-trellis's order.
+    Turns samples into a vector of branch costs a symbol, by a learned model of the channel. The
+    costs are in gr-trellis's order.
 
 
-    samples: one a symbol. For a radio's IQ, put a ViterbiNet Synchronizer in front, and set Input
-    Type to Complex, for BPSK too.
+    samples: one a symbol or, with no feedback, as many as the model was trained with. For a
+    radio's IQ, put a ViterbiNet Synchronizer in front, and set Input Type to Complex, for BPSK too.
 
 
     costs: to a ViterbiNet Trellis Detector or BCJR Detector with the same constellation and
@@ -129,5 +140,9 @@ documentation: >-
 
     Tracking: Soft also learns from frames that fail, and retries them. Algorithm 2 learns only
     from decoded frames, as published. Off keeps the first model.
+
+
+    Follow Drift: with no feedback, Yes follows the gain, DC, carrier, clock and taps from the
+    block's own decisions, and No freezes the model.
 
 file_format: 1

@@ -21,6 +21,7 @@ from .guard import Pmt
 from .messages import from_pdu
 from .outlet import Pause
 from .stream import Outputs, StreamBlock
+from .tags import at_rate
 
 _DEFAULT_MEMORY = 4
 _UPDATE_SECONDS = 60  # The slowest update, the paper's recipe, takes about 10.
@@ -31,10 +32,11 @@ _HOW_TO_CLOSE = (
 
 
 class likelihood(StreamBlock):
-    """Samples in; out, a vector of order**memory costs for each, in gr-trellis's order.
+    """Samples in; out, a vector of order**memory costs a symbol, in gr-trellis's order.
 
-    With only a model, it costs every sample. Otherwise it finds frames, puts out the costs of
-    each, and takes new models from `meta_trainer` on the message port `model`. Behind
+    With only a model, it takes samples at the model's rate and costs every symbol period; `misfit`
+    is then as in `detector`. Otherwise it finds frames at one sample a symbol, puts out the costs
+    of each, and takes new models from `meta_trainer` on the message port `model`. Behind
     `synchronizer` it takes that block's frames, and its `sample_type` must be "complex".
 
     Args:
@@ -47,6 +49,7 @@ class likelihood(StreamBlock):
             otherwise "lockstep".
         tracking: "soft" also learns from failed frames and retries them. "paper" is Algorithm 2.
             "off" trains once.
+        adapt: With no frames: whether to follow the gain, DC, carrier, clock and taps.
     """
 
     def __init__(
@@ -58,6 +61,7 @@ class likelihood(StreamBlock):
         memory: int | None = None,
         feedback: str | None = None,
         tracking: str = "soft",
+        adapt: bool = True,
     ) -> None:
         stored = as_model(model) if model else None
         usual = "none" if stored and not frame_format else "lockstep"
@@ -75,19 +79,25 @@ class likelihood(StreamBlock):
                 "sample_type", sample_type or stored.sample_type, SAMPLE_TYPES
             )
             self._trellis = Trellis.of(stored.trellis.constellation, memory)
-            self._require_fit(stored)
         else:
             raise ViterbiNetError('feedback "none" needs a model')
         self._trellis.require_at_most(MAX_FULL_BRANCHES, "a stream of costs")
         self._stored = self._model = stored
-        self._awaiting = False
+        if stored:
+            self._require_fit(stored)
+        self._adapt, self._awaiting = bool(adapt), False
+        self.misfit: str | None = None
         super().__init__(
             "likelihood",
             SAMPLE_TYPES[self._sample_type],
             (np.float32, (self._trellis.branches,)),
             {"model": self._take_model},
-            tag_rate=None if self._settings else 1,
+            tag_rate=1 if stored and stored.sps == 1 and not self._settings else None,
         )
+
+    def set_adapt(self, adapt: bool) -> None:
+        """False holds what has been learned so far."""
+        self._adapt = bool(adapt)
 
     def _require_fit(self, model: Model) -> None:
         require(
@@ -96,9 +106,16 @@ class likelihood(StreamBlock):
             f"the model ({model.describe()}) does not suit a block for {self._sample_type} samples "
             f"with {self._trellis.order} points and memory {self._trellis.memory}",
         )
+        require(
+            model.is_plain or not self._settings,
+            f"the model ({model.describe()}) has a front end of its own, so it is for a stream "
+            'with no frames: use feedback "none"',
+        )
+        sps = self._stored.sps if self._stored else 1
+        require(model.sps == sps, f"the model takes {model.sps:g} samples a symbol, not {sps:g}")
 
     def _begin(self) -> None:
-        self._model, self._awaiting = self._stored, False
+        self._model, self._awaiting, self.misfit = self._stored, False, None
         self._costs: CostStream | None = None
         if self._settings:
             self._source = CaptureSource(self._settings, self._trellis.memory, self._warn)
@@ -124,15 +141,43 @@ class likelihood(StreamBlock):
         if self._settings:
             captures = self._source.push(self._offset, items, self._input_tags)
             return self._frame_costs(self._settings, captures)
-        assert self._model
-        if self._costs is None or self._costs.model is not self._model:
-            self._costs = CostStream(self._model)
-        return self._costs.push(items.copy())
+        return self._stream_costs(items.copy())
 
     def _finish(self) -> Outputs:
         if self._settings:
             return self._frame_costs(self._settings, self._source.flush(self._offset))
-        return self._costs.flush() if self._costs else ()
+        return self._flush_costs()
+
+    def _stream_costs(self, samples: Array) -> Outputs:
+        assert self._model
+        if self._costs and self._costs.model is not self._model:
+            yield from self._flush_costs()
+        if self._costs is None:
+            self._costs = CostStream(self._model, self._adapt, self._room)
+            self._first_sample, self._first_symbol = self._offset, self._core.outlet.items_yielded
+        stream = self._costs
+        stream.adapt = self._adapt
+        for tag in self._input_tags if self._tag_rate is None else ():
+            stream.tracker.mark(tag.offset - self._first_sample, tag)
+        for costs in stream.push(samples):
+            self._note_progress(stream)
+            yield costs
+
+    def _flush_costs(self) -> Outputs:
+        stream, self._costs = self._costs, None
+        if stream:
+            tail = [costs.copy() for costs in stream.flush()]  # The last tags are placed after it.
+            self._note_progress(stream)
+            yield from tail
+
+    def _note_progress(self, stream: CostStream) -> None:
+        """Above one sample a symbol, tags go by the clock as it is tracked."""
+        for symbol, tag in stream.tracker.placed:
+            self._put_tag(at_rate(tag, 1 / stream.model.sps).at(self._first_symbol + symbol))
+        stream.tracker.placed.clear()
+        if stream.misfit:
+            self.misfit = stream.misfit
+            self._warn(stream.misfit, once="misfit")
 
     def _await_update(self) -> Outputs:
         waited = 0.0

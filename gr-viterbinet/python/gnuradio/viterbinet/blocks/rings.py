@@ -37,7 +37,7 @@ class OutputRing:
 
 
 class InputRing:
-    """The buffer before a block, from the block's first `work` call until its restart.
+    """The buffer before a block, from the block's first `work` call on.
 
     Args:
         watcher: A null sink on the same buffer. Its count is a lower bound on what was written.
@@ -52,7 +52,17 @@ class InputRing:
 
     def show(self, items: Array) -> None:
         """Call with the input of each `work` call."""
-        self._next, self._limit = address_of(items), None
+        self._next = address_of(items)
+        self._limit: int | None = None
+
+    @property
+    def is_stale(self) -> bool:
+        """Whether items have been taken since the last `work` call showed where the next are."""
+        return self._limit is not None
+
+    def restart(self) -> None:
+        """In `start`, for a `stop` that comes before any `work` call: only our writers are known."""
+        self._taken = self._limit = 0
 
     def take(self, count: int) -> None:
         """Call just before `consume`. What is written later may lie beyond the second mapping."""

@@ -67,8 +67,11 @@ class StreamCore(GuardedBlock):
     def start(self) -> bool:
         if self.error is not None:
             self._run_address = 0
-        self._forget_rings()
-        self.error, self._can_release = None, False
+        if self._output:
+            self._output.forget()
+        if self._input:
+            self._input.restart()
+        self._output, self.error, self._can_release = None, None, False
         self._input_ended = self._end_seen = False
         return True
 
@@ -95,16 +98,12 @@ class StreamCore(GuardedBlock):
         self._can_release = self._finished and not self.outlet.is_busy
         return True
 
-    def _forget_rings(self) -> None:
-        if self._output:
-            self._output.forget()
-        self._input = self._output = None
-
     def release_buffers(self) -> None:
         """GNU Radio 3.11 has no way to. There, a finished block keeps them."""
-        if self._can_release and hasattr(gr, "block_detail"):
-            self._can_release, self._run_address = False, 0
-            self._forget_rings()
+        if self._can_release and self._output and hasattr(gr, "block_detail"):
+            self._output.forget()
+            self._input = self._output = None
+            self._run_address = 0
             for block in (self, self.watcher, self.keep_open):
                 block.set_detail(None)
 
@@ -113,7 +112,7 @@ class StreamCore(GuardedBlock):
 
         Only then does it sleep, or end the block if the input that lacks items has ended.
         """
-        if self._input is None or self.error is not None:
+        if not (self._input and self._output) or self.error is not None:
             return _RUN
         if self.outlet.is_paused:
             self.outlet.is_paused = noutput_items > 1
@@ -121,7 +120,7 @@ class StreamCore(GuardedBlock):
         if self._idle_at is not None and time.monotonic() >= self._idle_at:
             self._idle_at, self._nudges = None, self._nudges + 1
         is_asked = self._input_ended or self._nudges != self._nudges_served
-        if is_asked or self.outlet.is_busy or self._rescued:
+        if is_asked or self.outlet.is_busy or self._rescued or self._input.is_stale:
             return _RUN
         if noutput_items > 1:
             self._found_no_input = True  # Or else `_work` is next.
@@ -135,7 +134,9 @@ class StreamCore(GuardedBlock):
 
     def _work(self, inputs: list[Array], room: Array) -> int:
         items, owner = inputs[0], self._owner
-        ring = self._input = self._input or self._enter_run(inputs, room)
+        if not (self._input and self._output):
+            self._input = self._enter_run(inputs, room)
+        ring = self._input
         ring.show(items)
         self._found_no_input = not len(items)
         # The input was counted before this call, so only what an earlier call saw is behind it all.
