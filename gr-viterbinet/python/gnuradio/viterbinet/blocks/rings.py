@@ -61,7 +61,7 @@ class InputRing:
         return self._limit is not None
 
     def restart(self) -> None:
-        """In `start`, for a `stop` that comes before any `work` call: only our writers are known."""
+        """In `start`. Should `stop` come before any `work` call, only our writers are known."""
         self._taken = self._limit = 0
 
     def take(self, count: int) -> None:
