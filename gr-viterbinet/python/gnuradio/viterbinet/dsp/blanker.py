@@ -12,6 +12,9 @@ _BLOCK_SYMBOLS, _MIN_BLOCK = 16, 64
 # and this many times the recent mean, which a signal that is often zero does not lower. Lower
 # limits blank Gaussian noise (these take one sample in 1,000); higher ones let impulses through.
 _OVER_NEARBY, _OVER_RECENT = 12.0, 6.5
+# The least geometric mean over the plain one, where the signal may repeat: a run of 0101 is zero at
+# every other sample. With more, an impulse could raise the limit above itself.
+_STILL_FLOOR = 0.25
 _MAX_POWER = 1e24  # More is no signal, and would overflow the sums that follow.
 _STEP = 1 / 8  # Of the running means, at each block. Higher makes the limit jitter.
 # The DC is shrunk by this many times its estimate's variance, as in the James-Stein estimator. With
@@ -69,12 +72,14 @@ def _blank(
     for start in range(-block, length, block):
         before, level = level, after
         if start + block < length:
+            energy = zero
             for index in range(block):
                 along = values[np.uint64(2 * (start + block + index))] - real
                 across = values[np.uint64(2 * (start + block + index) + 1)] - imag
                 power = along * along + across * across
                 powers[index] = power if power < most else most
-            after = geometric_mean(bits)
+                energy += power if power < most else zero
+            after = max(geometric_mean(bits), 0.0 if step else _STILL_FLOOR * energy / block)
         if start < 0:
             continue
         nearby = _OVER_NEARBY * max(before, max(level, after))
