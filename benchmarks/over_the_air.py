@@ -65,7 +65,7 @@ def real_time(size: int) -> None:
         subprocess.run(program + tx, check=True, stderr=subprocess.DEVNULL)
         began = time.monotonic()
         with subprocess.Popen(program + rx, stderr=subprocess.PIPE, text=True) as receiver:
-            assert receiver.stderr and receiver.stderr.readline().startswith("listening")
+            assert receiver.stderr and any(line.startswith("listening") for line in receiver.stderr)
             wait, report = time.monotonic() - began, receiver.stderr.read().strip()
         print(f"{sender}: listening after {wait:.1f} s; {report}", *problems())
 

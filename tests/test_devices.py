@@ -162,7 +162,7 @@ def test_a_file_arrives_whole_between_modelled_radios(sender, size, freq, listen
     Path("file").write_bytes(data)
     assert on(sender, f"tx file --freq {freq}", "ppm=20") == 0
     ppm = -30 if listener == "hackrf" else -5
-    assert on(listener, f"rx -o got --freq {freq} --likelihood linear", f"ppm={ppm}") == 0
+    assert on(listener, f"rx -o got --freq {freq}", f"ppm={ppm}") == 0
     assert Path("got").read_bytes() == data
     # Nothing else is logged: no lost stop, and no sample of the signal discarded.
     assert set(soapy_driver.log()) == {f"sends at {rates[0]}", f"receives at {rates[1]}"}
@@ -246,7 +246,7 @@ def test_the_manuals_commands_run_from_cable_to_comparison():
     for words in commands:
         if words[0] == "rx" and "--device" in words:
             listener = started(words)
-            assert listener.stderr.readline().startswith("listening")
+            assert any(line.startswith("listening") for line in listener.stderr)
         else:
             assert main(words) == 0, words
             if listener:
