@@ -41,16 +41,21 @@ def bursts(
     training=64,
     amplifier=None,
     hops=False,
+    inner=False,
+    payloads=None,
     seed=0,
 ):
     """`taps` are a symbol apart: a list, or a function of a burst's number and its symbols' times.
 
     With `sps` above one, the pulse is a root raised cosine, and its matched filter is applied.
     `offset` is in cycles a symbol. With `hops`, each burst has a gain and phase of its own.
+    With `inner`, the training sequence has only the four weakest points.
     """
     rng, points = np.random.default_rng(seed), np.array(OBJECTS[name]().points())
-    known = rng.choice(points, training)
-    payloads = rng.integers(len(points), size=(count, payload))
+    known = rng.choice(points[np.argsort(abs(points))[:4]] if inner else points, training)
+    if payloads is None:
+        payloads = rng.integers(len(points), size=(count, payload))
+    count, payload = payloads.shape
     length, power = training + payload, np.mean(abs(points) ** 2)
     starts = 40 + np.arange(count) * (length + gap)
     signal = np.zeros(starts[-1] + length + 40, complex)

@@ -71,9 +71,7 @@ def fit_blindly(
     fit = training.fit(buffer, row + skip, frequency, is_tagged=True)
     if fit is None:
         return None
-    main = fit.taps[:, fit.arrival - fit.row].sum() * np.exp(
-        1j * fit.frequency * (row - fit.middle)
-    )
+    main = fit.taps[0, fit.arrival - fit.row] * np.exp(1j * fit.frequency * (row - fit.middle))
     step = 2 * np.pi / alphabet.symmetry
     taps = fit.taps * np.exp(-1j * step * round(np.angle(main) / step))
     return fit._replace(taps=taps).earlier(skip)

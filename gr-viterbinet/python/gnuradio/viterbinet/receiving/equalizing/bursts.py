@@ -110,5 +110,4 @@ class Start:
         )
         if last:
             link.length, link.age, link.designed = last.length, last.age, last.age
-            link.untried = last.untried
         return link

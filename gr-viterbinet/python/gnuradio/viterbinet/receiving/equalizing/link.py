@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from .design import Design
 from .impairments import Impairments
 from .kernels import CENTRE, TAPS
 from .soft import soft_symbols
+from .trials import with_best_frequency, with_best_width
 
 SHORTEST, LONGEST = 32, 1024  # Symbols in a block: for a moving channel, and for a still one.
 MAX_DELAY = 64  # Rows by which a drifting clock may move the input from the output.
@@ -27,9 +29,6 @@ _MAX_DESIGN_AGE = 16384  # Symbols, after which the filter takes in the newest i
 # Once the taps rest on so many symbols, and while the errors are as expected, only one block in so
 # many is learned from. That saves a fifth of the time; more would notice slow drift late.
 _SETTLED_SYMBOLS, _SETTLED_BLOCKS = 2048, 6
-# The PLL's other width is tried after so many blocks, or at a mean error of so many noise powers.
-# The wide one must leave less than this part of the errors: it always fits a little more noise.
-_LOOP_TRIAL_BLOCKS, _LOOP_TRIAL_ERROR, _WIDE_ERROR = 48, 1.4, 0.92
 
 
 @dataclass
@@ -49,7 +48,6 @@ class Link:
     age: int = 0  # Symbols that the impairments have seen, and how many they had at the design.
     designed: int = 0
     skipped: int = 0  # Blocks since the last that was learned from.
-    untried: int = 0  # Blocks since the PLL's other width was tried.
 
     def redesign(self) -> None:
         self.design = Design(self.design.alphabet, self.response, self.impairments)
@@ -64,10 +62,14 @@ class Link:
         soft symbols.
         """
         prior, rounds, ending = self.response, 0, next(endings) if endings else None
+        is_first = True
         while True:
-            block = self._track(buffer, count, ending, self.carrier)
-            if not rounds:
-                block = self._with_better_loop(buffer, block, ending)
+            track = partial(self._track, buffer, count, ending)
+            block = track(self.carrier)
+            if is_first and self.is_new:
+                block, self.carrier = with_best_frequency(track, block, self.carrier)
+            if is_first:
+                (block, self.carrier), is_first = with_best_width(track, block, self.carrier), False
             held = max(block.locked - TAPS, SHORTEST)
             if count > held + LOOKAHEAD:
                 count, ending = held, None
@@ -99,20 +101,6 @@ class Link:
     ) -> Block:
         row = self.position + self.delay
         return Block(buffer, row, count, self.known, self.scale, self.design, carrier, ending)
-
-    def _with_better_loop(self, buffer: SampleBuffer, block: Block, ending: Ending | None) -> Block:
-        """Try the PLL's other width where the errors are large, and now and then."""
-        self.untried += 1
-        is_wide = self.carrier.is_wide
-        if self.untried < _LOOP_TRIAL_BLOCKS and (is_wide or block.error < _LOOP_TRIAL_ERROR):
-            return block
-        carrier, self.untried = self.carrier._replace(is_wide=not is_wide), 0
-        other = self._track(buffer, block.count, ending, carrier)
-        bar = block.error / _WIDE_ERROR if is_wide else block.error * _WIDE_ERROR
-        if other.locked < block.locked or (other.locked == block.locked and other.error >= bar):
-            return block
-        self.carrier = carrier
-        return other
 
     def _is_settled(self, block: Block) -> bool:
         is_due = self.skipped >= _SETTLED_BLOCKS - 1 or self.response.symbols < _SETTLED_SYMBOLS

@@ -27,6 +27,7 @@ class StartFinder:
         self._tagged: Fit | None = None  # At the first tag that is not done with.
         self._pending: Start | None = None
         self._arrival = self._lag = 0  # Of the last start: its row, and that less its output.
+        self._is_weak = False  # Whether the last burst's SNR was under 4 dB.
         self._spacings: tuple[int, ...] = (0,)
 
     def add_tags(self, outputs: list[int]) -> None:
@@ -38,7 +39,9 @@ class StartFinder:
         if training and self._pending is None:
             fit = self._tagged
             while not fit and self._judged < len(tags) and tags[self._judged] < end + 2 * REACH:
-                fit = self._tagged = training.fit(buffer, tags[self._judged], frequency, True)
+                fit = self._tagged = training.fit(
+                    buffer, tags[self._judged], frequency, True, self._is_weak
+                )
                 self._judged, self.rejected = self._judged + (not fit), self.rejected + (not fit)
             quiet = max(int(_QUIET * min(self._spacings)), training.length - CENTRE)
             last = fit.arrival - quiet if fit else end + REACH
@@ -78,6 +81,7 @@ class StartFinder:
                 (tag, abs(tag - arrival)) if abs(tag - arrival) < least else (output, least)
             )
         self._pending, self._tagged = Start(output, fit, training.values), None
+        self._is_weak = fit.signal < 2.5 * fit.noise
         if self.found:
             self._spacings = (*self._spacings[1 - _SPACINGS :], arrival - self._arrival)
         self._arrival, self._lag, self.found = arrival, arrival - output, self.found + 1

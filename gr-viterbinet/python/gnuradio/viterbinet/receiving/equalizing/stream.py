@@ -72,6 +72,7 @@ class SoftEqualizer:
         elif not self._waits:  # Too little to start blind on.
             soft = soft[:0]
         self._given += len(soft)
+        self._history.preview(trial._history)
         return soft
 
     def learn(self, symbols: Array, offset: int | None) -> bool:

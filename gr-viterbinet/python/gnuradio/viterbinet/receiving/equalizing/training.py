@@ -19,6 +19,7 @@ _MAX_CONDITION = 8.0  # Of the fit. A periodic sequence cannot tell taps a perio
 _SEARCHED, _MIN_SEARCHED = 64, 24  # Symbols: the most that a search uses, and the least it needs.
 # How often other signals may pass for the sequence: at a tag, and in a search, for each symbol.
 _FALSE_AT_TAG, _FALSE_IN_SEARCH = 1e-6, 1e-10
+_FALSE_AT_WEAK_TAG = 5e-4  # Among bursts so weak that the stricter test would reject some.
 _MAX_NEEDED = 0.65  # A sequence too short to prove itself passes at a tag with this much explained.
 _IMPULSE = 24.0  # Times the samples' geometric mean power, which is about half their mean.
 _PEAK = 0.22  # The normalised correlation at which the search tries a fit.
@@ -67,12 +68,20 @@ class Training:
         # What chance explains has a beta distribution. Real symbols have half the freedom.
         freedom = 0.5 if abs(np.mean(fitted**2)) > 0.5 * np.mean(abs(fitted) ** 2) else 1.0
         spare = max(len(design) - span, 1)
-        self._at_tag = min(betaincinv(span, spare, 1 - 10 * _FALSE_AT_TAG), _MAX_NEEDED)
+        rates = np.array([_FALSE_AT_TAG, _FALSE_AT_WEAK_TAG])
+        self._at_tag = np.minimum(betaincinv(span, spare, 1 - 10 * rates), _MAX_NEEDED).tolist()
         self._in_search = float(betaincinv(freedom * span, freedom * spare, 1 - _FALSE_IN_SEARCH))
-        self._peak_at_tag = betaincinv(freedom, freedom * max(length - 1, 1), 1 - _FALSE_AT_TAG)
+        self._peak_at_tag = betaincinv(freedom, freedom * max(length - 1, 1), 1 - rates).tolist()
         self._spare = spare / len(design)
 
-    def fit(self, buffer: SampleBuffer, row: int, frequency: float, is_tagged: bool) -> Fit | None:
+    def fit(
+        self,
+        buffer: SampleBuffer,
+        row: int,
+        frequency: float,
+        is_tagged: bool,
+        is_weak: bool = False,
+    ) -> Fit | None:
         """The fit within `reach` of `row`, from this `frequency`. None if there is no sequence."""
         phases, span, margin = self._phases, self._span, self._span + self.reach
         samples, first = buffer.samples, row * phases - buffer.start
@@ -85,7 +94,9 @@ class Training:
             rows, removed, first + span - 1, self._design, self._inverse, frequency
         )
         explained = signal / (signal + left + 1e-30)
-        is_likely = is_tagged and (explained > self._at_tag or correlation > self._peak_at_tag)
+        is_likely = is_tagged and (
+            explained > self._at_tag[is_weak] or correlation > self._peak_at_tag[is_weak]
+        )
         if not (signal > 1e-6 and (is_likely or explained > self._in_search)):
             return None
         count, noise = self._design.shape[2], left / self._spare

@@ -1,11 +1,15 @@
 """Learning from symbols that the user has verified, which come back some blocks later."""
 
+import math
+from bisect import bisect_left
 from collections import deque
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from ...base.arrays import Array
+from .alphabet import Alphabet
 from .block import Block
 from .design import Design
 from .kernels import TAPS
@@ -17,9 +21,15 @@ from .soft import soft_symbols
 # speed, so there are few until the first verified ones come.
 _KEPT, _KEPT_AT_FIRST = 1 << 19, 1 << 13
 
-_PROBE_BITS, _PROBES = 32, 16  # Stretches that are looked for among the decisions, to find a place.
-_AGREEMENT = 0.6  # The part of the decisions there that must agree. Chance gives 0.5 at most.
+_MIN_BITS = 32  # Fewer could not be found among the decisions.
+_PROBES = 4  # Stretches of that length that are looked for as they are, which is quick.
+_CORRELATED = 1 << 15  # The newest symbols, in which a correlation then looks.
+# The part of the decisions that must agree beyond chance: if the design's margin in nats is above
+# this, or else if it errs often or the place is given. Less, and a similar packet would pass.
+_GOOD_MARGIN, _AGREEMENT, _POOR_AGREEMENT = 7.0, 0.65, 0.25
 _WEIGHT = 4  # Of a verified symbol against a decision, in what is learned of the distortion.
+
+_position = attrgetter("position")
 
 
 class _Record(NamedTuple):
@@ -34,6 +44,7 @@ class History:
 
     def __init__(self) -> None:
         self._records: deque[_Record] = deque()
+        self._early: list[_Record] = []
         self._kept = _KEPT_AT_FIRST
 
     def add(self, position: int, block: Block, after: Link) -> None:
@@ -41,65 +52,66 @@ class History:
         while self._records[0].position < position - self._kept:
             self._records.popleft()
 
+    def preview(self, trial: "History") -> None:
+        """Blocks that were given out early, and that `add` will bring again."""
+        self._early = list(trial._records)
+
     def teach(self, link: Link, symbols: Array, offset: int | None) -> bool:
         """Have `link` learn these indices. False if no recent output agrees with them."""
-        self._kept = _KEPT
-        if offset is None:
-            offset = self._locate(symbols, link.design.alphabet.order)
+        self._kept, alphabet = _KEPT, link.design.alphabet
+        records = [*self._records, *(one for one in self._early if one.position >= link.position)]
+        is_placed = offset is not None
+        if offset is None and records:
+            offset = _locate(records, symbols, alphabet)
         if offset is None:
             return False
-        parts = []
-        for record in reversed(self._records):
-            first = max(offset, record.position)
-            last = min(offset + len(symbols), record.position + record.block.count)
-            if first < last:
-                parts.append(
-                    (
-                        record,
-                        TAPS + first - record.position,
-                        symbols[first - offset : last - offset],
-                    )
-                )
-            elif record.position < offset - 4096:
+        parts, agreed, total = [], 0, 0
+        for record in records[max(bisect_left(records, offset, key=_position) - 2, 0) :]:
+            first, last = offset - record.position, offset - record.position + len(symbols)
+            if last <= 0:
                 break
-        agreed = total = 0
-        for record, first, labels in parts:
-            decided = record.block.symbols[first : first + len(labels)]
-            agreed, total = agreed + np.sum(decided == labels), total + np.sum(decided != KNOWN)
-        if not total or agreed < _AGREEMENT * total:
+            own = slice(TAPS + max(first, 0), TAPS + min(last, record.block.count))
+            decided, labels = record.block.symbols[own], symbols[max(-first, 0) :]
+            if len(decided):
+                parts.append((record, own.start, labels[: len(decided)]))
+                agreed += np.count_nonzero(decided == labels[: len(decided)])
+                total += np.count_nonzero(decided != KNOWN)
+        if not total:
+            return False
+        chance = total / alphabet.order
+        is_lenient = is_placed or parts[0][0].design.margin < _GOOD_MARGIN
+        needed = _POOR_AGREEMENT if is_lenient else _AGREEMENT
+        if agreed < chance + min(max(needed * (total - chance), 6 * chance**0.5), total - chance):
             return False
         for part in parts:
             _learn(link, *part)
         return True
 
-    def _locate(self, symbols: Array, order: int) -> int | None:
-        """The output where these symbols most recently were."""
-        size = int(np.ceil(_PROBE_BITS / np.log2(order)))
-        if len(symbols) < size:
-            return None
-        decisions, wanted = (
-            b"".join(one.block.decisions for one in self._records),
-            symbols.tobytes(),
-        )
-        decided = np.frombuffer(decisions, np.uint8)
-        best, most = None, _AGREEMENT * len(symbols) / 2
-        for probe in np.linspace(len(symbols) - size, 0, _PROBES).astype(int).tolist():
-            place = decisions.rfind(wanted[probe : probe + size])
-            if place >= 0:
-                first = max(probe - place, 0)
-                there = decided[place - probe + first : place - probe + len(symbols)]
-                agreed = np.count_nonzero(there == symbols[first : first + len(there)])
-                best, most = ((place, probe), agreed) if agreed > most else (best, most)
-            if most > 0.9 * len(symbols):
-                break
-        if best is None:
-            return None
-        place, probe = best
-        for record in self._records:
-            if place < record.block.count:
-                break
-            place -= record.block.count
-        return record.position + place - probe
+
+def _locate(records: list[_Record], symbols: Array, alphabet: Alphabet) -> int | None:
+    """The output where the decisions are most like these symbols: the latest, of equals."""
+    size = math.ceil(_MIN_BITS / math.log2(alphabet.order))
+    decisions, wanted = b"".join([one.block.decisions for one in records]), symbols.tobytes()
+    decided = np.frombuffer(decisions, np.uint8)
+    if len(symbols) < size:
+        return None
+    for probe in range(len(symbols) - size, -1, -max(len(symbols) // _PROBES, 1)):
+        place = decisions.rfind(wanted[probe : probe + size]) - probe
+        there = decided[max(place, 0) : place + len(symbols)] if place + probe >= 0 else decided[:0]
+        if np.count_nonzero(there == symbols[max(-place, 0) :][: len(there)]) > 0.9 * len(symbols):
+            break
+    else:
+        recent = alphabet.points.take(decided[-_CORRELATED:])
+        length = 1 << (len(recent) + len(symbols)).bit_length()
+        spectrum = np.fft.fft(recent, length) * np.fft.fft(alphabet.points[symbols], length).conj()
+        probe = 0
+        place = len(decided) - len(recent) + int(np.fft.ifft(spectrum).real[: len(recent)].argmax())
+    place += probe  # Blocks overlap where a tag was early, so count from a symbol that was found.
+    for record in records:
+        if place < record.block.count:
+            break
+        place -= record.block.count
+    return record.position + place - probe
 
 
 def _learn(link: Link, record: _Record, first: int, labels: Array) -> None:
