@@ -40,6 +40,20 @@ LINKS = {
         ).noisier(0.8),
     ),
     "mild-pam8": ("8pam", 1, OpticalLink(0.4, 0.5, drive=0.6, bias=0.1, droop=1e-3).noisier(0.9)),
+    "overdriven-pam4": (
+        "4pam",
+        1,
+        OpticalLink(0.33, 0.5, drive=1.3, bias=0.2, skew=0.25, compression=1, echoes=_TAIL).noisier(
+            1.2
+        ),
+    ),
+    "long-fibre-pam4": (
+        "4pam",
+        2,
+        OpticalLink(depth=0.85, drive=1, chirp=1, dispersion=1.5, skew=0.1, echoes=_TAIL).noisier(
+            1.4
+        ),
+    ),
     "chirped-pam16": (
         "16pam",
         2,

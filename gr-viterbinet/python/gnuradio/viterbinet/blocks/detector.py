@@ -72,7 +72,7 @@ class detector(StreamBlock):
     def _deliver(self, symbols: Array) -> Outputs:
         tracker = self._stream.tracker
         for symbol, tag in tracker.placed:
-            self._put_tag(at_rate(tag, 1 / self.model.sps)._replace(offset=symbol))
+            self._put_tag(at_rate(tag, 1 / self.model.sps).at(symbol))
         tracker.placed.clear()
         if tracker.monitor.misfit:
             self._warn(tracker.monitor.misfit, once="misfit")

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from ..base.errors import ViterbiNetError, one_of
 from ..trellis.structure import Trellis
-from . import auto
+from . import auto, autoregressive  # noqa: F401  (so that its model files load)
 from .classifier import Classifier, PaperClassifier
 from .density.model import Density
 from .linear import Linear

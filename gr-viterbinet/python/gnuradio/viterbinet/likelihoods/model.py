@@ -1,31 +1,25 @@
-"""A trained likelihood with all that a detector needs to use it, and its file."""
+"""A trained likelihood with all that a detector needs to use it."""
 
 import os
 import warnings
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..base.arrays import SAMPLE_TYPES, Array, as_samples
-from ..base.errors import ViterbiNetError, number, one_of, require, whole_number
+from ..base.errors import ViterbiNetError, require
 from ..base.files import PathLike, write_whole
 from ..trellis.structure import Trellis
-from . import archive
-from .alignment import MAX_DELAY
-from .kinds import class_of
-from .parametric import Parametric
+from . import archive, model_file
 from .protocol import Likelihood, costs_of
 from .stages.metric import shortened_metric
-from .stages.stages import Stages, prefixed, under
+from .stages.stages import Stages
 from .stages.synchronization import Synchronization
 from .symbol_stream import SymbolStream
 from .tracking.fit import BranchFit
 from .tracking.path import SignalPath
 from .tracking.tracker import Tracker
-
-_FORMAT, _VERSION = "viterbinet-model", 2
 
 
 @dataclass(frozen=True)
@@ -36,6 +30,7 @@ class Model:
     held_out_ser: float | None = None  # On pilots that no stage was fitted to, if it is known.
     synchronization: Synchronization | None = None  # None is one sample a symbol, and no carrier.
     stages: Stages | None = None  # The prefilter and the network.
+    fallback: "Model | None" = None  # The best model with neither, if the pilots gave one.
 
     @property
     def sps(self) -> float:
@@ -45,6 +40,13 @@ class Model:
     def is_plain(self) -> bool:
         """Whether the likelihood takes the samples as they come."""
         return not (self.synchronization or self.stages)
+
+    @property
+    def plain(self) -> "Model | None":
+        """This channel's model for a receiver that has no stages, if there is one."""
+        if self.stages:
+            return self.fallback
+        return replace(self, synchronization=None) if self.synchronization else self
 
     @property
     def metric(self) -> Likelihood:
@@ -141,60 +143,8 @@ def as_model(model: ModelLike) -> Model:
 
 
 def model_to_bytes(model: Model) -> bytes:
-    metadata = {
-        "format": _FORMAT,
-        "version": 1 if model.is_plain else _VERSION,
-        "likelihood": model.likelihood.kind,
-        "constellation": [[point.real, point.imag] for point in model.trellis.constellation.values],
-        "memory": model.trellis.memory,
-        "delay": model.delay,
-        "sample_type": model.sample_type,
-    }
-    if model.held_out_ser is not None:
-        metadata["held_out_ser"] = model.held_out_ser
-    arrays = model.likelihood.save()
-    if model.synchronization:
-        arrays = {**arrays, **prefixed("synchronization", model.synchronization.save())}
-    return archive.pack(metadata, {**arrays, **(model.stages.save() if model.stages else {})})
+    return model_file.encode(model)
 
 
 def model_from_bytes(data: bytes) -> Model:
-    metadata, arrays = archive.unpack(data)
-    require(metadata.get("format") == _FORMAT, "it was not written by ViterbiNet")
-    version = whole_number("its version", metadata.get("version", 0), 1, 2**31)
-    require(version <= _VERSION, f"its format version {version} needs a newer gr-viterbinet")
-    require(all(np.isfinite(one).all() for one in arrays.values()), "it holds NaN or infinity")
-    try:
-        with np.errstate(all="ignore"):
-            return _assemble(metadata, arrays)
-    except ViterbiNetError:
-        raise
-    except (KeyError, TypeError, ValueError, OverflowError) as error:
-        raise ViterbiNetError(f"a field is missing or wrong ({error})") from error
-
-
-def _assemble(metadata: dict[str, Any], arrays: dict[str, Array]) -> Model:
-    points = [complex(real, imag) for real, imag in metadata["constellation"]]
-    trellis = Trellis.of(points, metadata["memory"])
-    likelihood = class_of(str(metadata["likelihood"])).load(trellis, arrays)
-    sample_type = one_of("sample_type", metadata["sample_type"], SAMPLE_TYPES)
-    is_complex, ser = sample_type == "complex", metadata.get("held_out_ser")
-    synchronization = stages = None
-    if metadata["version"] > 1:
-        synchronization = Synchronization.load(under("synchronization", arrays), is_complex)
-        if synchronization.sps > 1 or under("prefilter", arrays):
-            stages = Stages.load(arrays, synchronization.rate, trellis.memory, is_complex)
-    model = Model(
-        likelihood,
-        sample_type,
-        whole_number("delay", metadata["delay"], -MAX_DELAY, MAX_DELAY),
-        None if ser is None else number("held_out_ser", ser, 0, 1),
-        synchronization,
-        stages,
-    )
-    if isinstance(likelihood, Parametric):
-        require(np.iscomplexobj(likelihood.means) == is_complex, "it mixes real and complex")
-        require(all(np.isfinite(part).all() for part in likelihood.law), "its values overflow")
-    costs = likelihood.costs(np.ones(1, SAMPLE_TYPES[model.sample_type]))
-    require(costs.shape == (1, trellis.branches) and not np.isnan(costs).any(), "it gives no costs")
-    return model
+    return model_file.decode(data, Model)

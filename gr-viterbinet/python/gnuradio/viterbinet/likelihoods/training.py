@@ -27,7 +27,7 @@ MAX_FILTER_PILOTS = 50_000  # More would take minutes, and detection goes on ref
 
 _SHORTFALL = 0.9  # The least that the samples must span of the symbols, with sps above one.
 # A prefilter must have at most this fraction of the errors. It smears what the pilots did not show.
-_PREFILTER_MARGIN = 0.95
+_PREFILTER_MARGIN = 0.995
 
 
 class _Trained(NamedTuple):
@@ -85,7 +85,7 @@ def train(
             best = selection.linear_candidate(found, head, alphabet, memory, behind)
             best = selection.best_candidate(best, network) if is_auto else best
             if not plain or _wins(best, plain, found):
-                trained = _with_stages(best, found)
+                trained = _with_stages(best, found, plain.model.plain if plain else None)
     if not trained and plain:
         # The paper's study fits many classifiers, and needs no second fit of each.
         is_cheap = not is_fixed or likelihood in ("auto", "linear", "density")
@@ -158,10 +158,12 @@ def _wins(candidate: selection.Candidate, plain: PlainFit, found: Synchronized) 
     return bool(behind < _PREFILTER_MARGIN * without and real[1] <= real[0] + real[0] ** 0.5 + 1)
 
 
-def _with_stages(candidate: selection.Candidate, found: Synchronized) -> _Trained:
+def _with_stages(
+    candidate: selection.Candidate, found: Synchronized, plain: Model | None
+) -> _Trained:
     sample_type = "complex" if np.iscomplexobj(found.samples) else "float"
     model = Model(
-        candidate.likelihood, sample_type, 0, None, found.synchronization, candidate.stages()
+        candidate.likelihood, sample_type, 0, None, found.synchronization, candidate.stages(), plain
     )
     detected, is_valid = selection.held_out_errors(candidate)
     return _Trained(model, contest.errors_of(detected, candidate.symbols, is_valid))

@@ -17,7 +17,7 @@ _OUTLIER_SPREADS = 3.0  # An error this large has half the weight. Lower wastes 
 
 
 class Drift(NamedTuple):
-    """The five parameters as straight lines in time. Only the phase and the timing have a slope."""
+    """The five parameters as straight lines in time."""
 
     values: Array  # Shape (5,).
     rates: Array  # Shape (5,): the change in each symbol.
@@ -29,6 +29,10 @@ class Drift(NamedTuple):
 
     def at(self, symbol: int) -> "Drift":
         return Drift(self.values + self.rates * (symbol - self.symbol), self.rates, symbol)
+
+    def level(self) -> "Drift":
+        """With the gain and the DC held where they are."""
+        return Drift(self.values, self.rates * (np.arange(PARAMETERS) >= PHASE), self.symbol)
 
     def plus(self, steps: Array) -> "Drift":
         return Drift(self.values + steps, self.rates, self.symbol)

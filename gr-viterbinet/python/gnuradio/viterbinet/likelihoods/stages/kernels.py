@@ -13,7 +13,7 @@ from ...base.jit import kernel
 TAPS_AT_A_TIME = 4  # Filters are padded with zeros to a multiple of this.
 
 _TILE = 256  # Symbols. A tile's rows stay in the first-level cache.
-_TURN_SAMPLES = 64  # The carrier's phase is computed afresh this often, and turned in between.
+_STEADY_SAMPLES = 32  # The gain and offset hold for so many, and the phase is then computed afresh.
 _MAX_SAMPLE = 1e30  # More would overflow a filter's sum.
 
 
@@ -35,35 +35,30 @@ def bridge_gaps(samples: Array, last: Array, longest: int) -> None:
 
 
 @kernel
-def normalise(
-    samples: Array,
-    centre: complex,
-    gain: float,
-    phase: float,
-    turn: float,
-    start: int,
-    limit: float,
-) -> Array:
-    """(samples - centre) * gain * exp(-j (phase + turn * k)), with k counted from `start`.
+def normalise(samples: Array, levels: Array, slopes: Array, start: int, limit: float) -> Array:
+    """(samples - offset) * exp(-log gain - j phase). Planar (axes, N) in, and (N, axes) out.
 
-    Planar (axes, N) in, and (N, axes) out. Beyond `limit` a value folds back, to zero at twice it.
+    `levels` are the log gain, the offset's two parts and the phase at sample `-start`, and `slopes`
+    are their change in each sample. Beyond `limit` a value folds back, to zero at twice it.
     """
     out = np.empty((samples.shape[1], len(samples)), np.float32)
-    flat, twice = out.reshape(-1), np.float32(2 * limit)
-    if len(samples) == 1:
-        middle, factor = np.float32(centre.real), np.float32(gain)
-        for index in range(len(flat)):
-            flat[index] = (samples[0, index] - middle) * factor
-    else:
-        step = complex(math.cos(turn), -math.sin(turn))
-        for block in range(-(start % _TURN_SAMPLES), len(out), _TURN_SAMPLES):
-            angle = phase + turn * (start + block)
-            rotation = complex(gain * math.cos(angle), -gain * math.sin(angle))
-            for index in range(block, min(block + _TURN_SAMPLES, len(out))):
-                if index >= 0:
-                    value = (complex(samples[0, index], samples[1, index]) - centre) * rotation
-                    out[index, 0], out[index, 1] = value.real, value.imag
-                rotation *= step
+    flat, twice, gain = out.reshape(-1), np.float32(2 * limit), math.exp(-levels[0])
+    step = complex(math.cos(slopes[3]), -math.sin(slopes[3]))
+    for block in range(-(start % _STEADY_SAMPLES), len(out), _STEADY_SAMPLES):
+        middle, end = start + block + _STEADY_SAMPLES / 2, min(block + _STEADY_SAMPLES, len(out))
+        gain = math.exp(-levels[0] - slopes[0] * middle) if slopes[0] else gain
+        offset = complex(levels[1] + slopes[1] * middle, levels[2] + slopes[2] * middle)
+        if len(samples) == 1:
+            for place in range(np.uint64(max(block, 0)), np.uint64(end)):
+                flat[place] = (samples[0, place] - np.float32(offset.real)) * np.float32(gain)
+            continue
+        angle = levels[3] + slopes[3] * (start + block)
+        rotation = complex(gain * math.cos(angle), -gain * math.sin(angle))
+        for index in range(block, end):
+            if index >= 0:
+                value = (complex(samples[0, index], samples[1, index]) - offset) * rotation
+                out[index, 0], out[index, 1] = value.real, value.imag
+            rotation *= step
     for index in range(len(flat)):
         size = abs(flat[index])
         folded = math.copysign(max(twice - size, np.float32(0)), flat[index])

@@ -79,4 +79,6 @@ class Network:
             weights.shape[1] <= MAX_UNITS and taps.shape[2] <= MAX_INPUTS and taps.shape[2] % 2,
             f"a network takes at most {MAX_UNITS} units and an odd span of {MAX_INPUTS} samples",
         )
-        return cls(taps, stored(arrays, "biases", len(taps)), weights)
+        parts = taps, stored(arrays, "biases", len(taps)), weights
+        require(all(abs(one).max(initial=0) < 1e12 for one in parts), "its values overflow")
+        return cls(*parts)

@@ -21,8 +21,8 @@ class NetworkRecipe(NamedTuple):
     learning_rate: float = 0.015  # It falls to zero over the second half.
     # Priors, in nats over all the pilots: on each squared weight, and on each neighbour's weights
     # as a group, which switches off those that tell nothing. Lower ones let it fit the noise.
-    decay: float = 1.0
-    sparsity: float = 2.0
+    decay: float = 0.3
+    sparsity: float = 1.0
 
 
 def fit_networks(

@@ -33,7 +33,6 @@ _WORTHWHILE_GAIN = 0.005  # A nonlinear stage that gains less is not put to the 
 _DRIFT_GAIN = 0.02  # What following the gain and DC must save, as a long filter can do it too.
 _BRANCH_PRICE = 0.0006  # Times the root of the branches. Lower buys few errors with much time.
 _CLEAN_SIGMAS = 7.0  # From a point to a decision threshold. Lower leaves no room for drift.
-_NETWORK_MARGIN = 0.98  # It slows detection, so it must win by more than a tie.
 
 
 @dataclass(frozen=True)
@@ -169,7 +168,7 @@ def best_candidate(linear: Candidate, with_network: bool = True) -> Candidate:
         errors = [designer.held_out_errors(one)[-1] for one in (shape, candidates[-1].shape)]
         if errors[0] < (1 - _WORTHWHILE_GAIN) * errors[1]:
             candidates.append(replace(linear, shape=shape))
-    best = candidates[int(_scores(candidates).argmin())] if len(candidates) > 1 else linear
+    best = _winner(candidates)
     if not with_network:
         return best
     rivals = [best]
@@ -177,11 +176,7 @@ def best_candidate(linear: Candidate, with_network: bool = True) -> Candidate:
         corrected = base.with_networks()
         if _roughly(corrected) < (1 - _WORTHWHILE_GAIN) * _roughly(base):
             rivals.append(corrected)
-    if len(rivals) == 1:
-        return best
-    scores = _scores(rivals)
-    scores[0] *= _NETWORK_MARGIN
-    return rivals[int(scores.argmin())]
+    return _winner(rivals)
 
 
 def held_out_errors(candidate: Candidate) -> tuple[Array, Array]:
@@ -202,10 +197,16 @@ def _is_clean(errors: Array, constellation: Constellation, is_complex: bool) -> 
     return _CLEAN_SIGMAS**2 * errors / (1 + is_complex) < (spacing(constellation) / 2) ** 2
 
 
-def _scores(candidates: list[Candidate]) -> Array:
+def _winner(candidates: list[Candidate]) -> Candidate:
+    """In a tie, the first."""
     first = candidates[0]
-    detectors, samples = [one.detect for one in candidates], first.designer.samples
-    return contest.scores(detectors, samples, first.symbols, first.designer.is_used, first.noise())
+    if len(candidates) == 1:
+        return first
+    detectors, designer = [one.detect for one in candidates], first.designer
+    scores = contest.scores(
+        detectors, designer.samples, first.symbols, designer.is_used, first.noise()
+    )
+    return candidates[int(scores.argmin())]
 
 
 def _roughly(candidate: Candidate) -> float:

@@ -26,15 +26,15 @@ class Stages:
         return {
             **prefixed("prefilter", self.prefilter.save()),
             **prefixed("network", network),
-            "variance": np.array(self.variance),
+            "stages.variance": np.array(self.variance),
         }
 
     @classmethod
     def load(
         cls, arrays: Mapping[str, Array], rate: int, memory: int, is_complex: bool
     ) -> "Stages":
-        network, variance = under("network", arrays), float(stored(arrays, "variance"))
-        require(variance >= 0, "the variance is negative")
+        network, variance = under("network", arrays), float(stored(arrays, "stages.variance"))
+        require(0 <= variance < 1e30, "the variance is negative or overflows")
         return cls(
             Prefilter.load(under("prefilter", arrays), rate, memory, is_complex),
             Network.load(network, is_complex) if network else None,

@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ...base.arrays import Array
-from ...base.errors import number, require
+from ...base.errors import number
 from ...dsp.buffer import SampleBuffer
 from ...dsp.interpolator import interpolate_evenly, sinc_bank, windowed_sinc
 from ...dsp.resampler import Resampler
 from ..protocol import stored
 from . import kernels
-from .drift import DC_I, DC_Q, GAIN, PHASE, TIMING, Drift
+from .drift import PHASE, TIMING, Drift
 
 MAX_SPS = 1000.0
 MAX_CLOCK_OFFSET = 0.01  # Five times what training searches, and still far from a symbol a block.
@@ -95,7 +95,8 @@ class Synchronization:
         number("frequency", numbers["frequency"], -math.pi, math.pi)
         for name in ("start", "next_start"):
             number(name, numbers[name], -_MAX_START, _MAX_START)
-        require(min(numbers["scale"], numbers["limit"]) > 0, "scale and limit must be positive")
+        number("scale", numbers["scale"], 1e-37, 1e38)
+        number("limit", numbers["limit"], 1, 1e30)
         return cls(
             centre=stored(arrays, "centre", real=not is_complex).item(),
             first_symbols=stored(arrays, "first_symbols", None)[:256].astype(np.uint8),
@@ -114,6 +115,10 @@ class SampleReader:
         self._bank, self._held_sps = sinc_bank(16 if sps >= 2 else 32), min(sps, 2)
         self._decimator: Resampler | None = None
         self._count = 0
+        # They turn a drift's gain, DC and phase into the samples' own units.
+        centre, scale = complex(synchronization.centre), synchronization.scale
+        self._zero = np.array([math.log(scale), centre.real, centre.imag, 0])
+        self._units = np.array([1, scale, scale, 1])
         # The filters reach beyond a stream's ends. It is taken to rest at its mean there.
         self._reach = math.ceil(len(self._bank[0]) / 2 / self._held_sps) * (sps > 1)
         if sps > 2:
@@ -158,12 +163,7 @@ class SampleReader:
 
     def read(self, drift: Drift, first: int, count: int, limit: float | None = None) -> Array:
         """The samples of `count` symbols from `first` on, normalised. NaN is missing."""
-        settings, values, rates, rate = (
-            self._settings,
-            drift.values,
-            drift.rates,
-            self._settings.rate,
-        )
+        values, rates, rate = drift.values, drift.rates, self._settings.rate
         start = rate * (first - drift.symbol)
         if rate == 1:
             planar = self._held.copy_of(first + round(values[TIMING]), count)
@@ -177,12 +177,11 @@ class SampleReader:
             )
             held = np.ascontiguousarray(near.samples)
             interpolate_evenly(held, near.start, self._bank, origin, step, start, planar)
-        centre = settings.centre + settings.scale * complex(values[DC_I], values[DC_Q])
-        gain = math.exp(-values[GAIN]) / settings.scale
-        turn = rates[PHASE] / rate
-        columns = kernels.normalise(
-            planar, centre, gain, values[PHASE], turn, start, limit or settings.limit
+        levels, slopes = (
+            self._zero + self._units * values[:TIMING],
+            self._units / rate * rates[:TIMING],
         )
+        columns = kernels.normalise(planar, levels, slopes, start, limit or self._settings.limit)
         return columns.view(self._type)[:, 0]
 
     def unchanged(self, first: int, count: int) -> Array:

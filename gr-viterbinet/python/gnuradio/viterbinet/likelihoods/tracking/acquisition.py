@@ -28,7 +28,7 @@ def acquire(path: SignalPath, expected: Drift, first: int, levels: bool = True) 
     symmetry. `levels` says whether the gain, the DC and the rates may move. None means that
     there is no steady signal to go by.
     """
-    expected = expected.at(first)
+    expected = expected.at(first).level()
     blinds = (_by_level(path, expected, first, count) for count in (LOOK_AHEAD, _JUDGED))
     if (blind := next(filter(None, blinds), None)) is None:
         return None
@@ -114,7 +114,9 @@ def _refine(path: SignalPath, drift: Drift, first: int, levels: bool) -> Window:
         for place, index in enumerate(sloping, len(slopes)):
             rates[path.free[index]] += levels * is_clear[place] * steps[place].clip(-1e-3, 1e-3)
         moves = limited_steps(path, steps[: len(slopes)], window.drift)
-        moves[:PHASE] *= levels
+        if not levels:
+            moves[path.free] *= is_clear[: len(slopes)]
+            moves[:PHASE] = 0
         trial = path.window(window.drift.plus(moves)._replace(rates=rates), first, _JUDGED)
         if not trial.misfit < 1.02 * window.misfit:
             break

@@ -6,15 +6,16 @@ from ...base.arrays import Array
 from ..parametric import Parametric
 from ..stages.drift import GAIN, PARAMETERS, Drift
 from .acquisition import LOOK_AHEAD, acquire, limited_steps, resolve
+from .fit import PROBE
 from .kalman import DriftFilter
-from .path import SignalPath, Window
+from .path import SignalPath, Window, is_off_level, level_of
 from .taps import LikelihoodFollower, PrefilterFollower
 
 # Symbols from one update to the next. It doubles while they move little, and falls when they do.
 _SHORTEST, _FIRST = 64, 256
 # The most, and the most as a fraction of the time for which all has been steady. A prefilter has
 # many weights to refine, so it goes on looking for longer.
-_LONGEST = {False: (1 << 20, 1 / 2), True: (1 << 17, 1 / 16)}
+_LONGEST = {False: (1 << 21, 1 / 2), True: (1 << 17, 1 / 16)}
 _LITTLE_NATS, _MUCH_NATS = 0.003, 0.012  # A symbol. One nat in a hundred is some 7% more errors.
 # A model with no stages is left exactly as it is until it is this far off, in nats a symbol. For a
 # kind with no formula the means are only estimates.
@@ -37,10 +38,11 @@ class Follower:
         self._path, self.drift = path, path.settings.drift()
         self._filter = DriftFilter(self.drift)
         self._taps = PrefilterFollower(path) if path.prefilter else LikelihoodFollower(path)
-        self._interval, self._steady_since, self._moves = _FIRST, 0, 0.0
+        self._interval, self.steady_since, self._moves = _FIRST, 0, 0.0
         self._is_engaged, self._evidence = path.is_synchronized, 0.0
+        self.size = 0.0  # The median distance of the last window's outputs from their centre.
         self._level = 1.0  # The usual misfit of late.
-        self._retry_at, self._retry_after, self._failed_power = 0, _FIRST, 0.0
+        self._retry_at, self._retry_after, self._failed_level = 0, _FIRST, 0.0
         self._last_good = path.prefilter, path.fit
 
     @property
@@ -59,57 +61,77 @@ class Follower:
             self._restart(resolve(self._path, found.drift, delay))
 
     def alert(self, position: int) -> None:
-        self._interval, self._steady_since = min(self._interval, _FIRST), position
+        self._interval, self.steady_since = min(self._interval, _FIRST), position
 
     def update(self, position: int) -> int:
         """Returns the symbols from `position` on for which `drift` and the path now hold."""
         path, count = self._path, min(self._interval, LOOK_AHEAD)
         window = path.window(self.drift.at(position + count // 2), position, count)
+        self.size = _size(window.outputs, path.fit.centre)
         if window.misfit == np.inf:
-            return count
+            return self._coast(position, count)
         onset = _onset(window.misfits, self.alarm_level, _JUMP * self._level)
         if onset is not None:
             self.alert(position)
             if onset >= _SHORTEST // 2:
                 return onset
         is_lost = self._level > path.fit.lost_level
-        if onset is not None or (is_lost and self._may_retry(window)):
-            count = self._interval
-            window = self._reacquire(position, count)
+        is_off = bool(path.prefilter) and is_off_level(self._inputs(window))
+        if onset is not None or ((is_lost or is_off) and self._may_retry(window)):
+            self.alert(position)
+            window = self._reacquire(position, self._interval, is_off)
+            self.size = _size(window.outputs, path.fit.centre)
         if window.misfit == np.inf:
-            return count
-        self._level = max(
-            self._level + (window.misfit - self._level) * (0.5 if onset is None else 1), 1
-        )
-        moved = self._follow(window) if self._is_informative(window) else 0.0
-        return self._next_interval(position, moved)
+            return self._coast(position, self._interval)
+        step = (window.misfit - self._level) * (0.5 if onset is None else 1)
+        self._level = max(self._level + step, 1)
+        if not self._is_engaged and self._taps.is_idle and path.is_quiet(window):
+            return self._next_interval(position, 0.0, growth=4)
+        if not self._is_informative(window):
+            return self._coast(position, self._next_interval(position, 0.0, longest=LOOK_AHEAD))
+        return self._next_interval(position, self._follow(window))
+
+    def _coast(self, position: int, count: int) -> int:
+        """With nothing to go by, only the clock and the carrier go on."""
+        self.drift = self.drift.at(position).level()
+        self._filter.level()
+        return count
+
+    def _inputs(self, window: Window) -> Array:
+        return self._path.reader.read(window.drift, window.first, len(window.outputs), np.inf)
 
     def _restart(self, drift: Drift) -> None:
         self.drift, self._is_engaged = drift, True
         self._filter.restart(drift)
 
-    def _reacquire(self, position: int, count: int) -> Window:
+    def _reacquire(self, position: int, count: int, is_off: bool) -> Window:
         path, before = self._path, (self._path.prefilter, self._path.fit)
         old = path.window(self.drift.at(position + count // 2), position, count)
         if self._level > path.fit.lost_level:  # The taps may have followed nothing but noise.
             path.prefilter, path.fit = self._last_good
         if found := acquire(path, self.drift, position):
             new = path.window(found.drift.at(position + count // 2), position, count)
-            is_better = new.misfit < 0.8 * old.misfit and (
-                path.prefilter or path.saving(new, old) > 0
+            is_better = new.misfit < 0.8 * old.misfit or (
+                is_off and new.misfit < path.fit.lost_level
             )
+            is_better = is_better and bool(path.prefilter or path.saving(new, old) > 0)
             if is_better and found.misfit < 1.2 * path.fit.lost_level:
                 self._restart(new.drift)
                 self._retry_after = _FIRST
                 return new
         path.prefilter, path.fit = before
         self._retry_after = min(2 * self._retry_after, _LONGEST_RETRY) if found else _FIRST
-        self._retry_at, self._failed_power = position + self._retry_after, _power(old)
+        self._retry_at, self._failed_level = (
+            position + self._retry_after,
+            level_of(self._inputs(old)),
+        )
         return old
 
     def _may_retry(self, window: Window) -> bool:
         """After ever longer pauses, or at once if the level changes: the signal may be back."""
-        is_same = self._failed_power / 2 <= _power(window) <= self._failed_power * 2
+        is_same = (
+            self._failed_level / 1.5 <= level_of(self._inputs(window)) <= self._failed_level * 1.5
+        )
         return window.first >= self._retry_at or not is_same
 
     def _is_informative(self, window: Window) -> bool:
@@ -150,24 +172,26 @@ class Follower:
             self._last_good = path.prefilter, path.fit
         return moved
 
-    def _next_interval(self, position: int, moved: float) -> int:
+    def _next_interval(
+        self, position: int, moved: float, growth: int = 2, longest: int | None = None
+    ) -> int:
         path, held = self._path, self._interval
         self._moves = max(moved, (self._moves + moved) / 2)
-        longest, fraction = _LONGEST[path.prefilter is not None]
+        most, fraction = _LONGEST[path.prefilter is not None]
+        allowed = min(max(fraction * (position - self.steady_since), LOOK_AHEAD), longest or most)
         if self._moves > _MUCH_NATS:
             self._interval = max(held // (4 if moved > 5 * _MUCH_NATS else 2), _SHORTEST)
             self._moves /= 2
         elif self._moves < _LITTLE_NATS:
-            allowed = min(max(fraction * (position - self._steady_since), LOOK_AHEAD), longest)
-            self._interval = 2 * held if 2 * held <= allowed else held
+            self._interval = min(growth * held, 1 << int(allowed).bit_length() - 1)
         if self._interval >= _TABLE_SYMBOLS and not path.fit.table and not path.fit.survivors:
             path.fit = path.fit.with_table()
         return min(held, self._interval if held > LOOK_AHEAD else held)
 
 
-def _power(window: Window) -> float:
-    steps = abs(np.diff(window.linear[np.isfinite(window.linear)].astype(complex)))
-    return float(np.median(steps) ** 2) if len(steps) else 0.0
+def _size(outputs: Array, centre: complex) -> float:
+    sizes = abs(outputs[:PROBE] - centre)
+    return float(np.partition(sizes, len(sizes) // 2)[len(sizes) // 2])
 
 
 def _onset(misfits: Array, level: float, threshold: float) -> int | None:

@@ -14,13 +14,15 @@ from ..stages.synchronization import MAX_CLOCK_OFFSET
 # Each filter's variances a symbol: of the value's random walk, and of its slope's. The first filter
 # takes the channel to be still.
 _STEADY = [(0.0, 0.0)] + [(10.0**power, 0.0) for power in range(-11, -2)]
-_SLOPING = [(walk, 10.0**power) for walk in (0, 1e-8, 1e-6, 1e-4) for power in (-20, -16, -13, -11)]
+_SLOPING = [
+    (walk, 10.0**power) for walk in (0, 1e-8, 1e-6, 1e-4) for power in (-20, -16, -13, -11, -9)
+]
 _WALKS, _SLOPE_WALKS = np.array(_STEADY + _SLOPING).T[..., None]
-_HAS_SLOPE = (_SLOPE_WALKS > 0) * np.isin(np.arange(PARAMETERS), (PHASE, TIMING))
+_HAS_SLOPE = (_SLOPE_WALKS > 0) * np.ones(PARAMETERS)
 # Nats by which a filter must beat the first. Lower lets chance pick a noisy one.
-_HANDICAPS = np.where(_SLOPE_WALKS > 0, np.where(_HAS_SLOPE, 4.0, np.inf), 3.0 * (_WALKS > 0))
+_HANDICAPS = np.where(_SLOPE_WALKS > 0, 4.0, 3.0 * (_WALKS > 0))
 _FIRST_VARIANCE = 0.03**2
-_FIRST_SLOPE_VARIANCES = _HAS_SLOPE * np.array([0, 0, 0, 3e-4, 1e-4]) ** 2
+_FIRST_SLOPE_VARIANCES = _HAS_SLOPE * np.array([1e-4, 1e-4, 1e-4, 3e-4, 1e-4]) ** 2
 _FORGETTING = (
     0.97  # Of the scores, at each measurement. Lower changes filter sooner, and by chance.
 )
@@ -47,6 +49,10 @@ class DriftFilter:
                 0 * ones,
             ]
         )
+
+    def level(self) -> None:
+        """Stop carrying the gain and the DC forward."""
+        self.drift, self._states[1, :, :PHASE] = self.drift.level(), 0
 
     def update(self, symbol: int, measured: Array, noise: Array) -> Drift:
         """Take each parameter's measurement at a symbol, with its variance: shapes (5,)."""

@@ -1,127 +1,145 @@
-"""Noticing when the samples stop fitting the model, and naming the likely cause."""
+"""Noticing when the samples stop fitting the model."""
 
 from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 
-from ...base.arrays import Array, as_samples
-from .. import robust
+from ...base.arrays import Array
+from ..stages.drift import Drift
+from .causes import cause_of_misfit
 from .fit import PROBE, BranchFit
+from .path import SignalPath, is_off_level, level_of
 
-_PROBES_A_DOUBLING = 64  # Probes thin out as the stream goes on, so that they cost next to nothing.
+_PROBES_A_DOUBLING = 32  # Probes thin out as the stream goes on, so that they cost next to nothing.
 _WIDEST_SPACING = 1 << 14  # Symbols.
-_RUN = 8  # Probes whose median must be bad. With fewer, a burst of noise would be reported.
-_GAIN_RATIO = 1.2  # A level further off than this is named as the cause.
-_FAR_RATIO = 2.0  # And this far off, it is a misfit even if the decisions seem to fit.
-_OFFSET = 0.3  # The same for the mean, in RMS values of the signal.
-_EXTRA_CORRELATION = 0.4  # Of what the model leaves below one, between neighbouring samples.
+_RUN, _BAD = 8, 6  # So many of so many probes must be bad. With fewer, a burst would be reported.
+_GAIN_ERROR = 0.2  # Against the decisions. A noisy model's misfit hides a gain this far off.
+_FROZEN_LEVELS = (0.55, 1.25)  # For `level_of`: a gain off by a third, which nothing will mend.
+_SILENCE = 0.1  # Of the pilots' level. Before the signal has come, so little is no fault.
+
+
+class _Probe(NamedTuple):
+    symbol: int
+    outputs: Array  # What the likelihood saw.
+    inputs: Array | None  # The normalised samples before the prefilter, if there is one.
+    is_bad: bool = False
 
 
 class MisfitMonitor:
     """`misfit` is None, or one line on the longest stretch of the stream that did not fit."""
 
-    def __init__(self, sps: float) -> None:
+    def __init__(self, path: SignalPath) -> None:
         self.misfit: str | None = None
-        self._sps, self._count, self._next = sps, 0, 0
+        self._path, self._fit, self._adapt = path, path.fit, False
+        self._count = self._next = self._last = 0
         self._tail: Array = np.empty(0, np.float32)
-        self._waiting: list[tuple[int, Array]] = []
-        self._judged: deque[tuple[int, Array, float]] = deque(maxlen=_RUN)
-        self._fit: BranchFit | None = None
-        self._episode: tuple[int, str] | None = None
-        self._longest = -1
+        self._waiting: list[_Probe] = []
+        self._judged: deque[_Probe] = deque(maxlen=_RUN)
+        self._episode: tuple[int, str] | None = None  # Its first symbol, and its cause.
+        self._reported = (-1, -1)  # The first symbol and the length of the one in `misfit`.
+        self._has_signal = self._is_leading_silence = False
 
-    def observe(self, samples: Array, fit: BranchFit, adapt: bool) -> None:
-        """Take the next samples, at one a symbol, as the likelihood sees them."""
-        if not fit.is_known:
+    def observe(self, outputs: Array, drift: Drift, adapt: bool, steady_since: int) -> None:
+        """Take the path's next outputs. Its reader must still hold a probe's length before them.
+
+        Probes are dense after symbol `steady_since`, where something last changed.
+        """
+        path, start = self._path, self._count
+        if not path.fit.is_known:
             return
-        if self._fit and fit.metric is not self._fit.metric:
-            self._judge(adapt)
-        start, self._fit = self._count, fit
-        self._count += len(samples)
+        if path.fit.metric is not self._fit.metric:
+            self._judge()
+        self._fit, self._adapt, self._count = path.fit, adapt, start + len(outputs)
+        if self._last + PROBE <= steady_since <= start and len(outputs):
+            self._next = min(self._next, start)
         while self._next + PROBE <= self._count:
             place = self._next - start
-            earlier = self._tail[place:] if place < 0 else samples[:0]
-            self._waiting.append(
-                (self._next, np.append(earlier, samples[max(place, 0) : place + PROBE]))
-            )
-            self._next += min(max(self._next // _PROBES_A_DOUBLING, PROBE), _WIDEST_SPACING)
-            if len(self._waiting) >= min(max(self._next >> 12, _RUN), 256):
-                self._judge(adapt)
-        self._tail = np.append(self._tail, samples[-PROBE:])[-PROBE:]
+            row = outputs[max(place, 0) : place + PROBE]
+            row = np.append(self._tail[place:], row) if place < 0 else row.copy()
+            inputs = path.reader.read(drift, self._next, PROBE, np.inf) if path.prefilter else None
+            self._waiting.append(_Probe(self._next, row, inputs))
+            self._last, elapsed = self._next, self._next - steady_since * (steady_since <= start)
+            self._next += min(max(elapsed // _PROBES_A_DOUBLING, PROBE), _WIDEST_SPACING)
+            if len(self._waiting) >= min(max(elapsed >> 9, _RUN), 128):
+                self._judge()
+        self._tail = np.concatenate([self._tail, outputs[-PROBE:]])[-PROBE:]
 
-    def flush(self, adapt: bool) -> None:
-        self._judge(adapt)
+    def flush(self) -> None:
+        self._judge()
         if 0 < len(self._judged) < _RUN:  # A short stream.
-            self._review(adapt)
+            self._review()
+        if self._episode and not self._has_signal:
+            self._report(self._count, "on")
 
-    def _judge(self, adapt: bool) -> None:
-        if not (self._waiting and self._fit):
+    def _judge(self) -> None:
+        if not self._waiting:
             return
-        fit, rows = self._fit, np.array([row for _, row in self._waiting])
-        samples, branches = fit.decide_rows(rows)
-        with np.errstate(over="ignore", invalid="ignore"):
-            misfits = fit.misfits(samples, branches)
-            sizes = [abs(one - fit.centre).mean(axis=1) for one in (samples, fit.means[branches])]
-        counts = np.count_nonzero(misfits == misfits, axis=1)
-        badness = np.fmax(misfits, 0).sum(axis=1) / np.where(counts > PROBE / 4, counts, np.nan)
-        # A noisy model fits some samples that are far too weak.
-        badness = badness / fit.lost_level + (_FAR_RATIO * sizes[0] < sizes[1])
-        for (symbol, row), value in zip(self._waiting, badness.tolist()):
-            if value == value:
-                self._judged.append((symbol, row, value))
-                if len(self._judged) == _RUN and (value > 1 or self._episode):
-                    self._review(adapt)
+        verdicts = _verdicts(self._fit, np.array([one.outputs for one in self._waiting]))
+        for probe, verdict in zip(self._waiting, verdicts.tolist()):
+            if verdict == verdict:
+                is_bad = verdict > 1 or self._is_off_level(probe)
+                self._judged.append(probe._replace(is_bad=True) if is_bad else probe)
+                self._has_signal = (
+                    self._has_signal or level_of(self._inputs(probe, True)) > _SILENCE
+                )
+                if len(self._judged) == _RUN and (is_bad or self._episode):
+                    self._review()
         self._waiting.clear()
 
-    def _review(self, adapt: bool) -> None:
-        bad = [(symbol, row) for symbol, row, value in self._judged if value > 1]
-        if self._episode is None and 4 * len(bad) >= 3 * len(self._judged):
-            self._episode = bad[0][0], self._cause(np.array([row for _, row in bad]), adapt)
-        if self._episode:
-            (first, cause), last = self._episode, self._judged[-1 if bad else 0][0]
-            if last - first > self._longest or (
-                not bad and (self.misfit or "").startswith(f"from symbol {first:,} ")
-            ):
-                end = "on" if bad else f"to about {last:,}"
-                self.misfit = (
-                    f"from symbol {first:,} {end} the samples do not fit the model: {cause}"
-                )
-                self._longest = max(last - first, self._longest)
-            if not bad:
+    def _is_off_level(self, probe: _Probe) -> bool:
+        if probe.inputs is None or self._adapt:
+            return probe.inputs is not None and is_off_level(probe.inputs)
+        return not _FROZEN_LEVELS[0] < level_of(probe.inputs) < _FROZEN_LEVELS[1]
+
+    def _inputs(self, probe: _Probe, centred: bool = False) -> Array:
+        settings = self._path.settings
+        with np.errstate(over="ignore", invalid="ignore"):
+            inputs = (
+                (probe.outputs - settings.centre) / settings.scale
+                if probe.inputs is None
+                else probe.inputs
+            )
+            return inputs - inputs[0] if centred else inputs
+
+    def _review(self) -> None:
+        bad = [one for one in self._judged if one.is_bad]
+        if self._episode is None and len(bad) * _RUN >= _BAD * len(self._judged):
+            outputs, inputs = (
+                np.array([one.outputs for one in bad]),
+                np.array([*map(self._inputs, bad)]),
+            )
+            cause = cause_of_misfit(
+                self._fit, outputs, inputs, self._path.settings.sps, self._adapt
+            )
+            self._episode = bad[0].symbol, cause
+            self._is_leading_silence = not self._has_signal
+        if self._episode and self._has_signal:
+            if self._is_leading_silence:
+                self._episode = None
+                self._judged.clear()
+            elif bad:
+                self._report(self._judged[-1].symbol, "on")
+            else:
+                self._report(last := self._judged[0].symbol, f"to about {last:,}")
                 self._episode = None
 
-    def _cause(self, rows: Array, adapt: bool) -> str:
-        assert self._fit
-        fit, advice = self._fit, "" if adapt else ", and the model is frozen"
-        (mean, level, correlation), usual = _statistics(rows), _statistics(fit.typical)
-        ratio = level / usual[1]
-        if ratio < 1e-6:
-            return "they are constant: the signal has gone"
-        if correlation - usual[2] > _EXTRA_CORRELATION * (1 - usual[2]):
-            return f"they change so slowly that they may be oversampled for sps {self._sps:g}"
-        if not 1 / _GAIN_RATIO < ratio < _GAIN_RATIO:
-            gone = ", or the signal has gone" if ratio < 1 / _FAR_RATIO else ""
-            return f"their gain is about {ratio:.2g} times the pilots'{gone}{advice}"
-        if abs(mean - usual[0]) > _OFFSET * usual[1]:
-            return f"their DC level has moved{advice}"
-        if fit.is_complex:
-            turns = np.exp(2j * np.pi * np.arange(24) / 48)[:, None, None]
-            turned = as_samples(fit.centre + (rows - fit.centre) * turns).reshape(-1, PROBE)
-            misfits = fit.probe(turned).reshape(len(turns), -1)
-            if np.median(np.fmin.reduce(misfits)) < max(0.7 * np.median(misfits[0]), 1.2):
-                return f"the carrier's phase or frequency has moved{advice}"
-        clock = f"the clock is not at sps {self._sps:g}, " if self._sps > 1 else ""
-        carrier = "the carrier is far off, " if fit.is_complex else ""
-        return f"{clock}{carrier}the noise has grown or the channel has drifted{advice}"
+    def _report(self, last: int, end: str) -> None:
+        assert self._episode
+        first, cause = self._episode
+        if first == self._reported[0] or last - first > self._reported[1]:
+            self._reported = first, last - first
+            self.misfit = f"from symbol {first:,} {end} the samples do not fit the model: {cause}"
 
 
-def _statistics(rows: Array) -> tuple[complex, float, float]:
-    """The mean, the RMS value about it, and neighbours' correlation, with outliers clipped."""
-    fenced = robust.fence(rows[np.isfinite(rows)])
-    centred = fenced - fenced.mean()
-    power = np.vdot(centred, centred).real + 1e-300
-    return (
-        fenced.mean(),
-        float(fenced.std()),
-        float(abs(np.vdot(centred[1:], centred[:-1])) / power),
-    )
+def _verdicts(fit: BranchFit, rows: Array) -> Array:
+    """For each probe: above one if it is bad, and NaN if most of it is missing."""
+    samples, branches = fit.decide_rows(rows)
+    misfits, means = fit.misfits(samples, branches), fit.means[branches] - fit.centre
+    counts = np.count_nonzero(misfits == misfits, axis=1)
+    mean_misfits = np.fmax(misfits, 0).sum(axis=1) / np.where(counts > PROBE / 4, counts, np.nan)
+    is_tame = misfits < 6
+    errors = np.where(is_tame, samples, fit.centre) - fit.centre - means * is_tame
+    powers = np.sum(abs(means) ** 2 * is_tame, axis=1) + 1e-300
+    gains = abs(np.sum(errors * means.conj(), axis=1).real) / powers
+    return mean_misfits / fit.lost_level + ((gains > _GAIN_ERROR) & (mean_misfits > 0.5))

@@ -29,6 +29,18 @@ _MAX_NATS = 20.0  # That one sample may count for. More lets an impulse decide.
 _PART = 32  # Symbols.
 # A part's mean deviation, over the pilots' RMS value. Patterns of symbols stay within these.
 _FAINTEST, _LOUDEST = 0.15, 4.0
+_LEVELS = (0.3, 2.4)  # The same for the mean size of a whole probe or window.
+
+
+def level_of(samples: Array) -> float:
+    """The mean size of normalised samples, with impulses clipped. The pilots' is near 0.8."""
+    sizes = np.minimum(abs(samples[samples == samples]), 2 * _LOUDEST)
+    return float(sizes.sum() / len(sizes)) if len(sizes) else 0.8
+
+
+def is_off_level(samples: Array) -> bool:
+    """Behind a prefilter, samples far too weak or too strong can seem to fit."""
+    return not _LEVELS[0] < level_of(samples) < _LEVELS[1]
 
 
 class Window(NamedTuple):
@@ -157,6 +169,19 @@ class SignalPath:
         variance = 1.0 if not self.prefilter and self.fit.has_usual_size(errors) else None
         steps, variances = measure(errors, slopes, variance=variance)
         return Measurement(steps[0], variances[0])
+
+    def is_quiet(self, window: Window) -> bool:
+        """With no prefilter, a quick test that no parameter or tap would gain by moving."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            errors = self.errors(window)
+            errors /= 1 + abs(errors) ** 2 / 9
+        if not np.isfinite(noise := np.vdot(errors, errors).real):
+            return False
+        sums = np.correlate(window.recent, errors)
+        powers = (
+            np.vdot(sums, sums).real / self.fit.trellis.constellation.power + abs(errors.sum()) ** 2
+        )
+        return bool(powers < noise * (len(sums) + 3 + 3 * len(sums) ** 0.5))
 
     def tap_slopes(self, window: Window) -> Array:
         """For a model with no prefilter, the errors' derivatives by the offset and each tap."""

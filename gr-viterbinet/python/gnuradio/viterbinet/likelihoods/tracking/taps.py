@@ -23,6 +23,8 @@ class PrefilterFollower:
     moving, and the memory shortens (Kesten, Annals of Mathematical Statistics 29(1), 1958).
     """
 
+    is_idle = False
+
     def __init__(self, path: SignalPath) -> None:
         assert path.prefilter
         self._path, self._memory = path, float(path.prefilter.pilots)
@@ -73,6 +75,10 @@ class LikelihoodFollower:
         self._path, self._owed = path, 0
         is_full = fit.survivors is None and fit.trellis.branches <= MAX_FULL_BRANCHES
         self._applies = is_full and isinstance(fit.metric, Parametric) and fit.trellis.memory > 1
+
+    @property
+    def is_idle(self) -> bool:
+        return not self._owed
 
     def follow(self, window: Window) -> float:
         """Returns how far the model moved, in nats a symbol."""

@@ -20,6 +20,7 @@ from .path import SETTLING, SignalPath
 
 _CELL = LOOK_AHEAD  # Between updates, the end of each cell of this many symbols is probed.
 _ALARM = 1.2  # The probes' summed excess misfit that calls for an update. Lower wastes time.
+_FADED = 0.45  # Of the outputs' size at the last update. Higher would take patterns for a fade.
 _SYMBOLS_AT_A_TIME = {False: 1 << 18, True: 1 << 15}  # With no prefilter, and with one.
 
 
@@ -40,7 +41,7 @@ class Tracker:
     def __init__(self, path: SignalPath, delay: int, adapt: bool) -> None:
         self.adapt, self._path, self._delay = adapt, path, delay
         self._follower = Follower(path)
-        self.monitor = MisfitMonitor(path.settings.sps)
+        self.monitor = MisfitMonitor(path)
         self._has_started = not (path.is_synchronized and path.fit.is_known)
         self._first_timing = path.settings.start
         self._position = self._checked = self._until = 0
@@ -63,7 +64,7 @@ class Tracker:
         for start in range(0, len(samples), size):
             path.reader.push(samples[start : start + size])
             yield from self._advance(has_ended=False)
-            earliest = self._position - path.reach - SETTLING - 4
+            earliest = self._position - path.reach - PROBE
             path.reader.forget(earliest + self._follower.drift.at(self._position).values[TIMING])
 
     def flush(self) -> Iterator[Piece]:
@@ -71,7 +72,7 @@ class Tracker:
         yield from self._advance(has_ended=True)
         self.placed += [(max(self._position - 1, 0), item) for _, item in self._marks]
         self._marks.clear()
-        self.monitor.flush(self._is_adapting)
+        self.monitor.flush()
 
     @property
     def fit(self) -> BranchFit:
@@ -132,8 +133,11 @@ class Tracker:
 
     def _until_alarm(self, outputs: Array) -> Array:
         """The cells before the first at which the misfit has clearly risen (Page's CUSUM test)."""
-        follower = self._follower
-        misfits = self._path.fit.probe(outputs.reshape(-1, _CELL)[:, -PROBE:])
+        follower, fit = self._follower, self._path.fit
+        probes = outputs.reshape(-1, _CELL)[:, -PROBE:]
+        misfits = fit.probe(probes)
+        if self._path.prefilter:  # A signal that has all but gone can seem to fit.
+            misfits += 4 * (abs(probes - fit.centre).mean(axis=1) < _FADED * follower.size)
         sums = np.cumsum(np.nan_to_num(misfits / follower.usual_level - 1.12, nan=-0.12))
         sums -= np.minimum(np.minimum.accumulate(sums), -self._excess)
         self._excess = float(sums[-1])
@@ -151,5 +155,6 @@ class Tracker:
             if (symbol := math.floor(self._symbol_at(time) + 0.5)) >= self._position:
                 break
             self.placed.append((max(symbol, 0), self._marks.popleft()[1]))
-        self.monitor.observe(outputs, self._path.fit, self._is_adapting)
+        follower = self._follower
+        self.monitor.observe(outputs, follower.drift, self._is_adapting, follower.steady_since)
         return Piece(outputs, self._path.fit)
