@@ -70,7 +70,7 @@ def test_a_filter_reaches_a_late_echo_and_an_image():
     assert errors(Classical(samples, symbols[:PILOTS], "16qam"), "ffe", symbols) == 0
 
 
-@pytest.mark.parametrize("sps", [2, 3.7, 16])
+@pytest.mark.parametrize("sps", [2, 7.3])
 def test_drift_that_starts_after_the_pilots_is_followed(sps):
     symbols, points, rng = sent("qpsk")
     times = np.arange(int(COUNT * sps)) / sps

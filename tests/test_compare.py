@@ -18,6 +18,11 @@ NAMES = ["slicer", "ffe", "dfe", "volterra", "mlse", "viterbinet", "default"]
 DATA_SYMBOLS, FRAME_SYMBOLS, PAYLOAD = 2040, 2148, 214
 
 
+@pytest.fixture
+def no_pictures(monkeypatch):
+    monkeypatch.setattr("gnuradio.viterbinet.cli.compare.write_pictures", lambda *_: [])
+
+
 def compare(folder, *words):
     assert main(["compare", *map(str, words), "--out", str(folder / "out")]) == 0
     rows = list(csv.DictReader((folder / "out/compare.csv").read_text().splitlines()))
@@ -47,6 +52,7 @@ def test_with_no_isi_every_detector_meets_the_gaussian_bound(tmp_path, capsys):
         assert imread(tmp_path / f"out/{name}.png").std() > 0
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_no_detector_sees_the_symbols_that_it_is_scored_on(tmp_path):
     """Those after the pilots are written down wrongly, so every right decision counts as wrong."""
     rng = np.random.default_rng(1)
@@ -61,6 +67,7 @@ def test_no_detector_sees_the_symbols_that_it_is_scored_on(tmp_path):
     assert table["errors"] == table["trials"] == dict.fromkeys(NAMES, 1900)
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_a_pattern_that_the_pilots_hold_whole_is_pointed_out(tmp_path, capsys):
     bits = np.resize(signal.max_len_seq(7, taps=[1])[0], 2000)
     np.save(tmp_path / "x.npy", 2.0 * bits - 1 + np.random.default_rng(0).normal(0, 0.1, 2000))
@@ -83,6 +90,7 @@ def test_a_radio_recording_ranks_the_detectors_and_its_export_trains(tmp_path):
     assert max(again["errors"]["mlse"], again["errors"]["default"]) < 20
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_with_the_sent_file_lost_frames_count(tmp_path, capsys):
     rng = np.random.default_rng(3)
     frames = transmitted(tmp_path, 6, ".f32", "--sps", "1").reshape(6, FRAME_SYMBOLS)
@@ -105,6 +113,7 @@ def test_with_the_sent_file_lost_frames_count(tmp_path, capsys):
     assert not (tmp_path / "none").exists()
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_with_the_code_mlse_gets_turbo_rounds_too(tmp_path):
     flags = ("--sps", "1", "--code", "convolutional")
     samples = signal.lfilter([0.407, 0.815, 0.407], 1, transmitted(tmp_path, 3, ".f32", *flags))

@@ -1,7 +1,9 @@
 """The detectors that the study compares. Learners get pilots alone; Viterbi is told the channel."""
 
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache, partial
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import stats
@@ -23,6 +25,8 @@ from .scenario import Labelled, Scenario
 
 Detector = Callable[[Array], Array]  # Samples to symbol indices: both of shape (N,).
 
+Answer = TypeVar("Answer")
+
 _PIECE = 1024  # Samples. Under CSI uncertainty, each piece has its own tap errors.
 
 
@@ -38,14 +42,14 @@ def prepare(name: str, scenarios: Sequence[Scenario], pilots: int) -> list[Detec
 def default_model(trellis: Trellis, pilots: Labelled) -> Model:
     """`train` with no options: it is not even told the memory, unless the pilots show none."""
     try:
-        return train(*pilots, constellation=trellis.constellation)
+        return _quiet(train)(*pilots, constellation=trellis.constellation)
     except ViterbiNetError:
         return model_of("auto", trellis, pilots)
 
 
 def model_of(likelihood: str, trellis: Trellis, pilots: Labelled) -> Model:
     constellation, memory = trellis.constellation, trellis.memory
-    return train(
+    return _quiet(train)(
         *pilots, constellation=constellation, memory=memory, delay=0, likelihood=likelihood
     )
 
@@ -54,6 +58,16 @@ def search_costs(trellis: Trellis, costs: Iterable[Array], traceback: bool) -> A
     """Symbol indices from a stream of costs, each piece of shape (N, branches)."""
     search = viterbi(trellis, traceback=traceback)
     return np.concatenate([*map(search.push, costs), search.flush()])
+
+
+def _quiet(function: Callable[..., Answer]) -> Callable[..., Answer]:
+    """A curve starts where the SNR is too low, and a warning there would be no news."""
+
+    def call(*arguments: Any, **options: Any) -> Answer:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            return function(*arguments, **options)
+
+    return call
 
 
 def _informed(
@@ -88,7 +102,7 @@ def _grid_costs(alpha: float, beta: float) -> Array:
 
 
 def _detector(model: Model, traceback: bool) -> Detector:
-    """`Model.detect`, with the table made once."""
+    """`Model.detect`, frozen, with the table made once."""
     table = tabulate(model.likelihood, model.sample_type)
 
     def detect(samples: Array) -> Array:
@@ -107,10 +121,13 @@ def _sbrnn(design: sbrnn.Design, trellis: Trellis, sets: list[Labelled]) -> list
     return [sbrnn.Sbrnn(*pilots, trellis.order, design).detect for pilots in sets]
 
 
-def _product(
-    fit: Callable[[Trellis, Labelled], Model], trellis: Trellis, sets: list[Labelled]
-) -> list[Detector]:
-    return [_detector(fit(trellis, pilots), traceback=True) for pilots in sets]
+def _least_squares(trellis: Trellis, sets: list[Labelled]) -> list[Detector]:
+    return [_detector(model_of("linear", trellis, pilots), traceback=True) for pilots in sets]
+
+
+def _default(trellis: Trellis, sets: list[Labelled]) -> list[Detector]:
+    """Frozen, like every other detector on fixed taps."""
+    return [partial(_quiet(default_model(trellis, one).detect), adapt=False) for one in sets]
 
 
 _INFORMED: dict[str, Callable[..., Detector]] = {
@@ -123,6 +140,6 @@ _LEARNERS: dict[str, Callable[[Trellis, list[Labelled]], list[Detector]]] = {
     "viterbinet-literal": partial(_viterbinet, PaperClassifier),
     "sbrnn": partial(_sbrnn, sbrnn.SMALL),
     "sbrnn-large": partial(_sbrnn, sbrnn.AUTHORS),
-    "default": partial(_product, default_model),
-    "least-squares": partial(_product, partial(model_of, "linear")),
+    "default": _default,
+    "least-squares": _least_squares,
 }

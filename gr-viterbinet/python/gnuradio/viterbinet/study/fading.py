@@ -102,7 +102,9 @@ def _initial_model(name: str, scenario: Scenario, count: int) -> Model:
     rows = _COMPOSITE_ROWS % len(scenario.taps) if name == "viterbinet-composite" else [0]
     pilots = scenario.with_taps(np.array(scenario.taps)[rows]).pilots(count)
     if name == "default":
-        return default_model(scenario.trellis, pilots)
+        model = default_model(scenario.trellis, pilots)
+        # The receiver takes its samples as they come, with no prefilter.
+        return model if model.is_plain else model_of("auto", scenario.trellis, pilots)
     return model_of(_LEARNERS[name][0], scenario.trellis, pilots)
 
 
