@@ -5,6 +5,9 @@ import pytest
 
 ROOT = Path(__file__).resolve().parent.parent
 
+# A command says when it compiles, so with a cold cache it would have one more line on stderr.
+os.environ.setdefault("VITERBINET_QUIET", "1")
+
 
 @pytest.fixture(scope="session")
 def shared_data():
