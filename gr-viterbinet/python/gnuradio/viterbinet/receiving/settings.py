@@ -25,7 +25,13 @@ class Settings:
         tracking: str = "soft",
     ) -> None:
         self.format = as_format(frame_format)
-        self.model = as_model(model) if model else None
+        stored = as_model(model) if model else None
+        self.model = stored.plain if stored else None  # Frames are detected with no prefilter.
+        require(
+            self.model or not stored,
+            "the model has a prefilter, and frames take one without: use it in `detector`, or "
+            "train on one sample a symbol, or give no model",
+        )
         self.tracking = one_of("tracking", tracking, TRACKING)
         constellation = self.format.constellation
         self.memory = None if memory is None else Trellis.of(constellation, memory).memory
