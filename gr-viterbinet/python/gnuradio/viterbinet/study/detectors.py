@@ -126,8 +126,7 @@ def _least_squares(trellis: Trellis, sets: list[Labelled]) -> list[Detector]:
 
 
 def _default(trellis: Trellis, sets: list[Labelled]) -> list[Detector]:
-    """Frozen, like every other detector on fixed taps."""
-    return [partial(_quiet(default_model(trellis, one).detect), adapt=False) for one in sets]
+    return [_quiet(default_model(trellis, pilots).detect) for pilots in sets]
 
 
 _INFORMED: dict[str, Callable[..., Detector]] = {

@@ -128,15 +128,18 @@ class Selection:
     def _best(self, designer: Designer, choices: Iterable[Choice]) -> Baseline:
         """By errors on held-out pilots, which count error propagation as no mean square does.
 
-        Where they cannot tell two apart, MLSE goes first, and then the lower mean square error.
+        Where they cannot tell two apart, MLSE goes first, and the mean square error picks a memory.
         """
         counts = {choice: self._held_out_errors(designer, choice) for choice in choices}
         fewest = min(map(min, counts.values()))
         close = [one for one, both in counts.items() if min(both) <= _within_chance(fewest)]
-        best = min(
-            close,
-            key=lambda one: (not one.searches, designer.held_out_errors(one.sizes)[one.memory - 1]),
-        )
+
+        def rank(one: Choice) -> tuple[bool, int, float]:
+            mean_square = designer.held_out_errors(one.sizes)[one.memory - 1]
+            alike = [other for other in close if other._replace(memory=one.memory) == one]
+            return not one.searches, min(min(counts[other]) for other in alike), mean_square
+
+        best = min(close, key=rank)
         once, twice = counts[best]
         return Baseline(designer.equalizer(*best), best, twice <= once)
 

@@ -61,7 +61,8 @@ class Terms:
         """All that a filter within `reach` symbols on each side could use."""
         forms, step = (False, True)[: 1 + is_complex], _step(sps)
         places = range(-reach * sps, reach * sps + 1)
-        products = [((0, False),), *(((place, form),) for place in places for form in forms)]
+        products: list[tuple[tuple[int, bool], ...]] = [((0, False),)]
+        products += [((place, form),) for place in places for form in forms]
         degrees = [0] + [1] * (len(products) - 1)
         for degree, sizes in enumerate(kernels(is_complex) if volterra else (), 2):
             furthest = max(sizes)[0]

@@ -57,10 +57,11 @@ class SentFrames:
                 f"frame {index} of the recording is not in the file that --sent names: "
                 "was another file sent?",
             )
-            number = self._next(index)
-        elif (number := self._match(offset, np.array(decisions))) is None:
-            return None
-        self.last, self._last_offset = number, offset
+            number: int | None = self._next(index)
+        else:
+            number = self._match(offset, np.array(decisions))
+        if number is not None:
+            self.last, self._last_offset = number, offset
         return number
 
     def _next(self, index: int) -> int:
