@@ -361,7 +361,7 @@ def test_retries_use_up_the_spare_time(monkeypatch):
     assert retries == pytest.approx(1000 * 0.001 / 0.02, abs=3)
 
 
-def test_a_run_of_easy_frames_keeps_its_readings_and_a_new_sender_gets_its_own():
+def test_a_run_of_easy_frames_is_skimmed_and_a_new_sender_gets_its_own_readings():
     frame_format, payloads, iq = transmit("qpsk", 20)
     first = propagate(iq, snr_db=25)
     second = propagate(iq[: 5 * 4 * frame_format.max_symbols + 64], offset=-0.01, snr_db=25)

@@ -231,3 +231,23 @@ def test_a_weak_band_is_found_beside_a_strong_one_and_a_line():
     powers[400] = 1e5
     centres = [band.centre for band in find_bands(without_lines(powers, 9), [32], 2)]
     assert centres == pytest.approx([200, 250], abs=2)
+
+
+def test_a_poor_match_where_a_frame_is_due_does_not_hide_an_early_one():
+    frame_format, _, iq = transmit("bpsk", 3)
+    length = 4 * frame_format.max_symbols
+    received = np.delete(unit(iq), slice(2000, 4000))
+    received[length:][:400] += 0.75 * unit(iq)[:400]
+    found = captures(frame_format, received + floor(len(received), 20))
+    assert [one.offset for one in found] == pytest.approx(
+        [24, length - 1976, 2 * length - 1976], abs=4
+    )
+
+
+def test_a_run_follows_a_fast_clock():
+    frame_format, payloads, iq = transmit("qpsk", 24)
+    delivered, status = listen(propagate(iq, taps=[1], offset=0, ppm=300, snr_db=22), frame_format)
+    assert delivered == payloads
+    starts = np.arange(24) * 4 * frame_format.max_symbols / 1.0003
+    assert np.ptp([one["offset"] for one in status] - starts) < 8
+    assert [one["clock_offset_ppm"] for one in status] == pytest.approx([300] * 24, abs=15)

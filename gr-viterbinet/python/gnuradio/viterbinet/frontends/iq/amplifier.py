@@ -16,14 +16,14 @@ from ...base.arrays import Array
 from .waveform import Waveform
 from .windows import convolve
 
-_DEGREE = 4  # Of the complex gain, as a polynomial of the magnitude. Fewer miss a hard limit.
+_DEGREE = 4  # Of the complex gain, as a polynomial of the magnitude. Less cannot saturate.
 _FORGETTING = 0.95  # At each frame. Lower follows a new sender sooner, with a noisier model.
 # The distortion's energy in all that was learned from, over the noise's power; and its power over
 # the noise's. Under the first it may be chance; under the second it costs less than 0.2 dB.
 _CLEAR, _HARMFUL = 30.0, 0.05
-_REACH = 2  # Symbols on each side that a change of one symbol is followed to.
-_CANDIDATES = 4  # The nearest points that are weighed for each symbol.
-_ROUNDS = 3  # More change almost no decision.
+_REACH = 2  # Symbols on each side to which a change of one is followed. Beyond, the pulse is weak.
+_CANDIDATES = 4  # The nearest points that are weighed for each symbol: a square of QAM.
+_ROUNDS = 3  # Each passes the evidence on by one symbol, and costs as much as a prefilter.
 
 
 class Evidence(NamedTuple):

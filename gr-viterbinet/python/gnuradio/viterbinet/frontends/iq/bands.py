@@ -9,20 +9,24 @@ from ...base.arrays import Array
 from ...dsp.blanker import blank, block_length
 from ...dsp.spectrum import find_bands, power_spectrum, without_lines
 from .downconverter import Downconverter
+from .search import CONTEXT, MAX_KNOWN
 from .waveform import Waveform
 
 # The spectrum spans two hops, so a frame that starts in the first fills half of it at least. It
 # cannot be longer than a lone burst, which no samples may follow.
 _MAX_HOP_SYMBOLS = 1024
+_SLACK = 48  # Symbols of a lone burst that filters on the way may hold back.
 _TOLERANCE = 3  # The blanker's. Lower would spread a strong neighbour over the floor.
-_LINE_WIDTH = 0.28  # Symbol rates. Narrower peaks are carriers; Proakis C leaves a signal 0.35.
+_LINE_WIDTH = 0.28  # Symbol rates. Narrower peaks are carriers; a wider limit would cut signals.
 # Standard deviations by which a signal stands over the floor, and over its lower flank. Lower
-# wastes searches on noise; higher loses coded frames, which at -2 dB have 8 and 4.5 at least.
+# wastes searches on noise; higher loses coded frames at -2 dB.
 _OVER_FLOOR, _OVER_FLANK = 4.8, 2.5
-_MAX_BANDS, _MAX_SEARCHED = 64, 8  # In one spectrum. Each search costs about 1 us a symbol.
+_MAX_BANDS, _MAX_SEARCHED = 64, 8  # In one spectrum. Each search costs as much as a frame.
 # A signal that gave no preamble in so many frames, and symbols, is someone else's. It is then
 # searched in one hop of so many, until its power rises by this factor.
 _PATIENCE_FRAMES, _PATIENCE_SYMBOLS, _FOREIGN_DUTY, _RISE = 4, 8192, 8, 1.5
+_SAME_BAND = 0.3  # Symbol rates by which noise may move a centre from hop to hop.
+_FLANK = 0.3  # Symbol rates. A wider flank would take in the next channel.
 SAME_SIGNAL = 0.5  # Symbol rates. Centres that are closer belong to one signal.
 
 
@@ -41,14 +45,15 @@ class BandSearch:
         self._block = block_length(waveform.sps)
         size = 2 * self._block  # About 32 bins a symbol rate.
         self._window = np.hanning(size + 2)[1:-1].astype(np.float32)
-        symbols = min(waveform.burst_symbols // 2 - 24, _MAX_HOP_SYMBOLS)
-        self.hop = int(symbols * self._sps / size) * size
+        room, known = waveform.burst_symbols - _SLACK, min(len(waveform.format.preamble), MAX_KNOWN)
+        symbols = min(room // 2, room - known - 2 * CONTEXT, _MAX_HOP_SYMBOLS)
+        self.hop = max(int(symbols * self._sps / size), 1) * size
         self._bins_a_baud = size / self._sps
         self._width = round(self._bins_a_baud)
         # Of the mean over one symbol rate, in noise. The window wastes half of the samples.
         self._deviation = math.sqrt(self._sps / self.hop)
         edge = (0.5 + waveform.rolloff / 4) * self._bins_a_baud
-        self._flank = np.arange(round(edge), round(edge + 0.3 * self._bins_a_baud))
+        self._flank = np.arange(round(edge), round(edge + _FLANK * self._bins_a_baud))
         patience = max(_PATIENCE_FRAMES * waveform.format.max_symbols, _PATIENCE_SYMBOLS)
         self._patience = patience * self._sps / self.hop
         self._spectra: dict[int, Array] = {}
@@ -70,7 +75,9 @@ class BandSearch:
         """The bands to search in this hop: the strongest first, or the nearest to `wanted`."""
         known, self._known = self._known, []
         for band in self._bands(powers, hop):
-            same = [one for one in known if self.distance(one.frequency, band.frequency) < 0.3]
+            same = [
+                one for one in known if self.distance(one.frequency, band.frequency) < _SAME_BAND
+            ]
             if same and band.level < _RISE * same[0].level:
                 band = band._replace(since=same[0].since, level=max(band.level, same[0].level))
             self._known.append(band)

@@ -32,6 +32,10 @@ _AMPLE_TOLERANCE, _TOLERANCE = 0.03, 0.01
 # Echoes beyond the trellis are cancelled with decisions if that leaves under this fraction of the
 # noise. For a smaller gain, the wrong decisions cost more.
 _WORTH_CANCELLING = 0.75
+_LONG_TAIL = 1 / 3  # Their power in the preamble over the noise's, from which that is worth trying.
+_CHANCE = 1.5  # A drift must gain this many times what fitting noise would. Lower fits noise.
+# A round's gain over the noise's power: under the first it is dropped, under the second the last.
+_NEGLIGIBLE, _SETTLED = 0.005, 0.5
 _CLEAR_TAP = 9.0  # A tap's power over its estimate's noise. Lower cancels what is not there.
 
 
@@ -58,7 +62,7 @@ class Prefilter:
         """
         longest = self._memories[-1]
         beyond = start.equalizer.feedback[longest - 1 :]
-        is_long = np.vdot(beyond, beyond).real * self._power > start.equalizer.noise / 3
+        is_long = np.vdot(beyond, beyond).real * self._power > start.equalizer.noise * _LONG_TAIL
         span = longest + len(beyond) * is_long
         shortener = Shortener(covariances(parts, sent, span, _RIDGE))
         noises = shortener.errors.tolist()
@@ -119,13 +123,13 @@ def _follow(parts: Array, wanted: Array, forward: Array, shortener: Shortener, s
         steps = shortener.solve(pulls)
         # A change that chance alone would explain is left out.
         gains = (pulls.conj() * steps).real.sum(axis=0) + 1e-30
-        trust = np.maximum(1 - 1.5 * _FREEDOM * noise / count / gains, 0)
+        trust = np.maximum(1 - _CHANCE * _FREEDOM * noise / count / gains, 0)
         gain = float(trust @ gains)
-        if gain < 0.005 * noise:
+        if gain < _NEGLIGIBLE * noise:
             break
         change = apply_taps(parts, (shapes @ (steps * trust).T).astype(np.complex64), _SEGMENT)
         samples += np.vdot(change, errors).real / (np.vdot(change, change).real + 1e-30) * change
-        if gain < 0.5 * noise:
+        if gain < _SETTLED * noise:
             break
     return samples
 

@@ -21,7 +21,7 @@ _PULL_IN = 0.025  # Cycles a symbol. Further off, the correlator's pieces lose o
 _WIDE = 0.35  # Cycles a symbol: how far echoes can move a spectrum's centre from the carrier.
 _LONG_PREAMBLE = 64  # Symbols. A shorter one cannot spare any for whitening, or for eight paths.
 _SHORT_WORTH_TESTING = 0.3  # The score. A sync word in multipath may have little more.
-_MOST_TESTED = 64  # Places in a wide search for a sync word. Data outscores it at about ten.
+_MOST_TESTED = 64  # Places in a wide search for a sync word. Data outscores it at some.
 _NEIGHBOURS = 2 * SPAN  # Symbols on each side that a candidate must outscore.
 _NEAR = 5  # Symbols. The equalizer gathers paths that are no further apart.
 # The correlator's score, over the threshold, from which a place is examined, and from which it is

@@ -42,7 +42,7 @@ class LoopGains(NamedTuple):
     taps: float
 
 
-# The slow ones cost under 0.1 dB on a still channel. The fast ones follow fading and phase noise.
+# The slow ones jitter less on a still channel. The fast ones follow fading and phase noise.
 SLOW, FAST = LoopGains(0.03, 0.004), LoopGains(0.08, 0.012)
 
 
