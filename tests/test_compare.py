@@ -123,6 +123,12 @@ def test_with_the_code_mlse_gets_turbo_rounds_too(tmp_path):
     assert table["errors"]["default"] > 0.1 * table["trials"]["default"]  # Before the code helps.
 
 
+def test_where_no_frame_is_found_the_right_flags_are_named(tmp_path, capsys):
+    transmitted(tmp_path, 2, ".f32", "--sps", "1", "--constellation", "4pam")
+    assert main(["compare", str(tmp_path / "tx.f32"), "--sps", "1", "--out", str(tmp_path)]) == 1
+    assert "frames decode with --constellation 4pam" in capsys.readouterr().err
+
+
 def test_sent_frames_are_told_apart_after_a_gap_and_through_repeats():
     link, rng = LinkFormat(), np.random.default_rng(5)
     data = bytes(40 * PAYLOAD)  # Such frames differ only in their header, CRC and parity.
@@ -173,8 +179,10 @@ def test_bad_input_gets_one_line_and_leaves_nothing(words, cause, tmp_path, caps
     assert len(list(tmp_path.iterdir())) == 2
 
 
-def test_the_manual_has_every_flag_of_its_own():
-    manual = (ROOT / "docs/laboratory.md").read_text()
-    source = (ROOT / "gr-viterbinet/python/gnuradio/viterbinet/cli/compare.py").read_text()
-    flags = re.findall(r'"(--[a-z]+)",', source)
-    assert len(flags) == 4 and all(flag in manual for flag in flags)
+def test_every_flag_is_in_the_manual(capsys):
+    assert main(["compare", "--help"]) == 0
+    flags = set(re.findall(r"--[a-z-]+", capsys.readouterr().out)) - {"--help"}
+    manual = "".join(
+        (ROOT / f"docs/{page}.md").read_text() for page in ("laboratory", "command-line")
+    )
+    assert "--pilots" in flags and all(flag in manual for flag in flags)

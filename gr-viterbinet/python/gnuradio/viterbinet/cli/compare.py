@@ -11,7 +11,7 @@ from pathlib import Path
 from tqdm import tqdm
 
 from ..base.arrays import Array
-from ..base.errors import require
+from ..base.errors import ViterbiNetError, require
 from ..recordings.export import SYMBOLS, check_export, write_export
 from ..recordings.reading import open_recording
 from ..recordings.recording import Recording
@@ -21,8 +21,10 @@ from ..study.comparison.link import LinkComparison, export_sps
 from ..study.comparison.pictures import PICTURES, write_pictures
 from ..study.comparison.results import DETECTORS, Comparison
 from ..study.comparison.sent import SentFrames
+from .alternatives import Excerpt, flags_that_decode
 from .labelled_options import add_labelled_arguments, labelled_of
 from .link_options import add_signal_arguments, carrier_offset_of, frame_format_of, rates_of
+from .study_options import add_folder_option
 
 _TABLE = "compare.csv"
 # A capture is held in memory, several times over. These keep that within about 1 GB.
@@ -38,13 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.conflict_handler = parser._optionals.conflict_handler = "resolve"  # Both add --sps.
     add_signal_arguments(parser)
     add_labelled_arguments(parser)
-    parser.add_argument(
-        "--out",
-        type=Path,
-        default=Path("results"),
-        metavar="DIR",
-        help="where the table and the pictures go (default: results)",
-    )
+    add_folder_option(parser, "the table and the pictures")
     parser.add_argument(
         "--pilots",
         type=int,
@@ -138,7 +134,7 @@ def _compare_link(arguments: argparse.Namespace, recording: Recording) -> Compar
         require(not constellation.is_complex, f"{real}, but {constellation.name} is complex")
     inputs = (*recording.files, *filter(None, [arguments.sent]))
     _check_folder(arguments.out, inputs)
-    heard = f"in {recording.name} as {constellation.name} at {rates.describe()}"
+    place = f"in {recording.name} as {constellation.name} at {rates.describe()}"
     with ExitStack() as stack:
         sent = export = None
         if arguments.sent is not None:
@@ -157,25 +153,27 @@ def _compare_link(arguments: argparse.Namespace, recording: Recording) -> Compar
                 )
             )
         link = LinkComparison(frame_format, recording.sample_type, rates.sps, offset, sent, export)
-        comparison = link.run(_with_progress(recording))
-        require(
-            link.found,
-            f"no frame was found {heard}: check tx's flags, or give the SYMBOLS of a capture",
-        )
-        require(
-            comparison.tally.trials.any(),
-            f"none of the {link.found:,} frames found {heard} "
-            + (f"matches {arguments.sent}" if sent else "was verified: give --sent FILE"),
-        )
+        excerpt = Excerpt()
+        comparison = link.run(_chunks(recording, excerpt))
+        if not comparison.tally.trials.any():
+            cause = f"no frame was found {place}"
+            advice = "check tx's flags, or give the SYMBOLS of a capture"
+            if link.found:
+                cause = f"none of the {link.found:,} frames found {place} "
+                cause += f"matches {arguments.sent}" if sent else "was verified"
+                advice = "is it the file that was sent?" if sent else "give --sent FILE"
+            flags = flags_that_decode(excerpt.samples(), frame_format, rates, offset)
+            raise ViterbiNetError(f"{cause}: {f'frames decode with {flags}' if flags else advice}")
     trials = comparison.tally.trials.sum()
-    print(f"{comparison.frames:,} frames {heard}: scored on {trials:,} data symbols.\n")
+    print(f"{comparison.frames:,} frames {place}: scored on {trials:,} data symbols.\n")
     return comparison
 
 
-def _with_progress(recording: Recording) -> Iterator[Array]:
+def _chunks(recording: Recording, excerpt: Excerpt) -> Iterator[Array]:
     with tqdm(
         total=recording.count, unit="sample", unit_scale=True, leave=False, disable=None
     ) as bar:
         for chunk in recording.chunks():
             yield chunk
+            excerpt.add(chunk)
             bar.update(len(chunk))

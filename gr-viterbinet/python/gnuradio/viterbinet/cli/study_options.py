@@ -9,14 +9,18 @@ from ..study.figure import Figure
 from ..study.runner import Point, Result, run_points
 
 
-def add_study_options(parser: argparse.ArgumentParser) -> None:
+def add_folder_option(parser: argparse.ArgumentParser, contents: str) -> None:
     parser.add_argument(
         "--out",
         type=Path,
         default=Path("results"),
         metavar="DIR",
-        help="where plots, tables and finished points go (default: results)",
+        help=f"where {contents} go (default: results)",
     )
+
+
+def add_study_options(parser: argparse.ArgumentParser) -> None:
+    add_folder_option(parser, "plots, tables and finished points")
     parser.add_argument("--seed", type=int, default=0, help="decides every result (default: 0)")
     place = parser.add_mutually_exclusive_group()
     place.add_argument(

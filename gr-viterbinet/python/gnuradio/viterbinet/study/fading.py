@@ -113,8 +113,8 @@ def _decode_informed(
 ) -> list[bytes]:
     trellis, channel = scenario.trellis, scenario.channel("test")
     costs = (
-        channel.true_costs(heard, trellis, block if current else 0)
-        for block, heard in enumerate(samples)
+        channel.true_costs(received, trellis, block if current else 0)
+        for block, received in enumerate(samples)
     )
     payloads = []
     for decisions in search_costs(trellis, costs, traceback).reshape(samples.shape):

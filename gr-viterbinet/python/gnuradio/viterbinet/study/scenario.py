@@ -64,7 +64,7 @@ class Scenario:
         return self.with_taps([self.noisy_taps(rng) for _ in range(_UNCERTAIN_SUBSETS)])
 
     def pilots(self, count: int) -> Labelled:
-        """An equal share of them goes through each row of taps."""
+        """As many of them go through each row of taps."""
         return Source(self, "pilots", -(-count // len(self.taps))).draw(count)
 
     def _entropy(self, purpose: str) -> np.random.SeedSequence:

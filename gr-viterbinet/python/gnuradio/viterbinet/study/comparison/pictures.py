@@ -69,7 +69,9 @@ def _over_time(figure: Any, comparison: Comparison) -> None:
         axes.plot(times, rate, ".-", color=colour, linewidth=width, markersize=4, label=name)
     least = 10 ** np.floor(-np.log10(trials.max()))
     axes.set_yscale("symlog", linthresh=least, linscale=0.5)  # So that zero has a place.
-    axes.set(xlabel="Frame" if comparison.frames else "Symbol", ylabel=SER, ylim=(-least / 5, 1))
+    lowest = np.nanmin(rates) and 10 ** np.floor(np.log10(np.nanmin(rates) / 1.2))
+    axes.set(xlabel="Frame" if comparison.frames else "Symbol", ylabel=SER)
+    axes.set_ylim(lowest or -least / 5, 1)
     axes.set_title("Errors over time")
     axes.grid(alpha=0.3)
     axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
@@ -83,7 +85,7 @@ def _pulse(figure: Any, comparison: Comparison) -> None:
     if np.iscomplexobj(pulse):
         axes.plot(lags, pulse.imag, ".-", label="Imaginary")
         axes.legend(frameon=False)
-    visible = np.r_[0, lags[abs(pulse) > _VISIBLE_PULSE]]
+    visible = np.r_[0, lags[abs(pulse) > max(_VISIBLE_PULSE, 5 * np.median(abs(pulse)))]]
     axes.set_xlim(max(visible.min() - 4, lags[0]), min(visible.max() + 4, lags[-1]))
     axes.set(xlabel="Delay (symbols)", ylabel="Over the peak")
     axes.set_title("The pulse response, by least squares")
@@ -96,7 +98,7 @@ def _prefilter(figure: Any, comparison: Comparison) -> None:
     panels = {
         "Before the prefilter": views.before,
         "After it": views.after,
-        "Less the earlier symbols' echoes": _without_echoes(views.after, views.points),
+        "With the echoes out": _without_echoes(views.after, views.points),
     }
     sent = np.unique(views.points, return_inverse=True)[1]
     for axes, (title, values) in zip(figure.subplots(1, 3), panels.items(), strict=True):

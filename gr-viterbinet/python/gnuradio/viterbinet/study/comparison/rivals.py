@@ -102,7 +102,7 @@ class ClassicalRivals:
             for refits in range(_REFITS + 1):
                 filtered = baseline.filtered(samples, MARGIN, MARGIN + self._format.max_symbols)
                 self.details[kind] = baseline.describe()
-                decisions = labels = baseline.equalizer.decide(filtered)
+                decisions = labels = self._decide(baseline, filtered)
                 if refits or not is_stale:
                     frame, labels = self._decode(baseline, filtered, decisions)
                     if frame:
@@ -114,6 +114,13 @@ class ClassicalRivals:
                     baseline = refit(kind, sized, self._format.constellation, run)
             answers.append(Answer(decisions, None))
         return answers[0]
+
+    def _decide(self, baseline: Baseline, filtered: Array) -> Array:
+        """With an inner code, the learners' decisions are BCJR's, and so MLSE's are too."""
+        equalizer, code = baseline.equalizer, self._format.inner_code
+        if not (code and equalizer.searches):
+            return equalizer.decide(filtered)
+        return equalizer.probabilities(filtered, code.priors).argmax(axis=1).astype(np.uint8)
 
     def _decode(
         self, baseline: Baseline, filtered: Array, decisions: Array
