@@ -69,7 +69,7 @@ class equalizer(StreamBlock):
         """To the nearest output, as the scheduler would. A training tag stays on its symbol."""
         for tag in tags:
             if tag.key == self._key:
-                tag = tag._replace(offset=tag.offset - tag.offset % self._sps)
+                tag = tag.at(tag.offset - tag.offset % self._sps)
             self._put_tag(tag if self._sps == 1 else at_rate(tag, 1 / self._sps))
 
     def _process(self, items: Array) -> Outputs:

@@ -20,7 +20,7 @@ from .kernels.estimation import best_match, solve_sparse
 from .link import Link
 from .training import Fit
 
-_SIGMAS = 3.5  # Of the test for a new channel. A small change that it misses is learned later.
+_SIGMAS = 4.5  # Of the test for a new channel. A small change that it misses is learned later.
 _SIMILAR = 0.8  # The normalised correlation from which two channels can be lined up tap by tap.
 # The weight of a new channel's first estimate. The burst's first block has the same symbols again.
 _FIRST_WEIGHT = 0.25
@@ -88,7 +88,7 @@ class Start:
         link.carrier = link.carrier.at_burst(fit, cmath.phase(gain), fit.row - shift + CENTRE)
         link.delay = fit.row - shift - self.output
         jump = abs(math.log(noise / size**2 / response.noise)) * math.sqrt(fit.symbols)
-        if jump > _SIGMAS + 1 and not link.design.is_distorted:  # The fit takes that for noise.
+        if jump > _SIGMAS + 0.5 and not link.design.is_distorted:  # The fit takes that for noise.
             link.response = response._replace(noise=noise / size**2)
             link.redesign()
         return True

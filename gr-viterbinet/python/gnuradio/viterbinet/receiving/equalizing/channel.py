@@ -11,8 +11,8 @@ from .kernels.estimation import normal_equations, residuals_of, solve_sparse
 
 _MAX_SYMBOLS = 8192  # Remembered. Their noise costs 0.01 dB; more would only slow the tracking.
 _MIN_SYMBOLS = 12  # In a block that is worth learning from.
-_NOISE_SYMBOLS = 1024  # Over which the noise's power is averaged, unless it jumps.
-_SIGMAS = 3.0  # By which a change must exceed chance. Fewer, and a still channel seems to move.
+_NOISE_SYMBOLS = 4096  # Over which the noise's power is averaged, unless it jumps.
+_SIGMAS = 4.0  # By which a change must exceed chance. Fewer, and a still channel seems to move.
 _LAGS = np.arange(TAPS)
 
 
@@ -80,7 +80,7 @@ class Response(NamedTuple):
         gram += kept * self.gram
         cross += kept * self.cross
         taps = solve_sparse(gram, cross, guide, noise)
-        if abs(math.log(noise / self.noise)) * math.sqrt(count) < _SIGMAS + 1:
+        if abs(math.log(noise / self.noise)) * math.sqrt(count) < _SIGMAS:
             noise += (self.noise - noise) / (1 + count / min(self.symbols, _NOISE_SYMBOLS))
         evidence = Evidence(left, samples, outliers, max(drift - 4 * chance / count, 0))
         return Response(taps, noise, symbols + count, gram, cross), evidence

@@ -22,10 +22,10 @@ SHORTEST, LONGEST = 32, 1024  # Symbols in a block: for a moving channel, and fo
 MAX_DELAY = 64  # Rows by which a drifting clock may move the input from the output.
 
 # Changes in the taps' output power, over the noise's. Below the first the filter stays, at a loss
-# of 0.1 dB at most; above the second the block is tracked again; the third shortens the blocks.
-_REDESIGN, _RETRACK, _DRIFT = 0.025, 0.2, 0.25
+# of 0.04 dB at most; above the second the block is tracked again; the third shortens the blocks.
+_REDESIGN, _RETRACK, _DRIFT = 0.01, 0.2, 0.25
 _MAX_ROUNDS = 3
-_MAX_DESIGN_AGE = 16384  # Symbols, after which the filter takes in the newest impairments.
+_MAX_DESIGN_AGE = 8192  # Symbols, after which the filter takes in the newest impairments.
 # Once the taps rest on so many symbols, and while the errors are as expected, only one block in so
 # many is learned from. That saves a fifth of the time; more would notice slow drift late.
 _SETTLED_SYMBOLS, _SETTLED_BLOCKS = 2048, 6
