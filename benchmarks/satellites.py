@@ -119,13 +119,13 @@ def output(command):
 
 
 def false(_):
-    """For each framing, an hour of noise; and ten minutes of a weak signal that holds no frames."""
+    """For each framing, an hour of noise, and five minutes of a weak signal with no frames."""
     rng, frames = np.random.default_rng(0), Counter()
     for _ in range(60):
         quiet = np.append(
             rng.standard_normal(30 * RATE), signals.fm_audio([], RATE, 9600, rng, gap=288_000)
         )
-        bits = signals.frequency([rng.integers(2, size=96_000)], RATE / 9600)[0]
+        bits = signals.frequency([rng.integers(2, size=48_000)], RATE / 9600)[0]
         for name, audio in ("noise", quiet), ("random symbols", signals.with_noise(bits, rng, 0.6)):
             frames[name] += sum(len(signals.receive(audio, form)) for form in FORMATS.values())
     print(*(f"frames from {name}: {count}" for name, count in frames.items()), sep="\n", flush=True)

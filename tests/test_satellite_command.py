@@ -1,18 +1,23 @@
-"""`viterbinet decode` and the two satellite examples, as users meet them."""
+"""`viterbinet decode` and the satellite examples, as users meet them."""
 
 import os
+import re
 import shutil
 import signal
 import subprocess
 import sys
+import threading
+from importlib.util import find_spec
 from pathlib import Path
 
 import fsk_signals as signals
 import numpy as np
 import pytest
 import soundfile
-from gnuradio.viterbinet import Ax100Format, CcsdsFormat
+from gnuradio.viterbinet import Ax25Format, Ax100Format, CcsdsFormat
+from gnuradio.viterbinet.cli.interrupts import clean_interrupts
 from gnuradio.viterbinet.cli.main import main
+from gnuradio.viterbinet.dsp.interpolator import interpolate_cubic
 
 ROOT = Path(__file__).resolve().parent.parent
 RNG = np.random.default_rng(0)
@@ -118,7 +123,44 @@ def test_ccsds_flags_and_the_advice_without_them(decode, wav):
     soundfile.write(wav, signals.fm_audio([burst], 48000, 9600, rng, gap=400), 48000)
     flags = ["--frame-size", "200", "--interleaving", "2", "--basis", "conventional"]
     assert decode(wav, "--framing", "ccsds", *flags)[1] == [payload.hex()]
-    assert "Check --frame-size" in decode(wav, "--framing", "ccsds")[2]
+    advice = decode(wav, "--framing", "ccsds")[2]
+    assert "Check --frame-size" in advice
+    assert " ".join(flags) in advice
+
+
+def test_a_changed_sync_word_and_no_scrambler(decode, wav):
+    rng, payloads = np.random.default_rng(3), [(30 * (b"T=%d C; " % n))[:223] for n in (20, 21)]
+    burst = signals.transmission(Ax100Format("none", "C9D08A7B"), payloads)
+    soundfile.write(wav, signals.fm_audio([burst], 48000, 9600, rng, gap=400), 48000)
+    advice = decode(wav)[2]
+    assert "--sync-word" in advice
+    assert "--baud" not in advice
+    status, lines, warning = decode(wav, "--sync-word", "c9d08a7b")
+    assert (status, lines) == (1, [])
+    assert "suggest --scrambler none" in warning
+    lines = decode(wav, "--sync-word", "c9d08a7b", "--scrambler", "none")[1]
+    assert lines == [payload.hex() for payload in payloads]
+
+
+def test_the_carrier_is_measured_with_frames_and_without(decode, tmp_path):
+    path = tmp_path / "pass.cf32"
+    signals.iq([BURST], 10, np.random.default_rng(4), carrier=(-2.5, -2.5), gap=600).tofile(path)
+    for flags in [], ["--offset", "-20000"], ["--framing", "ccsds"]:
+        message = decode(path, "--samp-rate", "96k", *flags)[2]
+        assert float(re.search(r"(\S+) Hz from", message)[1]) == pytest.approx(-24000, abs=100)
+
+
+def test_short_hdlc_frames_are_delivered_or_reported(decode, wav):
+    rng, form = np.random.default_rng(5), Ax25Format()
+    payloads = [rng.bytes(size) for size in (3, 9, 14, 40)]
+
+    def run(payloads):
+        burst = np.concatenate([rng.integers(2, size=300), *map(form.encode, payloads), [0, 1] * 9])
+        soundfile.write(wav, signals.fm_audio([burst], 48000, 9600, rng, gap=400), 48000)
+        return decode(wav, "--framing", "ax25-g3ruh")
+
+    assert sorted(run(payloads)[1]) == sorted(payload.hex() for payload in payloads)
+    assert "3 frames were seen and withheld: short ones" in run(payloads[:3])[2]
 
 
 @pytest.mark.parametrize(
@@ -126,8 +168,20 @@ def test_ccsds_flags_and_the_advice_without_them(decode, wav):
     [
         (0 * AUDIO, [], "it is silent"),
         (NOISE, [], "no lasting 2-FSK signal"),
-        (AUDIO, ["--baud", "1200"], "Try another --baud"),
-        (AUDIO, ["--framing", "ax25-g3ruh"], "Try another --framing"),
+        (AUDIO, ["--baud", "1200"], "Try another --baud: 9600"),
+        (AUDIO, ["--baud", "8500"], "Try another --baud: 9600"),
+        (AUDIO, ["--baud", "19200"], "Try another --baud: 9600"),
+        (
+            AUDIO,
+            ["--framing", "ax25-g3ruh"],
+            "Try another --framing: a frame decodes with --framing ax100-asm",
+        ),
+        (-AUDIO, ["--scrambler", "none"], "9600 baud, inverted), with 3 sync words"),
+        (AUDIO, ["--scrambler", "none"], "a frame decodes with --scrambler ccsds"),
+        (AUDIO, ["--sync-word", "12345678"], "a frame decodes with --sync-word 930B51DE"),
+        (AUDIO, ["--sync-word", "xyz"], "4 to 16 hex digits"),
+        (AUDIO, ["--offset", "5k"], "--offset is for IQ"),
+        (AUDIO, ["--framing", "ax25-g3ruh", "--scrambler", "none"], "ccsds or ax100-asm"),
         (AUDIO, ["--baud", "96000"], "needs a sample rate"),
         (AUDIO, ["--baud", "0"], "baud rate must be"),
         (AUDIO, ["--iq"], "one real signal"),
@@ -176,12 +230,38 @@ def test_a_live_pipe_keeps_its_frames_when_cut_short(tmp_path, ending):
     assert (tmp_path / "kiss").read_bytes().count(b"\xc0") >= 6
 
 
+def test_a_pipe_that_goes_idle_gives_up_its_last_frame_once():
+    command = [sys.executable, "-m", "gnuradio.viterbinet", "decode", "-", *FLAGS]
+    command += ["--format", "f32", "--samp-rate", "48000"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+        watchdog = threading.Timer(150, process.kill)
+        watchdog.start()
+        process.stdin.write(AUDIO[:-2900].tobytes())
+        process.stdin.flush()
+        early = [process.stdout.readline().decode().strip() for _ in LINES]
+        late = process.communicate(AUDIO.tobytes())[0].decode().split()
+        watchdog.cancel()
+    assert early == late == LINES
+
+
+def test_an_interrupt_inside_a_kernel_is_still_an_interrupt():
+    """Numba calls Python to return a tuple of arrays. One raised there becomes a SystemError."""
+    samples, times = np.zeros(100, np.float32), np.arange(20_000.0)
+    interpolate_cubic(samples, times, 4, 0)
+    for _ in range(20):
+        with pytest.raises(KeyboardInterrupt), clean_interrupts():
+            threading.Timer(0.002, os.kill, (os.getpid(), signal.SIGTERM)).start()
+            while True:
+                interpolate_cubic(samples, times, 4, 0)
+
+
 def test_examples_deliver_their_frames(tmp_path):
     def python(*words):
         environment = os.environ | {"GRC_BLOCKS_PATH": str(ROOT / "gr-viterbinet/grc")}
         return subprocess.check_output([sys.executable, *words], cwd=tmp_path, env=environment)
 
-    examples = [ROOT / f"examples/{name}.grc" for name in ("blind_equalizer", "fsk_decoder")]
-    python(shutil.which("grcc"), "-o", tmp_path, *examples)
+    names = ["blind_equalizer", "fsk_decoder"] + ["fsk_demodulator"] * bool(find_spec("satellites"))
+    python(shutil.which("grcc"), "-o", tmp_path, *(ROOT / f"examples/{name}.grc" for name in names))
     assert b"with the equalizer: 20\nFrames without: 0" in python("blind_equalizer.py")
-    assert b"Frames decoded: 20" in python("fsk_decoder.py")
+    for name in names[1:]:
+        assert b"Frames decoded: 20" in python(f"{name}.py")

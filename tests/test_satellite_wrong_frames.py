@@ -17,7 +17,7 @@ def followed(symbols, fill=b"\x55"):
     return np.append(symbols, np.resize(bits_of(fill), 17000))
 
 
-@pytest.mark.parametrize(("depth", "scrambler"), product([1, 2, 5], SCRAMBLERS))
+@pytest.mark.parametrize(("depth", "scrambler"), [*product([1, 2, 5], SCRAMBLERS)])
 def test_a_block_of_another_size_is_refused_and_its_size_is_found(depth, scrambler):
     rng = np.random.default_rng(depth)
     sizes = (223, 222), (223, 220), (223, 207), (200, 199), (200, 190), (222, 223), (100, 104)
@@ -53,7 +53,7 @@ def test_sparse_data_of_another_size_or_interleaving_is_refused(fill):
         assert (frame and frame.payload) == (payload if true == stated else None), (true, stated)
 
 
-@pytest.mark.parametrize(("depth", "scrambler"), product([1, 4], SCRAMBLERS))
+@pytest.mark.parametrize(("depth", "scrambler"), [*product([1, 4], SCRAMBLERS)])
 def test_a_block_that_is_shifted_or_partly_inverted_is_refused(depth, scrambler):
     rng, form = np.random.default_rng(1), CcsdsFormat(None, depth, "dual", scrambler)
     for shift in (1, 2, 3, 5, 12):

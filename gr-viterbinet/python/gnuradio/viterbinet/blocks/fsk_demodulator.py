@@ -9,6 +9,8 @@ from ..frontends.fm.soft_symbols import FskDemodulator
 from .outlet import Pause
 from .stream import Outputs, StreamBlock
 
+_VITERBI_SYMBOLS = 200  # Enough to come out of gr-satellites' Viterbi decoder, which takes 160.
+
 
 class fsk_demodulator(StreamBlock):
     """FM audio or IQ in, one soft symbol out for each that was sent, with no knowledge of frames.
@@ -39,6 +41,6 @@ class fsk_demodulator(StreamBlock):
 
     def _finish(self) -> Outputs:
         # gr-satellites' `fixedlen_tagger` drops frames that it has yet to write when its input runs
-        # out. A last symbol, sent after a pause, keeps it going until it has written them.
-        symbols = self._demodulator.flush()
-        return [symbols[:-1], Pause.FOR_MESSAGE, symbols[-1:]]
+        # out. The last symbols, sent after a pause, keep it going until it has written them.
+        most, block, last = np.split(self._demodulator.flush(), [-_VITERBI_SYMBOLS, -1])
+        return [most, Pause.FOR_MESSAGE, block, Pause.FOR_MESSAGE, last]

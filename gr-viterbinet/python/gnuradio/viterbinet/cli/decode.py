@@ -18,7 +18,8 @@ from ..receiving.settings import Settings
 from ..receiving.trainer import Trainer
 from ..recordings.streams import STANDARD, check_output, failing_to, input_name
 from .decode_input import Input, View, open_input
-from .decode_report import FRAMINGS, PassSummary
+from .decode_remedy import FRAMINGS
+from .decode_report import PassSummary
 from .file_options import add_format_argument
 from .link_options import positive_number, signed_number
 

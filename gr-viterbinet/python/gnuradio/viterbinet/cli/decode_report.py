@@ -1,33 +1,21 @@
 """What `decode` says on stderr: how the pass went and, if it gave nothing, what to try."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from ..base.arrays import Array
 from ..framing import vetting
-from ..framing.ax25 import USUAL_BYTES, Ax25Format
-from ..framing.ax100 import Ax100Format
-from ..framing.ccsds import CcsdsFormat, CodeblockFormat
-from ..framing.format import FrameFormat
-from ..framing.sync import FrameSearch
+from ..framing.ax25 import USUAL_BYTES
 from ..frontends.fm.front_end import FmFrontEnd
-from ..frontends.fm.survey import FailedBurst
-
-FRAMINGS: dict[str, Callable[..., FrameFormat]] = {
-    "ax100-asm": Ax100Format,
-    "ccsds": CcsdsFormat,
-    "ax25-g3ruh": Ax25Format,
-}
+from .decode_remedy import CCSDS_ADVICE, remedy_for
 
 # Noise passes for a signal now and then: for fewer symbols than this, and this fraction of all.
 _MIN_SIGNAL_SYMBOLS, _CHANCE_FRACTION = 300, 0.002
 _CLEAR_DB = 10.0  # With more SNR than this, noise is not why a frame failed.
 _SAME_BAUD = 0.03  # A measured rate this near the given one is no reason for a failure.
-_CCSDS_FLAGS = "Check --frame-size, --interleaving, --basis and --scrambler"
 _READINGS = ("snr_db", "clock_offset_ppm", "carrier_offset", "inverted")
 
 
@@ -83,7 +71,7 @@ class PassSummary:
                 baud = float(f"{rate * self.baud:.3g}")
                 return f"a signal of {baud:.0f} baud was seen. Try another --baud: {baud:.0f}"
         chance = _MIN_SIGNAL_SYMBOLS + _CHANCE_FRACTION * self._samples * self.baud / self.samp_rate
-        remedies = (_remedy(self.framing, frame_format, burst) for burst in survey.bursts)
+        remedies = (remedy_for(self.framing, frame_format, burst.llrs) for burst in survey.bursts)
         remedy = next(filter(None, remedies), None)
         if not (upright + inverted or remedy or (survey.symbols > chance)):
             if rate:
@@ -99,7 +87,7 @@ class PassSummary:
         is_clear = (readings.snr_db or 0) > _CLEAR_DB
         if upright + inverted:
             seen += f", with {upright + inverted} sync words whose frames failed their check"
-            other = _CCSDS_FLAGS if self.framing == "ccsds" else "The sender may use another mode"
+            other = CCSDS_ADVICE if self.framing == "ccsds" else "The sender may use another mode"
         else:
             seen += f", but no {self.framing} frame"
             other = "Try another --framing" + " or --sync-word" * bool(len(frame_format.preamble))
@@ -119,37 +107,3 @@ def _withheld(frame_format: vetting.VettedFormat) -> Iterator[str]:
     for reason, text in reasons.items():
         if count := frame_format.count(reason):
             yield f"{count} frame{'s were' if count > 1 else ' was'} seen and withheld: {text}"
-
-
-def _remedy(framing: str, given: FrameFormat, burst: FailedBurst) -> str | None:
-    """The flags with which a frame in this burst does decode."""
-    for name, frame_format in [(framing, given), *((key, new()) for key, new in FRAMINGS.items())]:
-        if name == framing and frame_format is not given:
-            continue
-        found = _decoding_variant(frame_format, burst.llrs, frame_format is not given)
-        if found is None:
-            continue
-        flags = [f"--framing {name}"] * (name != framing)
-        if isinstance(found, CcsdsFormat):
-            flags += [f"--frame-size {found.frame_size} --interleaving {found.interleaving}"]
-            flags += [f"--basis {found.basis}"]
-        flags += [f"--scrambler {found.scrambler}"] if isinstance(found, CodeblockFormat) else []
-        check = _CCSDS_FLAGS if framing == "ccsds" else "Check --scrambler"
-        advice = check if name == framing else "Try another --framing"
-        return f"{advice}: a frame decodes with {' '.join(flags)}"
-    return None
-
-
-def _decoding_variant(base: FrameFormat, llrs: Array, may_be_base: bool) -> FrameFormat | None:
-    search = FrameSearch(base)
-    starts = [
-        (llrs[start:] > 0).astype(np.uint8) ^ inverted
-        for start, inverted in search.starts(llrs)
-        if search.is_plausible((1 - 2 * inverted) * llrs[start:])
-    ]
-    for symbols in starts[: 3 if len(base.preamble) else None]:
-        variants = base.variants(symbols) if isinstance(base, CcsdsFormat | Ax100Format) else ()
-        for variant in chain([base] * may_be_base, variants):
-            if vetting.VettedFormat(variant).decode(symbols):
-                return variant
-    return None

@@ -18,13 +18,15 @@ _FLAGS = re.compile(b"%b(?:0?1111110)*" % _FLAG)
 _FLAG_BEFORE_DATA = re.compile(b"(?=%b(?!0?1111110))" % _FLAG)
 _SIX_ONES = re.compile(b"1{6,}")  # A flag, or an abort.
 _LEAD_IN = 18  # Symbols that the descrambler and the NRZI decoder need before their first bit.
+_FLAG_SYMBOLS = _LEAD_IN + len(_FLAG)  # Those that a flag's bits come from.
 _MAX_BYTES, _CRC_BITS = 2048, 16
 _USUAL_BITS = 8 * USUAL_BYTES + _CRC_BITS
 # The rest are counts of expected symbol errors. With more than the first, a frame is too seldom
 # right to be worth a CRC-16's risk. Every damaged flag looks like a short frame: hence the second.
 _MAX_ERRORS, _MAX_SHORT_ERRORS = 4.0, 0.1
-_SURE_FLAG, _LIKELY_FLAG = 0.02, 1.5  # Among the symbols that a flag's bits come from.
-_HOPELESS = 30.0  # From a frame's start on: the burst has ended.
+_SURE_FLAG = 0.02  # Among a flag's symbols.
+_HOPELESS = 30.0  # From a frame's start on.
+_NOISE_ERRORS = 3.0  # In as many symbols as a flag's: the burst has ended.
 
 
 class Ax25Format(FrameFormat):
@@ -62,19 +64,27 @@ class Ax25Format(FrameFormat):
         ]
 
     def extent(self, symbols: Array, llrs: Array) -> int | None:
-        """The symbols up to a flag that no error can have made, or None until there is one."""
+        """The symbols up to a flag that no error can have made, or else to the burst's end.
+
+        It is None until there is either, and zero if no retry could make a frame of them.
+        """
         line, errors = _line_bits(symbols), np.cumsum(1 / (1 + np.exp(np.abs(llrs))))
-        opening, likely = _FLAGS.match(line), None
-        for ones in _SIX_ONES.finditer(line, opening.end() if opening else len(_FLAG)):
-            end = _LEAD_IN + ones.start() + len(_FLAG) - 1
-            if end > len(symbols) or errors[end - 1] > _HOPELESS:
-                break
-            risk = errors[end - 1] - errors[end - _LEAD_IN - len(_FLAG) - 1]
-            is_doubled = line.startswith(_FLAG, end - _LEAD_IN)
-            if risk < _SURE_FLAG or is_doubled or ones.start() < _USUAL_BITS // 2:
+        recent = errors[_FLAG_SYMBOLS:] - errors[:-_FLAG_SYMBOLS]  # In the symbols from each on.
+        is_noise = (recent > _NOISE_ERRORS) | (errors[_FLAG_SYMBOLS:] > _HOPELESS)
+        is_noise[:_LEAD_IN] = False
+        limit = int(is_noise.argmax()) if is_noise.any() else None
+        opening = _FLAGS.match(line)
+        for ones in _SIX_ONES.finditer(
+            line, opening.end() if opening else len(_FLAG), limit or len(line)
+        ):
+            end = ones.start() - 1 + _FLAG_SYMBOLS
+            if end > len(symbols):
+                return None
+            if ones.start() < _USUAL_BITS // 2:
+                return end * bool(errors[end - 1] - errors[_LEAD_IN] < _MAX_SHORT_ERRORS)
+            if recent[ones.start() - 2] < _SURE_FLAG or line.startswith(_FLAG, end - _LEAD_IN):
                 return end
-            likely = end if risk < _LIKELY_FLAG else likely
-        return likely or int(errors.searchsorted(_HOPELESS)) if errors[-1] > _HOPELESS else None
+        return limit and (limit + len(_FLAG)) * (limit > _USUAL_BITS)
 
     def decode(self, symbols: Array, doubt: Array | None = None) -> Frame | None:
         line = _line_bits(symbols[: self.max_symbols])

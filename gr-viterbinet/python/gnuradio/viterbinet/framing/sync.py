@@ -47,6 +47,7 @@ class FrameSearch:
                 (first + start, inverted)
                 for inverted in ([False] if self.shares_flags else [False, True])
                 for start in self.format.starts(symbols ^ inverted)  # type: ignore[attr-defined]
+                if 0 <= start < len(symbols)
             )
         wrong, inverted = self._mismatches(llrs[first:])
         places = np.flatnonzero(wrong <= _MAX_WRONG * len(self._sync))
@@ -55,7 +56,7 @@ class FrameSearch:
         return [(first + int(place), bool(inverted[place])) for place in places]
 
     def length(self, llrs: Array, inverted: bool) -> int | None:
-        """The symbols in the frame that starts here, if its format can tell from those so far."""
+        """The symbols in the frame that starts here, if its format can tell. Zero is no frame."""
         if not hasattr(self.format, "extent"):
             return None
         llrs = llrs[: self.max_symbols]

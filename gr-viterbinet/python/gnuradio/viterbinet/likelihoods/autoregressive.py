@@ -56,18 +56,18 @@ class Autoregressive(Likelihood):
     def update(self, pilots: Pilots, learning_rate: float) -> Self:
         """Least squares on these pilots alone, leaving out those that this model finds clicks."""
         samples = pilots.samples.astype(float)
-        symbols = points_of(self.trellis)[pilots.branches[self.history :]]
-        errors = np.convolve(samples, self.whitener, "valid") - self.offset - symbols @ self.taps
+        symbols = points_of(self.trellis)[pilots.branches[self.history :]].T
+        errors = whiten(samples, self.whitener) - self.offset - self.taps @ symbols
         powers = errors**2 / max(self.noise**2, np.mean(errors**2) / 2)  # The channel may be new.
         weights = pilots.weights[self.history :] * (powers < OUTLIER_POWER)
-        return self.learn(samples, 0.0, symbols, 0.0, weights)
+        return self.learn(samples, 0.0, symbols, (symbols * weights) @ symbols.T, weights)
 
     def learn(
         self,
         samples: Array,
         baseline: Array | float,
         symbols: Array,
-        covariance: Array | float,
+        products: Array,
         weights: Array,
         keep: float = 0.0,
     ) -> Self:
@@ -76,28 +76,30 @@ class Autoregressive(Likelihood):
         Args:
             samples: Shape (history + N,).
             baseline: Shape (N,): taken from each sample, but not from its past.
-            symbols: The mean of each sample's window of points: shape (N, memory).
-            covariance: The weighted sum of those windows' covariances: shape (memory, memory).
+            symbols: The mean of each sample's window of points: shape (memory, N).
+            products: The weighted sum of their mean outer products: shape (memory, memory).
             weights: Shape (N,).
             keep: The fraction of this model's own moments to add.
         """
         count, weight = len(weights), weights.sum() + 1e-9
-        rows = np.empty((_SYMBOLS + len(self.taps), count))
-        for age in range(_SYMBOLS):
-            rows[age] = samples[self.history - age :][:count]
-        rows[_SYMBOLS:] = symbols.T
+        lagged = [samples[self.history - age :][None, :count] for age in range(_SYMBOLS)]
+        rows = np.concatenate([*lagged, symbols])
         level = rows[0] @ weights / weight
         rows[0] -= baseline
         # Each window is centred on its own, so that earlier moments hold no earlier DC offset.
         means = rows @ weights / weight
         rows -= means[:, None]
         moments = (rows * weights) @ rows.T
-        moments[_SYMBOLS:, _SYMBOLS:] += covariance
+        moments[_SYMBOLS:, _SYMBOLS:] = (
+            products - weight * means[_SYMBOLS:, None] * means[_SYMBOLS:]
+        )
         if keep and self._moments is not None:
             moments, weight = moments + keep * self._moments, weight + keep * self._weight
-        ridge = _RIDGE * moments.diagonal()[1:] + _QUIETEST**2
-        ridge[self.history :] = 10 * _RIDGE * weight
-        solution = lapack.dgesv(moments[1:, 1:] + np.diag(ridge), moments[0, 1:])[2]
+        normal = moments[1:, 1:].copy()
+        diagonal = normal.reshape(-1)[:: len(normal) + 1]
+        diagonal[: self.history] += _RIDGE * moments[1, 1] + _QUIETEST**2
+        diagonal[self.history :] += 10 * _RIDGE * weight
+        solution = lapack.dgesv(normal, moments[0, 1:])[2]
         whitener, taps = (
             np.concatenate([[1.0], -solution[: self.history]]),
             solution[self.history :],
@@ -112,13 +114,13 @@ class Autoregressive(Likelihood):
         """The first `history` rows are zero: those samples have no past."""
         costs = np.zeros((len(samples), self.trellis.branches), np.float32)
         if len(samples) > self.history:
-            costs[self.history :] = unit_costs(*self.standardise(samples, 0.0))
+            costs[self.history :] = unit_costs(*self.standardise(samples.astype(float), 0.0))
             costs[self.history :] += math.log(self.noise)
         return costs
 
     def standardise(self, samples: Array, baseline: Array | float) -> tuple[Array, Array]:
         """The whitened samples after the `history`, and each branch's mean, over the noise."""
-        whitened = np.convolve(samples, self.whitener, "valid") - (baseline + self.offset)
+        whitened = whiten(samples, self.whitener) - (baseline + self.offset)
         return whitened / self.noise, points_of(self.trellis) @ (self.taps / self.noise)
 
     def with_taps(self, trellis: Trellis, taps: Array) -> Self:
@@ -159,11 +161,28 @@ def points_of(trellis: Trellis) -> Array:
     return trellis.branch_points.real.astype(float)
 
 
+def whiten(samples: Array, whitener: Array, count: int | None = None) -> Array:
+    """The last `count` float64 samples, each less its prediction. None is all that have a past."""
+    whitened = np.empty(len(samples) - len(whitener) + 1 if count is None else count)
+    _write_whitened(samples[len(samples) - len(whitened) - len(whitener) + 1 :], whitener, whitened)
+    return whitened
+
+
 def unit_costs(samples: Array, means: Array) -> Array:
     """Shape (N, branches), in noise of unit spread, from the results of `standardise`."""
     costs = np.empty((len(samples), len(means)), np.float32)
     _write_costs(samples, means.astype(np.float32), costs)
     return costs
+
+
+@kernel
+def _write_whitened(samples: Array, whitener: Array, whitened: Array) -> None:
+    for step in range(len(whitened)):
+        whitened[step] = 0
+    for first in range(len(whitener)):
+        tap, earlier = whitener[len(whitener) - 1 - first], samples[first:]
+        for step in range(len(whitened)):
+            whitened[step] += tap * earlier[step]
 
 
 @kernel

@@ -12,11 +12,11 @@ import numpy as np
 from scipy import fft
 
 from ...base.arrays import Array
-from ...likelihoods.autoregressive import Autoregressive
+from ...likelihoods.autoregressive import Autoregressive, whiten
 from ...trellis.structure import Trellis
 from .baseband import Baseband
 from .clock import MAX_RATE_ERROR, WINDOW, Clock
-from .expectation import Expectation, NullHypothesis, local_mean, whiten
+from .expectation import Expectation, NullHypothesis, local_mean
 
 _SMALL, _FULL = Trellis.of("bpsk", 4), Trellis.of("bpsk", 5)
 _MIN_EVIDENCE = 0.16  # Nats a symbol. Noise seldom passes 0.12; one error in 50 is about 0.2.

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import Array
-from .expectation import HISTORY, Expectation, NullHypothesis, whiten
+from ...likelihoods.autoregressive import whiten
+from .expectation import HISTORY, Expectation, NullHypothesis
 
 WINDOW = 256  # Symbols that are judged together. Fewer let noise pass; more miss short bursts.
 MAX_RATE_ERROR = 0.065
@@ -54,7 +55,7 @@ class Clock(NamedTuple):
 
 def timing_errors(fit: Expectation, null: NullHypothesis, slopes: Array) -> tuple[Array, Array]:
     """The gradient and curvature of each symbol's log-likelihood ratio, with respect to delay."""
-    motion = whiten(slopes, fit.model.whitener / fit.model.noise)
+    motion = whiten(slopes, fit.model.whitener / fit.model.noise, len(fit.errors))
     errors, weighted = fit.reliability * null.errors, fit.weights * motion
     power = max(errors @ null.errors / fit.reliability.sum(), fit.model.noise**2)
     # Without the null's term, the likeliest timing at low SNR is that with the least signal.

@@ -23,6 +23,7 @@ _POOL = 16  # Bins that are averaged for the search: at most a sixteenth of the 
 _LINE_BINS = 5  # Pooled. A peak that is narrower is a carrier.
 _MOST_BANDS = 4
 _LEAST_EVIDENCE = 0.05  # Nats a bin: 1.3 dB over the floor. Less is the floor's own ripple.
+_FLAT = 1.4  # A spectrum whose bands all lie within this ratio holds none, and is not searched.
 _DC_BLOCKS = 15  # The DC offset is their median. Fewer would take a long preamble for it.
 _OPEN_EYE, _LOYALTY = 0.4, 0.2  # A band with that eye keeps its place by so much.
 _DOPPLER_HZ, _DRIFT_HZ = 12e3, 3e3  # From a given offset; and from where it was last seen.
@@ -88,13 +89,18 @@ class Discriminator:
 
     def _bands(self, spectrum: Array) -> list[_Passband]:
         squares = np.square(spectrum.view(np.float32), dtype=float)
-        powers = without_lines(fft.fftshift(squares.reshape(-1, 2 * _POOL).sum(axis=1)), _LINE_BINS)
+        powers = fft.fftshift(squares.reshape(-1, 2 * _POOL) @ np.ones(2 * _POOL))
         first, per_baud = -len(powers) // 2, self._bins_a_baud / _POOL
         if self._reach < np.inf:
             middle, half = self._aim * per_baud - first, (self._reach + _WIDTHS[-1] / 2) * per_baud
             lowest = max(int(middle - half), 0)
             powers, first = powers[lowest : int(middle + half)], first + lowest
         widths = [int(each * per_baud) for each in _WIDTHS if each < self.sps]
+        sums = np.cumsum(powers)
+        levels = sums[widths[0] :] - sums[: -widths[0]]
+        if not len(levels) or levels.max() <= _FLAT * levels.min():
+            return []
+        powers = without_lines(powers, _LINE_BINS)
         found = _clear_bands(powers, widths)
         if any(band.width > widths[:_NARROW][-1] for band in found):
             found += _clear_bands(powers, widths[:_NARROW])

@@ -5,26 +5,21 @@ Communications 42(7), 1994.
 """
 
 import math
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from ...base.arrays import Array
-from ...likelihoods.autoregressive import OUTLIER_POWER, Autoregressive, points_of, unit_costs
+from ...likelihoods.autoregressive import Autoregressive, points_of, unit_costs, whiten
 from ...trellis.bcjr import posteriors
-from .kernels import noise_cost, predict, write_local_means, write_moments
+from ...trellis.structure import Trellis
+from .kernels import noise_cost, predict, summarise, write_local_means
 
 HISTORY = 8  # Samples at the head of a window that serve only to predict those after them.
 
 _UNUSED = HISTORY - Autoregressive.history
-_RELIABILITY_SYMBOLS = 32  # Fewer would take a click for a burst's end, and more would blur it.
-_CLICK_POWER = 40.0  # The most noise powers that one sample counts against its neighbours.
 _LEAST_RELIABILITY = 0.01
-
-
-def whiten(samples: Array, whitener: Array) -> Array:
-    """Each sample after the first `HISTORY`, less its prediction from those before."""
-    return np.convolve(samples[HISTORY + 1 - len(whitener) :], whitener, "valid")
 
 
 def local_mean(values: Array, width: int) -> Array:
@@ -68,13 +63,8 @@ class Expectation(NamedTuple):
     ) -> "Expectation":
         scaled, means = model.standardise(samples[_UNUSED:], baseline)
         branches, cost = posteriors(model.trellis, unit_costs(scaled, means))
-        moments = np.empty((3, len(scaled)))
-        write_moments(scaled, means, branches, moments)
-        odds, errors, powers = moments
-        # Where the errors stay large, the burst has ended or not begun.
-        nearby = local_mean(np.minimum(powers, _CLICK_POWER), _RELIABILITY_SYMBOLS)
-        reliability = np.square(2 / np.maximum(nearby, 2))
-        weights = reliability / (1 + np.square(np.square(powers / OUTLIER_POWER)))
+        odds, errors, weights, reliability = summary = np.empty((4, len(scaled)))
+        summarise(scaled, means, branches, summary)
         cost += math.log(model.noise)
         return cls(model, samples, baseline, cost, branches, odds, errors, weights, reliability)
 
@@ -97,7 +87,8 @@ class Expectation(NamedTuple):
 
     def levelled(self) -> Autoregressive:
         """The model at the signal's level, as far as a change stands out from the noise."""
-        predicted = whiten(self.samples, self.model.whitener) / self.model.noise - self.errors
+        predicted = whiten(self.samples[_UNUSED:], self.model.whitener) / self.model.noise
+        predicted -= self.errors
         total = self.weights.sum() + 1e-30
         weighted = self.weights * (predicted - self.weights @ predicted / total)
         power = abs(weighted @ predicted) + 1e-30
@@ -109,8 +100,16 @@ class Expectation(NamedTuple):
 
     def refit(self, keep: float = 0.0) -> Autoregressive:
         """The likeliest model, given these decisions and a fraction `keep` of its earlier data."""
-        points, branches = points_of(self.model.trellis), self.branches.astype(float)
-        symbols, visits = branches @ points, self.weights @ branches
-        covariance = (points.T * visits) @ points - (symbols.T * self.weights) @ symbols
+        points, products = _tables(self.model.trellis)
+        symbols, visits = points @ self.branches.T, self.weights.astype(np.float32) @ self.branches
         samples = self.samples[_UNUSED:]
-        return self.model.learn(samples, self.baseline, symbols, covariance, self.weights, keep)
+        return self.model.learn(
+            samples, self.baseline, symbols, products @ visits, self.weights, keep
+        )
+
+
+@cache
+def _tables(trellis: Trellis) -> tuple[Array, Array]:
+    """Each branch's points and their outer product, with the branches along the last axis."""
+    points = np.ascontiguousarray(points_of(trellis).T, np.float32)
+    return points, points[:, None] * points

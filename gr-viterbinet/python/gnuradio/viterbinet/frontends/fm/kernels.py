@@ -4,7 +4,10 @@ import math
 
 from ...base.arrays import Array
 from ...base.jit import kernel
+from ...likelihoods.autoregressive import OUTLIER_POWER
 
+_RELIABILITY_SYMBOLS = 32  # Fewer would take a click for a burst's end, and more would blur it.
+_CLICK_POWER = 40.0  # The most noise powers that one sample counts against its neighbours.
 _LEVEL_SYMBOLS = 48  # Noise may change its level this fast. Any faster, and data passes for noise.
 
 
@@ -22,8 +25,8 @@ def write_local_means(values: Array, width: int, means: Array) -> None:
 
 
 @kernel
-def write_moments(samples: Array, means: Array, branches: Array, moments: Array) -> None:
-    """Rows: the odds of a one, the mean error, and the mean squared error. All of shape (N,)."""
+def summarise(samples: Array, means: Array, branches: Array, summary: Array) -> None:
+    """Write `Expectation`'s odds, errors, weights and reliability, as rows of shape (N,)."""
     half = len(means) // 2
     for step in range(len(samples)):
         zero = one = error = power = 1e-30
@@ -32,7 +35,16 @@ def write_moments(samples: Array, means: Array, branches: Array, moments: Array)
             under, over = samples[step] - means[branch], samples[step] - means[half + branch]
             zero, one, error = zero + low, one + high, error + low * under + high * over
             power += low * under * under + high * over * over
-        moments[0, step], moments[1, step], moments[2, step] = one / zero, error, power
+        summary[0, step], summary[1, step] = one / zero, error
+        summary[2, step] = power if power < _CLICK_POWER else _CLICK_POWER
+    # Where the errors stay large, the burst has ended or not begun.
+    write_local_means(summary[2], _RELIABILITY_SYMBOLS, summary[3])
+    for step in range(len(samples)):
+        fit = 2 / summary[3, step] if summary[3, step] > 2 else 1.0
+        excess = summary[2, step] * summary[2, step] / (OUTLIER_POWER * OUTLIER_POWER)
+        # At the ceiling, a sample may be any distance out.
+        weight = 1 / (1 + excess * excess) if summary[2, step] < _CLICK_POWER else 0.0
+        summary[2, step], summary[3, step] = fit * fit * weight, fit * fit
 
 
 @kernel

@@ -9,7 +9,7 @@ from ...trellis.structure import Trellis
 from .baseband import Baseband
 from .clock import timing_errors
 from .expectation import HISTORY, Expectation, NullHypothesis, local_mean
-from .tracker import DRIFT_SYMBOLS
+from .steps import DRIFT_SYMBOLS
 
 _LONG = Trellis.of("bpsk", 6)
 _STEPS = 2  # Of EM, in each refinement.

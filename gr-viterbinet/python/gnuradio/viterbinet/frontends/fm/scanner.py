@@ -10,10 +10,12 @@ from ...framing.sync import FrameSearch
 from .acquisition import Lock
 from .baseband import Baseband
 from .history import SHARED_SYMBOLS, FrameHistory
+from .steps import STEP, Segment
 from .survey import Survey
-from .tracker import STEP, BurstTracker, Segment
+from .tracker import BurstTracker
 
 _SCAN_SYMBOLS = 512  # Between scans. Fewer give a frame sooner, and cost more time.
+_LOOK_BACK = 1 << 14  # Symbols. Steady noise is searched about once in so many.
 _TRAILING = 32  # Symbols after a frame that its format may look at.
 _MIN_GAP = 64  # Symbols of signal, away from a stretch's ends, that may have been a frame.
 _MIN_EVIDENCE = 0.15  # Nats a symbol. A stretch that stays below has too many errors for a retry.
@@ -43,7 +45,7 @@ class Scanner:
     def __init__(
         self, baseband: Baseband, search: FrameSearch, history: FrameHistory, survey: Survey
     ) -> None:
-        self.tracker = BurstTracker(baseband, max(search.max_symbols, 8192))
+        self.tracker = BurstTracker(baseband, max(search.max_symbols, _LOOK_BACK))
         self._baseband, self._search, self._history = baseband, search, history
         self._survey = survey
         self._segments: list[Segment] = []  # The end of the present burst.
@@ -79,6 +81,8 @@ class Scanner:
             span, is_new = self._history.frame_at(times[start]), False
             if span is None:
                 length = self._search.length(llrs[start:], inverted)
+                if length == 0:
+                    continue
                 if start + (length or longest) + _TRAILING > len(llrs) and not is_over:
                     self._cursor = min(self._cursor, start, *(later for later, _ in starts))
                     break

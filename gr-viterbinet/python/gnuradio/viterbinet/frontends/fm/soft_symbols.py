@@ -7,7 +7,8 @@ from ...base.arrays import Array
 from ...likelihoods.autoregressive import Autoregressive
 from .baseband import Baseband, MatchedFilter, finite
 from .slicer import LAG, Slicer
-from .tracker import STEP, BurstTracker, Segment
+from .steps import STEP, Segment
+from .tracker import BurstTracker
 
 _BATCH = 8192
 _MIN_RELIABILITY, _EDGE = 0.1, 14  # A burst reaches so many symbols beyond where it has as much.

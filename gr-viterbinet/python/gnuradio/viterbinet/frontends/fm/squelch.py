@@ -4,19 +4,24 @@ import math
 
 import numpy as np
 
+from ...base.arrays import Array
 from .baseband import Baseband
 from .clock import WINDOW
 
-# The standard deviations, over a window of noise, of the three figures that describe it.
+# The standard deviations, over a window of white noise, of the three figures that describe it.
 _SPREADS = np.array([0.1, 0.06, 0.024])
-_CHANGE = 10.0  # Their chi-square that noise passes once in 50. Higher misses weak bursts.
-_LEARNING_WINDOWS = 16  # Fewer would soon take a burst that is hard to acquire for the noise.
-_BINARY = 0.7  # (Mean magnitude)**2 over the power: 0.64 for noise, and 1 for two levels.
+_ALIKE = 7.0  # The squared distance, in those, of two like windows. More misses weak bursts.
+# After a jump of this squared distance from one window to the next, so many are searched anyway.
+# Otherwise a few weak bursts that were missed would teach it to skip the rest.
+_JUMP, _AFTER_JUMP = 40.0, 3
+_REMEMBERED = 128  # Fruitless windows. Fewer would not cover noise that keeps changing.
 _BLOCK = 32
 
 
 class Squelch:
-    """Opens on a window unlike those in which searches found nothing, and now and then anyway.
+    """Nearest-neighbour novelty detection on each window's power, colour and amplitude law.
+
+    The more like windows have been searched in vain, the more seldom the next is searched.
 
     Args:
         longest_rest: The most windows from one search to the next.
@@ -24,31 +29,36 @@ class Squelch:
 
     def __init__(self, baseband: Baseband, longest_rest: int) -> None:
         self._baseband, self._longest_rest = baseband, longest_rest
-        self._noise, self._latest = np.zeros(3), np.zeros(3)
-        self._fruitless = self._rest = 0
-        self._is_usual = False
+        self._fruitless, self._latest = np.empty((0, 3)), np.zeros(3)
+        self._rest = self._owed = 0
 
     def is_open(self, centre: float) -> bool:
-        samples = self._baseband.read(centre + np.arange(-WINDOW, WINDOW) / 2)[0]
-        samples -= samples.sum() / len(samples)
-        power = samples @ samples + 1e-60
-        shape = np.abs(samples).sum() ** 2 / (len(samples) * power)
-        self._latest = np.array([math.log(power), samples[2:] @ samples[:-2] / power, shape])
-        change = (self._latest - self._noise) / _SPREADS
-        self._is_usual = change @ change < _CHANGE and shape < _BINARY
-        self._rest += 1
-        if self._is_usual and self._rest <= min(self._fruitless // 2, self._longest_rest - 1):
+        sps = self._baseband.sps
+        first = int((centre - WINDOW // 2) * sps)
+        samples = self._baseband.excerpt(first, first + WINDOW * sps).samples.astype(float)
+        samples -= samples.sum() / max(len(samples), 1)
+        if not (power := samples @ samples):
             return False
-        self._rest = 0
-        return power > 1e-60
+        shape = np.abs(samples).sum() ** 2 / (len(samples) * power)
+        colour = samples[sps:] @ samples[:-sps] / power
+        figures = np.array([math.log(power), colour, shape]) / _SPREADS
+        step, self._latest, self._rest = figures - self._latest, figures, self._rest + 1
+        self._owed = _AFTER_JUMP if step @ step > _JUMP else self._owed - 1
+        rest = min(np.count_nonzero(self._alike()) ** 3 // 4, self._longest_rest)
+        return self._owed > 0 or self._rest >= rest
 
     def note(self, found_signal: bool) -> None:
         """How the search of the latest window ended."""
-        if not found_signal:
-            self._fruitless += 1
-            self._noise += (self._latest - self._noise) / min(self._fruitless, _LEARNING_WINDOWS)
-        elif self._is_usual:  # Signals look like the noise here.
-            self._fruitless = 0
+        self._rest = 0
+        if found_signal:
+            # The next window comes after the burst, so its jump means nothing.
+            self._fruitless, self._owed = self._fruitless[~self._alike()], 0
+            self._latest = np.full(3, np.nan)
+        else:
+            self._fruitless = np.vstack([self._fruitless[1 - _REMEMBERED :], self._latest])
+
+    def _alike(self) -> Array:
+        return np.square(self._fruitless - self._latest) @ np.ones(3) < _ALIKE
 
 
 def steadiest_centre(baseband: Baseband, centre: float) -> float:

@@ -13,7 +13,7 @@ from ..protocol import Readings
 from .baseband import Baseband
 
 _LATER, _EARLIER = 3, 16  # The symbols around the trellis's newest that count as its response.
-_MAX_MEASURED = 4096  # Symbols. More would change a reading by under 0.1 dB.
+_MEASURED_SYMBOLS = 700  # About so many, spread over a frame, give its SNR within 0.3 dB.
 _KEPT_FAILURES, _KEPT_SYMBOLS = 4, 1 << 16
 _EXCERPTS = 12  # Of the quietest audio, and as many of the loudest: a burst is one or the other.
 _EXCERPT_SAMPLES = 1 << 14
@@ -22,12 +22,12 @@ _EXCERPT_SAMPLES = 1 << 14
 def measure(baseband: Baseband, times: Array, points: Array, is_iq: bool) -> Readings:
     """By least squares on these symbols alone: their points, at the tracker's times."""
     rate = (len(times) - 1) / (times[-1] - times[0]) if len(times) > 1 else 1.0
-    windows = sliding_window_view(
-        np.pad(points[:_MAX_MEASURED], (_EARLIER, _LATER)), 1 + _EARLIER + _LATER
-    )
-    inner = slice(_EARLIER, -_LATER) if len(windows) > 4 * _EARLIER else slice(None)
-    design = np.ascontiguousarray(windows[inner])
-    samples, means = baseband.read(times[:_MAX_MEASURED])[0][inner], design.mean(axis=0)
+    lags = 1 + _EARLIER + _LATER
+    windows = sliding_window_view(np.concatenate([[0] * _EARLIER, points, [0] * _LATER]), lags)
+    edges = (_EARLIER, -_LATER) if len(windows) > 4 * _EARLIER else (0, None)
+    rows = slice(*edges, len(windows) // _MEASURED_SYMBOLS | 1)
+    design, samples = windows[rows].copy(), baseband.read(times[rows].copy())[0]
+    means = design.mean(axis=0)
     level, design = samples.mean(), design - means
     taps = np.linalg.solve(design.T @ design + 1e-3 * np.eye(len(means)), design.T @ samples)
     signal = design @ taps
@@ -62,7 +62,7 @@ class Survey:
         strength = (any(sync_words), symbols)
         if len(self.bursts) < _KEPT_FAILURES or strength > self.bursts[-1].strength:
             # A lock outlives its signal at both ends, so the surest part is measured.
-            count = min(symbols * 3 // 4, _MAX_MEASURED)
+            count = symbols * 3 // 4
             sums = np.cumsum(np.abs(llrs))
             best = slice(first := int((sums[count:] - sums[:-count]).argmax()), first + count)
             readings = measure(baseband, times[best], np.sign(llrs[best]), self._is_iq)
