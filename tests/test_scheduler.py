@@ -10,6 +10,8 @@ from flowgraphs import run, source, tag
 from gnuradio import blocks, gr
 from gnuradio.viterbinet.blocks.stream import StreamBlock
 
+ZERO = pmt.from_long(0)
+
 
 def until(condition):
     deadline = time.monotonic() + 120
@@ -35,6 +37,11 @@ class Gate(gr.sync_block):
         self.locked_at = 0
         self.written = 0  # Unlike `at`, what the scheduler has put in the buffer.
         self.set_blkd_input_timer_value(5)
+
+    def play_to(self, limit):
+        """GNU Radio 3.10.12 lets an idle source sleep for as long as its reader is busy."""
+        self.limit = limit
+        self.to_basic_block()._post(pmt.intern("system"), pmt.cons(pmt.intern("done"), ZERO))
 
     def work(self, _, outputs):
         self.written = self.at
@@ -140,7 +147,7 @@ def test_items_that_wait_before_a_busy_block_survive_a_lock(any_version, busy, b
     chain[busy].open.clear()
     gate.limit += 1000
     until(lambda: chain[busy].seen > before - 100 * busy)
-    gate.limit += 3000
+    gate.play_to(before + 4000)
     until(lambda: chain[0]._core.watcher.nitems_read(0) == gate.limit)
     graph.lock()
     chain[busy].open.set()

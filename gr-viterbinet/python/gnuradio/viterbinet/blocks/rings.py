@@ -22,10 +22,20 @@ def address_of(view: Array) -> int:
 class OutputRing:
     """The buffer after one of our blocks, from the block's first `work` call until its restart."""
 
-    def __init__(self, address: int, size: int) -> None:
-        self.address, self.size, self.written = address, size, 0
+    def __init__(self, address: int, _: int = 0) -> None:
+        self.address, self.written = address, 0
+        self._size = 0  # In items, once it has been seen to wrap.
         self.stopped = threading.Event()
-        _written_by_us[address] = self
+
+    def show(self, room: Array, written: int) -> None:
+        """Call in each `work` call, with its output and `nitems_written`."""
+        if not written:
+            _written_by_us[self.address] = self
+        self._size = self._size or written - (address_of(room) - self.address) // room.strides[0]
+
+    def index_of(self, count: int) -> int:
+        """Where the item after so many lies."""
+        return count % self._size if self._size else count
 
     def stop(self, written: int) -> None:
         self.written = written
@@ -74,7 +84,7 @@ class InputRing:
         """In `stop`: a copy of the items not taken. A stock block's last write may be missed."""
         if writer := _written_by_us.get(self._start):
             writer.stopped.wait()
-            address = self._start + self._taken % writer.size * self._item.itemsize
+            address = self._start + writer.index_of(self._taken) * self._item.itemsize
             written = writer.written
         else:
             address = self._next

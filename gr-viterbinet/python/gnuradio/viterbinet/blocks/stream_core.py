@@ -36,7 +36,7 @@ class StreamCore(GuardedBlock):
         self.watcher, self.keep_open = end_watcher(incoming.itemsize), KeepOpen(name, self._end)
         self._input: InputRing | None = None
         self._output: OutputRing | None = None
-        self._run_address = self._output_size = 0
+        self._run_address = 0
         self._can_release = self._input_ended = self._end_seen = self._found_no_input = False
         self._nudges = self._nudges_seen = self._nudges_served = 0
         self._clear()
@@ -75,16 +75,15 @@ class StreamCore(GuardedBlock):
         self._input_ended = self._end_seen = False
         return True
 
-    def _enter_run(self, inputs: list[Array], room: Array) -> InputRing:
+    def _enter_run(self, inputs: list[Array], room: Array) -> tuple[InputRing, OutputRing]:
         """`start()` makes new buffers, and so begins a new stream. `unlock()` keeps them."""
         if address_of(inputs[1]) == self._run_address:
             self.unlocks += 1
         else:
-            self._run_address, self._output_size = address_of(inputs[1]), self.max_output_buffer(0)
+            self._run_address = address_of(inputs[1])
             self._clear()
             self.forget_warnings()
-        self._output = OutputRing(address_of(room), self._output_size)
-        return InputRing(self.watcher, inputs[0])
+        return InputRing(self.watcher, inputs[0]), OutputRing(address_of(room))
 
     def stop(self) -> bool:
         if self._output:
@@ -135,9 +134,10 @@ class StreamCore(GuardedBlock):
     def _work(self, inputs: list[Array], room: Array) -> int:
         items, owner = inputs[0], self._owner
         if not (self._input and self._output):
-            self._input = self._enter_run(inputs, room)
+            self._input, self._output = self._enter_run(inputs, room)
         ring = self._input
         ring.show(items)
+        self._output.show(room, self.nitems_written(0))
         self._found_no_input = not len(items)
         # The input was counted before this call, so only what an earlier call saw is behind it all.
         ended, self._end_seen = self._end_seen, self._input_ended
