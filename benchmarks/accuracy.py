@@ -1,6 +1,6 @@
 """SER as a multiple of the true-likelihood Viterbi's, on simulated channels.
 
-Usage: python benchmarks/accuracy.py [SCENARIO ...]
+Usage: python benchmarks/accuracy.py [--no-equalizers] [SCENARIO ...]
 """
 
 import sys
@@ -16,7 +16,9 @@ TRIALS = {5000: 6, 256: 20}  # Pilots, and the least number of models trained wi
 TEST_SYMBOLS = 200_000  # For each scenario. Those with 20 sets of taps get 50,000 for each.
 
 
-def measure(scenario: Scenario, pilot_count: int) -> tuple[float, dict[str, float], str]:
+def measure(
+    scenario: Scenario, pilot_count: int, equalizers: bool
+) -> tuple[float, dict[str, float], str]:
     """The ideal SER, each detector's multiple of it, and what `auto` picked most."""
     rng, trellis = np.random.default_rng(2), scenario.trellis()
     rates: dict[str, list[float]] = defaultdict(list)
@@ -29,13 +31,13 @@ def measure(scenario: Scenario, pilot_count: int) -> tuple[float, dict[str, floa
             -(-TRIALS[pilot_count] * min(len(scenario.tap_sets), 3) // len(scenario.tap_sets))
         ):
             pilots = scenario.draw(taps, pilot_count, rng)
-            # The baseline is told the true memory and delay; `auto` is told nothing.
+            # The baseline is told the true memory and delay, and is frozen; `auto` is told nothing.
             told = {"likelihood": "linear", "memory": trellis.memory, "delay": 0}
             for name, options in (("linear", told), ("auto", {})):
                 model = viterbinet.train(*pilots, constellation=scenario.constellation, **options)
-                rates[name].append(np.mean(model.detect(samples) != symbols))
-            picks[model.likelihood.kind] += 1
-        for name, feedback in (("LE", False), ("DFE", True)):
+                rates[name].append(np.mean(model.detect(samples, adapt=name == "auto") != symbols))
+            picks[model.likelihood.kind + " behind a prefilter" * bool(model.stages)] += 1
+        for name, feedback in (("LE", False), ("DFE", True)) * equalizers:
             test = samples[:50_000], symbols[:50_000]
             rates[name].append(best_ser(feedback, trellis.constellation.points, pilots, test))
     ideal_ser = float(np.mean(rates.pop("ideal")))
@@ -46,10 +48,15 @@ def measure(scenario: Scenario, pilot_count: int) -> tuple[float, dict[str, floa
 def main() -> None:
     print("| Channel | Ideal SER | Pilots | `auto` | It picks | `linear` | DFE | LE |")
     print("|---|---|---|---|---|---|---|---|")
-    for name in sys.argv[1:] or SCENARIOS:
+    names = [word for word in sys.argv[1:] if word != "--no-equalizers"]
+    for name in names or SCENARIOS:
         for pilot_count in TRIALS:
-            ideal, ratios, pick = measure(SCENARIOS[name], pilot_count)
-            rivals = " | ".join(f"{ratios[rival]:.2f}" for rival in ("linear", "DFE", "LE"))
+            ideal, ratios, pick = measure(
+                SCENARIOS[name], pilot_count, "--no-equalizers" not in sys.argv
+            )
+            rivals = " | ".join(
+                f"{ratios.get(rival, np.nan):.2f}" for rival in ("linear", "DFE", "LE")
+            )
             cells = [name, f"{ideal:.1e}", pilot_count, f"{ratios['auto']:.2f}", pick, rivals]
             print("|", " | ".join(map(str, cells)), "|", flush=True)
 

@@ -3,6 +3,7 @@
 from gnuradio.viterbinet.channels.optical import OpticalLink
 
 _TAIL = ((7.3, 0.06), (19.6, -0.04), (33.1, 0.03), (61.4, 0.025))
+_CABLE = tuple((delay, 0.12 / delay**1.2) for delay in range(1, 90))  # The skin effect's tail.
 
 LINKS = {
     "narrow-pam2": ("bpsk", 1, OpticalLink(0.22, 0.3, drive=1.0, skew=0.1).noisier(4)),
@@ -53,6 +54,18 @@ LINKS = {
         OpticalLink(depth=0.85, drive=1, chirp=1, dispersion=1.5, skew=0.1, echoes=_TAIL).noisier(
             1.4
         ),
+    ),
+    "cable-pam8": (
+        "8pam",
+        1,
+        OpticalLink(0.3, 0.45, drive=0.8, skew=0.05, echoes=_CABLE, intensity_noise=0.015).noisier(
+            0.55
+        ),
+    ),
+    "starved-pam4": (
+        "4pam",
+        2,
+        OpticalLink(0.17, 0.25, drive=0.9, bias=0.1, echoes=_CABLE).noisier(1.0),
     ),
     "chirped-pam16": (
         "16pam",

@@ -14,6 +14,7 @@ from gnuradio.viterbinet.base.arrays import Array
 from gnuradio.viterbinet.channels.isi import IsiChannel
 from gnuradio.viterbinet.channels.taps import decaying_taps
 from gnuradio.viterbinet.likelihoods.linear import Linear
+from speed import filtered_models, optical_capture
 
 PERIOD = 2_000_000
 
@@ -73,6 +74,18 @@ def detector(total: int) -> None:
     report(f"`detector`, {total:.0e} symbols", graph, meter, shows_ser=True)
 
 
+def prefiltered(total: int) -> None:
+    """The gain swings by 5% as the input repeats, so the tracking never rests."""
+    samples, symbols = optical_capture(10_000 + PERIOD // 4)
+    model = filtered_models(samples[:20_000], symbols[:10_000])["prefilter and network"]
+    samples, symbols = np.tile(samples[20_000:], 4), np.tile(symbols[10_000:], 4)
+    samples *= 1 + 0.05 * np.sin(np.linspace(0, 2 * np.pi, len(samples), dtype=np.float32))
+    model.detect(samples[:10_000])
+    graph, meter = gr.top_block(), Meter(np.uint8, total, symbols)
+    graph.connect(repeat(graph, samples, 2 * total), viterbinet.detector(model), meter)
+    report(f"`detector`, prefilter and network, {total:.0e} symbols", graph, meter, shows_ser=True)
+
+
 def loops(total: int) -> None:
     frame_format, rng = viterbinet.LinkFormat(), np.random.default_rng(0)
     symbols = np.concatenate([frame_format.encode(rng.bytes(214)) for _ in range(300)])
@@ -91,13 +104,14 @@ def loops(total: int) -> None:
     graph.connect(source, meter)
     graph.msg_connect(decoder, "frames", trainer, "frames")
     graph.msg_connect(trainer, "model", costs, "model")
-    report(f"Separate blocks, live, 0.5 s a lesson, {total // 5:.0e} symbols", graph, meter)
+    report(f"Separate blocks, live, 0.5 s an update, {total // 5:.0e} symbols", graph, meter)
 
 
 def main() -> None:
     print("| Run | Time over the first tenth's | MiB after a tenth, at the end | SER, likewise |")
     print("|---|---|---|---|")
     detector(10**9)
+    prefiltered(10**8)
     loops(10**8)
 
 

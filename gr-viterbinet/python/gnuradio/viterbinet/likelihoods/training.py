@@ -83,7 +83,7 @@ def train(
         if found := synchronize(samples, head, alphabet, sps):
             behind = auto.choose_parametric if is_auto else fit
             best = selection.linear_candidate(found, head, alphabet, memory, behind)
-            best = selection.best_candidate(best, network) if is_auto else best
+            best = selection.best_candidate(best, is_auto, network, may_grow=memory is None)
             if not plain or _wins(best, plain, found):
                 trained = _with_stages(best, found, plain.model.plain if plain else None)
     if not trained and plain:
@@ -165,5 +165,5 @@ def _with_stages(
     model = Model(
         candidate.likelihood, sample_type, 0, None, found.synchronization, candidate.stages(), plain
     )
-    detected, is_valid = selection.held_out_errors(candidate)
+    detected, is_valid = candidate.held_out_decisions()
     return _Trained(model, contest.errors_of(detected, candidate.symbols, is_valid))

@@ -10,8 +10,11 @@ from ...base.arrays import Array
 Detector = Callable[[Array], Array]
 
 _ENOUGH_ERRORS, _ENOUGH_SER = 100, 0.03  # With fewer errors, chance would pick the winner.
-_NOISE_STEP, _MAX_STEPS = 1.3, 30
+_NOISE_STEP, _MAX_STEPS = 1.2, 40
 _DRAWS = 3
+# The credit is the ratio of variances to this power, down to this. With more, a stage that only
+# decides early would win.
+_CREDIT_POWER, _MAX_CREDIT = 1.5, 0.85
 _EDGE = 8  # Symbols at each end, which lack their neighbours.
 
 
@@ -23,12 +26,19 @@ def errors_of(detected: Array, symbols: Array, is_valid: Array) -> Array:
 
 
 def scores(
-    detectors: Sequence[Detector], samples: Array, symbols: Array, is_valid: Array, noise: float
+    detectors: Sequence[Detector],
+    samples: Array,
+    symbols: Array,
+    is_valid: Array,
+    noise: float,
+    variances: Sequence[float] = (),
 ) -> Array:
     """Each detector's errors on the samples, plus those with noise added until errors are common.
 
     A mean square error would not do: a nonlinear stage lowers that by deciding early, and can make
-    more errors for it. `noise` is the RMS value to start from.
+    more errors for it. But added noise hides some of what it gains on the samples as they are, so
+    as far as the errors come from that noise, lower `variances` earn a bounded credit. `noise` is
+    the RMS value to start from.
     """
 
     def errors(detector: Detector, added: Array | float = 0.0) -> int:
@@ -46,5 +56,9 @@ def scores(
         if errors(leader, noise * draws[0]) >= max(enough, 1.3 * plain.min()):
             break
         noise *= _NOISE_STEP
-    noisy = [sum(errors(one, noise * draw) for draw in draws) for one in detectors]
-    return _DRAWS * plain + np.array(noisy, float)
+    noisy = np.array([sum(errors(one, noise * draw) for draw in draws) for one in detectors], float)
+    if len(variances):
+        ratios = (np.array(variances) + 1e-30) ** _CREDIT_POWER
+        added = max(1 - _DRAWS * plain.min() / (noisy.min() + 1), 0)
+        noisy *= (ratios / ratios[0]).clip(_MAX_CREDIT, 1 / _MAX_CREDIT) ** added
+    return _DRAWS * plain + noisy

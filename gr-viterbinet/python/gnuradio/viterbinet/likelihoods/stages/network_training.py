@@ -18,10 +18,10 @@ class NetworkRecipe(NamedTuple):
     units: int = 16  # In each network. More fit more distortion, and detect more slowly.
     steps: int = 1500  # Of Adam.
     batch: int = 256
-    learning_rate: float = 0.015  # It falls to zero over the second half.
+    learning_rate: float = 0.025  # It falls to zero over the second half.
     # Priors, in nats over all the pilots: on each squared weight, and on each neighbour's weights
     # as a group, which switches off those that tell nothing. Lower ones let it fit the noise.
-    decay: float = 0.3
+    decay: float = 0.2
     sparsity: float = 1.0
 
 

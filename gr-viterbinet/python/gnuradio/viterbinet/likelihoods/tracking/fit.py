@@ -11,6 +11,7 @@ from ..detection import Detection
 from ..parametric import Parametric, linear_design
 from ..protocol import Likelihood, Pilots, costs_of
 from ..table import tabulate
+from .kernels import mean_bounded_errors
 
 PROBE = 128  # Symbols in one look at the fit, with a gap that parts it from the next.
 
@@ -43,6 +44,8 @@ class BranchFit:
         taps = robust.solve(design, self.means, np.ones(len(design)))[1:]
         floor = _HARMLESS_SPREAD * robust.spacing(self.trellis.constellation) * abs(taps).max()
         self._spreads = np.maximum(self.noise_spreads, floor + 1e-30)
+        self._scales = as_samples(1 / (_SATURATION * self._spreads))
+        self.edge = _EDGE + self.trellis.memory
 
     def with_taps(self, metric: Parametric) -> "BranchFit":
         """For the same likelihood with its means moved. The spreads stay, and it has no table."""
@@ -64,7 +67,9 @@ class BranchFit:
     def decide(self, samples: Array) -> tuple[Array, Array]:
         """The symbol and the branch at each sample. The first `memory` - 1 branches are unsure."""
         symbols = Detection(self.metric, survivors=self.survivors, table=self.table).run(samples)
-        return symbols, self.trellis.windows(np.append(symbols[: self.trellis.memory - 1], symbols))
+        return symbols, self.trellis.windows(
+            np.concatenate([symbols[: self.trellis.memory - 1], symbols])
+        )
 
     def misfits(self, samples: Array, branches: Array) -> Array:
         """Shape (N,). NaN where the sample is."""
@@ -81,22 +86,23 @@ class BranchFit:
 
     def probe(self, windows: Array) -> Array:
         """The mean misfit of each row, or NaN if most of it is missing. Rows are whole probes."""
-        misfits = self.misfits(*self.decide_rows(windows))
-        counts = np.count_nonzero(misfits == misfits, axis=1)
-        return np.fmax(misfits, 0).sum(axis=1) / np.where(
-            2 * counts > misfits.shape[1], counts, np.nan
-        )
+        return self.row_misfits(windows, self.decide_rows(windows))
 
-    def decide_rows(self, windows: Array) -> tuple[Array, Array]:
-        """The samples away from the rows' ends, and their branches.
+    def decide_rows(self, windows: Array) -> Array:
+        """Each sample's branch. Those within `edge` of a row's ends are unsure.
 
         All rows are searched in one pass. A gap resets the search, so each row's result is its own.
         """
-        memory, windows = self.trellis.memory, windows.copy()
-        windows[:, -memory:] = np.nan
-        branches = self.decide(windows.ravel())[1].reshape(windows.shape)
-        inner = slice(_EDGE + memory, -_EDGE - memory)
-        return windows[:, inner], branches[:, inner]
+        parted = windows.copy()
+        parted[:, -self.trellis.memory :] = np.nan
+        return self.decide(parted.ravel())[1].reshape(windows.shape)
+
+    def row_misfits(self, windows: Array, branches: Array) -> Array:
+        columns = np.ascontiguousarray(windows).view(np.float32).reshape(*windows.shape, -1)
+        means = as_samples(self.means).view(np.float32).reshape(len(self.means), -1)
+        return (
+            mean_bounded_errors(columns, branches, means, self._scales, self.edge) / self._expected
+        )
 
     @cached_property
     def typical(self) -> Array:

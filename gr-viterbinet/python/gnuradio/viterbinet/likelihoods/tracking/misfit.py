@@ -12,7 +12,7 @@ from .fit import PROBE, BranchFit
 from .path import SignalPath, is_off_level, level_of
 
 _PROBES_A_DOUBLING = 32  # Probes thin out as the stream goes on, so that they cost next to nothing.
-_WIDEST_SPACING = 1 << 14  # Symbols.
+_WIDEST_SPACING = 1 << 16  # Symbols.
 _RUN, _BAD = 8, 6  # So many of so many probes must be bad. With fewer, a burst would be reported.
 _GAIN_ERROR = 0.2  # Against the decisions. A noisy model's misfit hides a gain this far off.
 _FROZEN_LEVELS = (0.55, 1.25)  # For `level_of`: a gain off by a third, which nothing will mend.
@@ -61,7 +61,7 @@ class MisfitMonitor:
             self._waiting.append(_Probe(self._next, row, inputs))
             self._last, elapsed = self._next, self._next - steady_since * (steady_since <= start)
             self._next += min(max(elapsed // _PROBES_A_DOUBLING, PROBE), _WIDEST_SPACING)
-            if len(self._waiting) >= min(max(elapsed >> 9, _RUN), 128):
+            if len(self._waiting) >= min(max(elapsed >> 9, _RUN), 32):
                 self._judge()
         self._tail = np.concatenate([self._tail, outputs[-PROBE:]])[-PROBE:]
 
@@ -134,10 +134,10 @@ class MisfitMonitor:
 
 def _verdicts(fit: BranchFit, rows: Array) -> Array:
     """For each probe: above one if it is bad, and NaN if most of it is missing."""
-    samples, branches = fit.decide_rows(rows)
+    branches = fit.decide_rows(rows)
+    mean_misfits = fit.row_misfits(rows, branches)
+    samples, branches = (one[:, fit.edge : -fit.edge] for one in (rows, branches))
     misfits, means = fit.misfits(samples, branches), fit.means[branches] - fit.centre
-    counts = np.count_nonzero(misfits == misfits, axis=1)
-    mean_misfits = np.fmax(misfits, 0).sum(axis=1) / np.where(counts > PROBE / 4, counts, np.nan)
     is_tame = misfits < 6
     errors = np.where(is_tame, samples, fit.centre) - fit.centre - means * is_tame
     powers = np.sum(abs(means) ** 2 * is_tame, axis=1) + 1e-300

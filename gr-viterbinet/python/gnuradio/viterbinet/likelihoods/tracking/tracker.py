@@ -8,8 +8,6 @@ from collections import deque
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from ...base.arrays import Array
 from ..stages.drift import TIMING
 from .acquisition import LOOK_AHEAD
@@ -18,8 +16,10 @@ from .follower import Follower
 from .misfit import MisfitMonitor
 from .path import SETTLING, SignalPath
 
-_CELL = LOOK_AHEAD  # Between updates, the end of each cell of this many symbols is probed.
-_ALARM = 1.2  # The probes' summed excess misfit that calls for an update. Lower wastes time.
+_CELL = 2048  # Between updates, the end of each cell of this many symbols is probed.
+# Each probe's misfit over the slack is summed, and calls for an update at the alarm. Lower values
+# waste time on false alarms, and higher ones are slow to notice a drift.
+_SLACK, _ALARM = 1.12, 0.9
 _FADED = 0.45  # Of the outputs' size at the last update. Higher would take patterns for a fade.
 _SYMBOLS_AT_A_TIME = {False: 1 << 18, True: 1 << 15}  # With no prefilter, and with one.
 
@@ -114,7 +114,7 @@ class Tracker:
             elif is_due:
                 held = self._follower.update(self._position)
                 self._checked, self._until = (
-                    self._position + min(held, _CELL),
+                    self._position + min(held, LOOK_AHEAD),
                     self._position + held,
                 )
                 self._excess = 0.0
@@ -122,7 +122,13 @@ class Tracker:
                 end = min(ready, self._checked) if self._is_adapting else ready
                 yield self._give(self._outputs(end - self._position))
             elif cells := (min(ready, self._until) - self._position) // _CELL:
-                yield self._give(self._until_alarm(self._outputs(cells * _CELL)))
+                yield self._give(
+                    self._until_alarm(self._outputs(cells * _CELL).reshape(cells, _CELL))
+                )
+            elif ready >= self._until >= self._position + PROBE:
+                yield self._give(
+                    self._until_alarm(self._outputs(self._until - self._position)[None])
+                )
             elif has_ended or ready >= self._until:
                 yield self._give(self._outputs(min(ready, self._until) - self._position))
             else:
@@ -131,22 +137,21 @@ class Tracker:
     def _outputs(self, count: int) -> Array:
         return self._path.outputs(self._follower.drift, self._position, count)
 
-    def _until_alarm(self, outputs: Array) -> Array:
+    def _until_alarm(self, cells: Array) -> Array:
         """The cells before the first at which the misfit has clearly risen (Page's CUSUM test)."""
-        follower, fit = self._follower, self._path.fit
-        probes = outputs.reshape(-1, _CELL)[:, -PROBE:]
-        misfits = fit.probe(probes)
+        follower, fit, probes = self._follower, self._path.fit, cells[:, -PROBE:]
+        misfits = fit.probe(probes) / follower.usual_level
         if self._path.prefilter:  # A signal that has all but gone can seem to fit.
             misfits += 4 * (abs(probes - fit.centre).mean(axis=1) < _FADED * follower.size)
-        sums = np.cumsum(np.nan_to_num(misfits / follower.usual_level - 1.12, nan=-0.12))
-        sums -= np.minimum(np.minimum.accumulate(sums), -self._excess)
-        self._excess = float(sums[-1])
-        if sums.max() < _ALARM:
-            return outputs
-        count = _CELL * int(np.argmax(sums >= _ALARM))
-        self._until = self._position + count
-        follower.alert(self._until)
-        return outputs[:count]
+        excess = self._excess
+        for count, misfit in enumerate(misfits.tolist()):
+            excess = excess + misfit - _SLACK if excess + misfit > _SLACK else 0.0
+            if excess > _ALARM:
+                self._until = self._position + count * cells.shape[1]
+                follower.alert(self._until)
+                return cells[:count].ravel()
+        self._excess = excess
+        return cells.ravel()
 
     def _give(self, outputs: Array) -> Piece:
         self._position += len(outputs)

@@ -1,0 +1,107 @@
+"""One choice of stages, fitted once without each fold of the pilots."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...trellis.structure import Trellis
+from ..detection import Detection
+from ..kinds import Fitter
+from ..linear import Linear
+from ..parametric import Parametric
+from ..protocol import Likelihood, Pilots
+from ..table import CostTable, tabulate
+from .design import FilterDesigner
+from .folds import FOLDS
+from .metric import shortened_metric
+from .network import Network
+from .prefilter import Prefilter
+from .shapes import FilterShape
+from .stages import Stages
+
+
+@dataclass(frozen=True)
+class Candidate:
+    designer: FilterDesigner
+    shape: FilterShape
+    trellis: Trellis
+    symbols: Array
+    fit: Fitter
+    networks: tuple[Network, ...] = ()
+
+    @cached_property
+    def prefilters(self) -> list[Prefilter]:
+        return [self.designer.design(self.shape, fold) for fold in range(FOLDS)]
+
+    def held_out(self, samples: Array | None = None) -> Array:
+        outputs = [self.designer.filtered(one, samples) for one in self.prefilters]
+        outputs = [one.correct(z) for one, z in zip(self.networks, outputs)] or outputs
+        return self.designer.folds.held_out(outputs)
+
+    @cached_property
+    def pilots(self) -> Pilots:
+        return Pilots.of(self.trellis, self.held_out(), self.symbols)
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        """Fitted to held-out outputs, so that it expects the errors that new samples will have."""
+        return self.fit(self.trellis, self.pilots)
+
+    @cached_property
+    def variance(self) -> float:
+        is_parametric = isinstance(self.likelihood, Parametric)
+        return _variance(self.likelihood, self.pilots) if is_parametric else 0.0
+
+    @cached_property
+    def _metric(self) -> tuple[Likelihood, CostTable | None]:
+        metric = shortened_metric(self.likelihood, self.variance)
+        is_real = not np.iscomplexobj(self.pilots.samples)
+        return metric, tabulate(metric, "float") if is_real else None
+
+    def detect(self, samples: Array) -> Array:
+        return Detection(self._metric[0], table=self._metric[1]).run(self.held_out(samples))
+
+    def with_networks(self) -> "Candidate":
+        from .network_training import NetworkRecipe, fit_networks
+
+        designer, folds = self.designer, self.designer.folds
+        # A shift register's pattern can be predicted from as many neighbours as it has stages.
+        reach = int(np.clip(np.log2(folds.period) - 3, 1, NetworkRecipe().reach))
+        networks = fit_networks(
+            [designer.filtered(one) for one in self.prefilters],
+            [designer.targets(one) for one in self.prefilters],
+            [np.flatnonzero(designer.is_used & (folds.numbers != fold)) for fold in range(FOLDS)],
+            NetworkRecipe()._replace(reach=reach),
+        )
+        return replace(self, networks=tuple(networks))
+
+    def stages(self) -> Stages:
+        """The prefilter is fitted again to all the pilots, and the folds' networks are averaged."""
+        network = Network.mean_of(self.networks) if self.networks else None
+        return Stages(self.designer.design(self.shape), network, self.variance)
+
+    def noise(self) -> float:
+        """About a third of the noise on the samples, as an RMS value."""
+        error = self.designer.held_out_errors(self.shape)[-1]
+        return float(0.3 * error**0.5 / (np.linalg.norm(self.prefilters[0].weights[:-1]) + 1e-9))
+
+    def held_out_decisions(self) -> tuple[Array, Array]:
+        """Each pilot as detected by stages that were not fitted to it, and which are valid."""
+        folds, outputs = self.designer.folds, self.held_out()
+        decisions = []
+        for fold in range(FOLDS):
+            others = np.where(folds.numbers == fold, np.nan, outputs)
+            likelihood = self.fit(self.trellis, Pilots.of(self.trellis, others, self.symbols))
+            decisions.append(Detection(shortened_metric(likelihood, self.variance)).run(outputs))
+        return folds.held_out(decisions), np.isfinite(outputs)
+
+    def rough_variance(self) -> float:
+        """The held-out errors' variance, without the cost of fitting its likelihood."""
+        return _variance(Linear.fit(self.trellis, self.pilots), self.pilots)
+
+
+def _variance(likelihood: Parametric, pilots: Pilots) -> float:
+    powers = abs(pilots.samples - likelihood.means[pilots.branches]) ** 2
+    return float(powers.clip(max=25 * np.quantile(powers, 0.68)).mean())
