@@ -11,6 +11,7 @@ from flowgraphs import run, source, stream, tag
 from gnuradio import blocks, digital, fec, gr, viterbinet
 from own_links import ECHOES, OBJECTS, bursts
 from scipy.signal import resample_poly
+from test_examples import figures, grcc, output_of
 from test_scheduler import Gate
 
 
@@ -44,7 +45,7 @@ def random_taps(number, _):
 
 
 def wait_for(condition):
-    deadline = time.monotonic() + float(__import__("os").environ.get("W", 150))
+    deadline = time.monotonic() + 60
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.01)
@@ -211,7 +212,8 @@ def amplifier(values):
 
 
 def mild_amplifier(values):
-    return amplifier(0.7 * values) / 0.7
+    power = abs(values) ** 2
+    return values * (1 + power**2 / 1.46) ** -0.25 * np.exp(0.2j * power)
 
 
 def test_distortion_is_kept_from_burst_to_burst_through_new_channels():
@@ -308,3 +310,9 @@ def test_the_manuals_flowgraph_does_what_it_says(capsys):
     exec(code, {})
     printed = [line for line in capsys.readouterr().out.splitlines() if ":debug:" not in line]
     assert printed == re.findall(r"^# (\d.*)", code, re.M) != []
+
+
+def test_the_example_delivers_more_packets_than_the_tuned_dfe(tmp_path):
+    assert grcc(tmp_path, ROOT / "examples/own_link.grc").returncode == 0
+    result = figures(output_of("own_link.py", cwd=tmp_path))
+    assert result["Packets with ViterbiNet"] >= 280 and 150 < result["Packets with DFE"] < 240

@@ -14,14 +14,15 @@ from ...dsp.carrier import KNOT_SYMBOLS, smooth_phases
 from .carrier import Carrier
 from .design import Design
 from .kernels import CENTRE, TAPS
-from .kernels.filtering import filter_rows, load_rows, turn_rows
-from .kernels.tracking import SILENT, search, trace
+from .kernels.filtering import filter_rows, turn_rows
+from .kernels.passes import track
+from .kernels.tracking import SILENT
 
 LOOKAHEAD = 20  # Symbols, after which the tracker's survivors have as good as always merged.
 
 _FIRST_KNOT = TAPS + (KNOT_SYMBOLS - 1) / 2
 _STRANGE = 2.5  # The mean error, in noise powers, above which an ending is wrong.
-_UNKNOWN, _ONES = np.full(2048, np.nan, np.complex64), np.ones(2048, np.float32)
+_UNKNOWN = np.full(2048, np.nan, np.complex64)  # Longer than any block.
 
 
 class Ending(NamedTuple):
@@ -63,26 +64,18 @@ class Block:
         if ending:
             buffer, end = ending.buffer, self.end
             values[end : end + len(ending.symbols)] = ending.symbols
-        start, count_rows = first * phases - buffer.start, steps + TAPS - 1
-        self._rows, self.removed, gone, loud = load_rows(
-            buffer.samples, start, count_rows, phases, scale, design.limit
+        start, loop = first * phases - buffer.start, carrier.loop(design.margin)
+        self._rows, self.removed, self._filtered, self.weights, angles, path, frequency, loud = (
+            track(buffer.samples, start, scale, values, end, loop, design.tables)
         )
-        self._filtered = filter_rows(self._rows, design.forward, carrier.frequency)
-        self.weights = design.weights(self.removed) if gone else _ONES[:steps]
-        loop = carrier.loop(design.margin)
-        *survivors, frequency = search(
-            self._filtered, self.weights, values, *design.tables, loop, end
-        )
-        self.sent, self.symbols, self.margins, locked, self.error, beyond = trace(
-            *survivors, values, design.values, end
-        )
+        self.sent, self.symbols, self.margins, locked, self.error, beyond = path
         # The symbol up to which the model held. So many impulses are a change of level.
         self.locked = TAPS if 4 * loud > self.removed.size else locked
         self.surprise = self.error * design.tracker_noise / design.error  # One is as expected.
         self.is_locked = self.locked >= self.end
         self.ends_well = beyond < _STRANGE or self.symbols[self.end - 4] == SILENT
 
-        self._knots = smooth_phases(survivors[1][TAPS : max(end, TAPS + 2 * KNOT_SYMBOLS)])[0]
+        self._knots = smooth_phases(angles[TAPS : max(end, TAPS + 2 * KNOT_SYMBOLS)])[0]
         self._frequency = frequency if self.is_locked else carrier.frequency
         knot = min(count // KNOT_SYMBOLS, len(self._knots) - 1)
         beyond = self.end - _FIRST_KNOT - knot * KNOT_SYMBOLS

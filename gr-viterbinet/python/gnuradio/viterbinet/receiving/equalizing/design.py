@@ -17,7 +17,6 @@ from .alphabet import Alphabet
 from .channel import Response
 from .impairments import Impairments
 from .kernels import TAPS
-from .kernels.filtering import output_weights
 from .kernels.tracking import CODES, KNOWN, SILENT, SUBSETS
 
 _LONGEST = 17  # Symbols in the target: an echo later than this counts as noise.
@@ -56,8 +55,8 @@ class Design:
         self.margin = alphabet.spacing * self.power / (4 * self.error)
         self.input_power = float(response.power)
         self.noise_floor = self.input_power * alphabet.noise_floor
-        self.values = np.zeros(KNOWN + 1, np.complex64)  # By index: silence is zero.
-        self.values[: alphabet.order] = self.points
+        self._values = np.zeros(KNOWN + 1, np.complex64)  # By index: silence is zero.
+        self._values[: alphabet.order] = self.points
 
     def as_sent(self, training: Array) -> Array:
         """Training symbols, with the distortion that has been learned."""
@@ -67,19 +66,18 @@ class Design:
         nearest = alphabet.nearest(training)
         return np.where(alphabet.points[nearest] == training, self.points[nearest], training)
 
-    def weights(self, removed: Array) -> Array:
-        """How far each of the filter's outputs counts, from 0 to 1, with these samples removed."""
-        return output_weights(removed, self.forward, self.input_power / self.tracker_noise)
-
     @cached_property
-    def tables(self) -> tuple[Array, Array, float, float]:
-        """The `lanes`, `feedback`, `noise` and `power` of the tracker's `search`."""
+    def tables(self) -> tuple[Array, float, float, Array, Array, Array, float, float]:
+        """What `track` needs: the filter, the input's limit and power, and the tracker's own."""
         indices, costs = _lane_members(self.alphabet)
-        values = self.values[indices]
+        values = self._values[indices]
         costs = costs - abs(values) ** 2 * (self.error / self.tracker_noise)
         lanes = np.array([values.real, values.imag, costs, indices / CODES], np.float32)
         feedback = self.target[1:].astype(np.complex64)
-        return lanes.transpose(1, 0, 2).copy(), feedback, self.tracker_noise, self.power
+        return (
+            *(self.forward, self._limit(), self.input_power, lanes.transpose(1, 0, 2).copy()),
+            *(feedback, self._values, self.tracker_noise, self.power),
+        )
 
     @cached_property
     def law(self) -> BranchLaw:
@@ -91,8 +89,7 @@ class Design:
         parts = np.array([means.real, means.imag, inverses, offsets], np.float32)
         return BranchLaw(parts[0], parts[1], parts[2], parts[3], self.noise_costs)
 
-    @cached_property
-    def limit(self) -> float:
+    def _limit(self) -> float:
         """The power above which a sample is an impulse."""
         peak = abs(self.response.taps).sum(axis=1).max() * abs(self.points).max()
         rms = math.sqrt(self.input_power)

@@ -12,7 +12,8 @@ from ...trellis.bcjr import posteriors, symbol_probabilities
 from ...trellis.branch_law import all_costs
 from .block import Block
 from .design import Design
-from .kernels.estimates import cancel, gather, place, scatter
+from .kernels.estimates import scatter
+from .kernels.passes import estimate
 
 # A path that wins by this many nats is right 150 times to one. More runs BCJR more often.
 _SURE_NATS = 5.0
@@ -28,28 +29,17 @@ def soft_symbols(
 
     `sent` and `symbols` are the block's decisions. If they are sure, BCJR is left out.
     """
-    alphabet, trellis, weights, margins = (
-        design.alphabet,
-        design.trellis,
-        block.weights,
-        block.margins,
-    )
-    filtered = block.filtered(design)
-    errors, moves = cancel(filtered, weights, sent, design.target, design.error, block.count)
+    alphabet, trellis = design.alphabet, design.trellis
     trust = 1.0 if is_sure or design.margin > _TRUSTED_MARGIN else _LOW_TRUST
-    out, sums = place(sent, symbols, moves, alphabet.points, design.points, trust)
-    if is_sure:
-        return out, sums
-    is_plain = trellis.memory == 1
-    is_plain &= not design.is_distorted and not len(design.noise_costs)
     # With no echoes, distortion or impulses, the filter's output says it all.
+    is_plain = trellis.memory == 1 and not design.is_distorted and not len(design.noise_costs)
     least_margin = -1.0 if is_plain else _SURE_NATS * design.error / design.tracker_noise
-    most_move = np.inf if is_plain else alphabet.spacing / 4
-    head = design.target[: trellis.memory]
-    samples, kept, priors, places, is_weighted = gather(
-        errors, moves, weights, symbols, margins, design.points, head, least_margin, most_move
+    out, sums, (samples, kept, priors, places, is_weighted) = estimate(
+        *(block.filtered(design), block.weights, sent, symbols, block.margins, block.count),
+        (design.target, trellis.memory, alphabet.points, design.points),
+        (design.error, trust, least_margin, np.inf if is_plain else alphabet.spacing / 4),
     )
-    if len(samples):
+    if len(samples) and not is_sure:
         costs = all_costs(design.law, samples)
         if is_weighted:
             costs *= kept[:, None]

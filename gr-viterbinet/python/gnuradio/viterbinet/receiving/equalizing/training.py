@@ -9,8 +9,9 @@ from scipy.special import betaincinv
 
 from ...base.arrays import Array
 from ...dsp.buffer import SampleBuffer
-from .kernels.acquisition import correlation_peaks, first_path, fit_taps, locate, unit_scale
+from .kernels.acquisition import correlation_peaks, unit_scale
 from .kernels.filtering import load_rows
+from .kernels.passes import fit_sequence
 
 REACH = 16  # Symbols by which a tag may miss the sequence, if that is long enough to tell.
 MAX_FITTED = 256  # Symbols of the sequence that are fitted. The tracker learns from the rest.
@@ -21,7 +22,6 @@ _SEARCHED, _MIN_SEARCHED = 64, 24  # Symbols: the most that a search uses, and t
 _FALSE_AT_TAG, _FALSE_IN_SEARCH = 1e-6, 1e-10
 _FALSE_AT_WEAK_TAG = 5e-4  # Among bursts so weak that the stricter test would reject some.
 _MAX_NEEDED = 0.65  # A sequence too short to prove itself passes at a tag with this much explained.
-_IMPULSE = 24.0  # Times the samples' geometric mean power, which is about half their mean.
 _PEAK = 0.22  # The normalised correlation at which the search tries a fit.
 
 
@@ -59,8 +59,7 @@ class Training:
         self._span, self.reach = span, min(length // 3, REACH)
         self._gram = np.ascontiguousarray(design.conj().T @ design)
         self._symbols = float(self._gram[0, 0].real)
-        self._sequence, self._design = _planar(fitted), _planar(design.T)
-        self._inverse = _planar(np.linalg.pinv(design).conj())
+        self._tables = _planar(fitted), _planar(design.T), _planar(np.linalg.pinv(design).conj())
         pattern = fitted[:_SEARCHED].conj()
         self._pattern = pattern / np.linalg.norm(pattern)
         self.is_searchable = length >= _MIN_SEARCHED and span >= 6
@@ -83,15 +82,9 @@ class Training:
         is_weak: bool = False,
     ) -> Fit | None:
         """The fit within `reach` of `row`, from this `frequency`. None if there is no sequence."""
-        phases, span, margin = self._phases, self._span, self._span + self.reach
-        samples, first = buffer.samples, row * phases - buffer.start
-        scale = unit_scale(samples, first, first + self.length * phases)
-        rows, removed, _, _ = load_rows(
-            samples, first - margin * phases, self.length + 2 * margin, phases, scale, _IMPULSE
-        )
-        first, correlation = locate(rows, self._sequence, span, self.reach)
-        taps, frequency, signal, left = fit_taps(
-            rows, removed, first + span - 1, self._design, self._inverse, frequency
+        first = row * self._phases - buffer.start
+        to_taps, to_path, scale, correlation, (taps, frequency, signal, left) = fit_sequence(
+            buffer.samples, first, self._phases, self.reach, frequency, self._tables
         )
         explained = signal / (signal + left + 1e-30)
         is_likely = is_tagged and (
@@ -99,14 +92,13 @@ class Training:
         )
         if not (signal > 1e-6 and (is_likely or explained > self._in_search)):
             return None
-        count, noise = self._design.shape[2], left / self._spare
+        count, noise = self.length - self._span + 1, left / self._spare
         signal = max(signal - (noise - left), 0.1 * signal)
         variance = 6 * noise / (signal * self._spare * count**3) if count > 4 else math.inf
-        first += row - margin
-        middle = first + span - 1 + (count - 1) / 2
+        middle = row + to_taps + self._span - 1 + (count - 1) / 2
         return Fit(
-            *(first, taps, scale, noise, signal, middle, frequency, variance),
-            *(self._gram, self._symbols, first + first_path(taps)),
+            *(row + to_taps, taps, scale, noise, signal, middle, frequency, variance),
+            *(self._gram, self._symbols, row + to_path),
         )
 
     def search(self, buffer: SampleBuffer, first: int, last: int) -> list[int]:

@@ -76,11 +76,8 @@ def filter_rows(rows: Array, taps: Array, frequency: float) -> Array:
 
 
 @kernel
-def output_weights(removed: Array, forward: Array, ratio: float) -> Array:
-    """The noise's part of each output's error power, if a removed sample costs `ratio` noises."""
-    weights = np.empty(removed.shape[1] - TAPS + 1, np.float32)
-    for step in range(len(weights)):
-        weights[step] = 1
+def output_weights(weights: Array, removed: Array, forward: Array, ratio: float) -> None:
+    """From 1 to the noise's part of each output's error. A removed sample costs `ratio` noises."""
     for phase in range(len(removed)):
         for row in range(removed.shape[1]):
             if removed[phase, row]:
@@ -88,7 +85,6 @@ def output_weights(removed: Array, forward: Array, ratio: float) -> Array:
                     value = forward[phase, tap]
                     added = ratio * (value.real * value.real + value.imag * value.imag)
                     weights[row - tap] /= 1 + weights[row - tap] * added
-    return weights
 
 
 @kernel
