@@ -114,7 +114,8 @@ class Amplifier:
         return np.asarray(samples - convolve(self.distorted(means) - means, taps))
 
     def _distortion(self, shaped: Array) -> Array:
-        assert self._gain is not None
+        if self._gain is None:
+            return np.zeros_like(shaped)
         sizes, gains = np.minimum(abs(shaped), np.float32(self._largest)), self._gain[-1]
         for coefficient in self._gain[-2::-1]:
             gains = gains * sizes + coefficient

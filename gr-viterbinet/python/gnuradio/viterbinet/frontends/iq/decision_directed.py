@@ -38,6 +38,7 @@ class _Pass(NamedTuple):
     acquired: Acquired
     symbols: int  # How many of the burst's were used.
     gains: LoopGains = SLOW
+    cancels_distortion: bool = False
     tried_fast_loops: bool = False
     refits: int = 0
     ser_before: float = np.inf  # Of the decisions that the last refit rested on.
@@ -84,10 +85,16 @@ class DecisionDirected:
         return capture
 
     def refine(self, capture: Capture, decisions: Decisions | None) -> Capture | None:
-        """Faster loops first; then, for a near miss, loops that follow the given decisions."""
+        """In turn: with no distortion, with faster loops, and with loops on the decisions given."""
         how, preamble = capture.origin, self._format.preamble
         if decisions is None:
             return self._filtered(capture)
+        if self._amplifier and not how.cancels_distortion:
+            samples, taps, _ = how.filtered
+            if self._amplifier.explains(samples, self._points.take(preamble), taps):
+                return self._filtered(
+                    replace(capture, origin=how._replace(cancels_distortion=True))
+                )
         if not how.tried_fast_loops:
             how = how._replace(tried_fast_loops=True)
             # What looked like the frame's end may have been a fade.
@@ -157,15 +164,16 @@ class DecisionDirected:
         how = rough.origin
         assert rough.tentative is not None
         sent, known = self._points.take(rough.tentative[: how.symbols]), len(rough.preamble)
-        filtered = self._prefilter.run(how.steady, sent, how.acquired, self._memory)
-        amplifier, values = self._amplifier, filtered.samples
-        if amplifier and amplifier.explains(values, sent[:known], filtered.taps):
-            distorted = amplifier.distorted(sent)
-            filtered = self._prefilter.run(how.steady, distorted, how.acquired, self._memory)
-            values = amplifier.cancel(filtered.samples, sent, known, filtered.taps, filtered.noise)
+        amplifier = self._amplifier if how.cancels_distortion else None
+        wanted = amplifier.distorted(sent) if amplifier else sent
+        values, taps, noise = filtered = self._prefilter.run(
+            how.steady, wanted, how.acquired, self._memory
+        )
+        if amplifier:
+            values = amplifier.cancel(values, sent, known, taps, noise)
         samples = np.full(self._format.max_symbols + 2 * MARGIN, np.nan, np.complex64)
         samples[MARGIN : MARGIN + how.symbols] = values
-        channel = ChannelEstimate(filtered.taps, filtered.noise)
+        channel = ChannelEstimate(taps, noise)
         return replace(
             rough, samples=samples, channel=channel, origin=how._replace(filtered=filtered)
         )
