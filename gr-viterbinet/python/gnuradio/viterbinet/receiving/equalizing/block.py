@@ -93,9 +93,9 @@ class Block:
         return self.symbols[TAPS : self.end].astype(np.uint8).tobytes()
 
     def incomplete(self) -> int:
-        """How many of its last symbols are in doubt, because their samples are not all there."""
-        doubts = np.flatnonzero(self.weights[self.end - TAPS : self.end] < 0.5)
-        return TAPS - int(doubts[0]) if len(doubts) else 0
+        """How many of its last symbols are unreliable, because their samples are not all there."""
+        weak = np.flatnonzero(self.weights[self.end - TAPS : self.end] < 0.5)
+        return TAPS - int(weak[0]) if len(weak) else 0
 
     def filtered(self, design: Design) -> Array:
         """The planar output of this design's filter, with no carrier."""

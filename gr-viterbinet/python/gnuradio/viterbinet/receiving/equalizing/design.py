@@ -86,8 +86,8 @@ class Design:
         means = points @ self.target[: self.trellis.memory]
         inverses = np.full(len(means), math.sqrt(2 / self.bcjr_noise))
         offsets = abs(points[:, 0]) ** 2 * (-self.error / self.bcjr_noise)
-        parts = np.array([means.real, means.imag, inverses, offsets], np.float32)
-        return BranchLaw(parts[0], parts[1], parts[2], parts[3], self.noise_costs)
+        columns = np.array([means.real, means.imag, inverses, offsets], np.float32)
+        return BranchLaw(columns[0], columns[1], columns[2], columns[3], self.noise_costs)
 
     def _limit(self) -> float:
         """The power above which a sample is an impulse."""

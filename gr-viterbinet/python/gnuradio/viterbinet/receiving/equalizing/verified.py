@@ -65,7 +65,7 @@ class History:
             offset = _locate(records, symbols, alphabet)
         if offset is None:
             return False
-        parts, agreed, total = [], 0, 0
+        pieces, agreed, total = [], 0, 0
         for record in records[max(bisect_left(records, offset, key=_position) - 2, 0) :]:
             first, last = offset - record.position, offset - record.position + len(symbols)
             if last <= 0:
@@ -73,18 +73,18 @@ class History:
             own = slice(TAPS + max(first, 0), TAPS + min(last, record.block.count))
             decided, labels = record.block.symbols[own], symbols[max(-first, 0) :]
             if len(decided):
-                parts.append((record, own.start, labels[: len(decided)]))
+                pieces.append((record, own.start, labels[: len(decided)]))
                 agreed += np.count_nonzero(decided == labels[: len(decided)])
                 total += np.count_nonzero(decided != KNOWN)
         if not total:
             return False
         chance = total / alphabet.order
-        is_lenient = is_placed or parts[0][0].design.margin < _GOOD_MARGIN
+        is_lenient = is_placed or pieces[0][0].design.margin < _GOOD_MARGIN
         needed = _POOR_AGREEMENT if is_lenient else _AGREEMENT
         if agreed < chance + min(max(needed * (total - chance), 6 * chance**0.5), total - chance):
             return False
-        for part in parts:
-            _learn(link, *part)
+        for piece in pieces:
+            _learn(link, *piece)
         return True
 
 

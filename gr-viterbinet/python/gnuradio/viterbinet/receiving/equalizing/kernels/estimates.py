@@ -80,7 +80,7 @@ def gather(
     least_margin: float,
     most_move: float,
 ) -> tuple[Array, Array, Array, Array, bool]:
-    """The stretches in doubt, laid end to end for one run of BCJR on the target's `head`.
+    """The unsure stretches, laid end to end for one run of BCJR on the target's `head`.
 
     Each has pinned symbols at both ends. Point 0, pinned, stands in for known symbols and silence.
     Returns each step's sample, weight and priors, and its place in the output, or -1. Then whether

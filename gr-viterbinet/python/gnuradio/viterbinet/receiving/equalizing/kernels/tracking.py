@@ -176,17 +176,17 @@ def trace(
         survivor, index = np.uint64(np.int32(choice)), np.uint64(np.int32(choice * CODES) % CODES)
         value = known[then] if index == KNOWN else points[index]
         sent[0, then], sent[1, then], symbols[then] = value.real, value.imag, index
-    excess, onset, total, heard, beyond = 0.0, TAPS, 0.0, 0, 0.0
+    excess, onset, total, valid, beyond = 0.0, TAPS, 0.0, 0, 0.0
     for step in range(TAPS, end):
         error, counts = min(errors[np.uint64(step)], _MAX_ERROR), symbols[np.uint64(step)] != SILENT
-        excess, total, heard = (
+        excess, total, valid = (
             max(excess + (error - _ALLOWANCE), 0.0),
             total + counts * error,
-            heard + counts,
+            valid + counts,
         )
         onset = onset if excess else step + 1
         if excess > _ALARM:
             break
     for step in range(end - 2, min(end + 6, count) if end < count else 0):
         beyond += errors[step] / 8
-    return sent, symbols, margins, onset if excess > _ALARM else end, total / max(heard, 1), beyond
+    return sent, symbols, margins, onset if excess > _ALARM else end, total / max(valid, 1), beyond
