@@ -251,3 +251,21 @@ def test_a_run_follows_a_fast_clock():
     starts = np.arange(24) * 4 * frame_format.max_symbols / 1.0003
     assert np.ptp([one["offset"] for one in status] - starts) < 8
     assert [one["clock_offset_ppm"] for one in status] == pytest.approx([300] * 24, abs=15)
+
+
+def test_bursts_are_found_in_a_band_that_has_long_held_other_things():
+    frame_format, _, iq = transmit("bpsk", 1)
+    rng, count = np.random.default_rng(4), 700_000
+    other = oaconvolve(noise(count, seed=1), firwin(65, 0.2), "same")
+    received = floor(count, 5) + shifted(5 * other / other.std(), -1.1) + 3 * tone(0.7, count)
+    starts, frequencies = 150_000 + 55_003 * np.arange(10), rng.uniform(0.2, 0.8, 10)
+    for start, frequency in zip(starts, frequencies, strict=True):
+        received[start:][: len(iq)] += shifted(unit(iq), frequency)
+    found = captures(frame_format, oaconvolve(received, firwin(65, 0.8), "same"))
+    assert [one.offset for one in found] == pytest.approx(starts + 24, abs=4)
+
+
+def test_a_signal_that_long_gave_no_frame_is_found_in_the_end():
+    frame_format, _, iq = transmit("qpsk", 60)
+    received = shifted(np.concatenate([unit(iq)[::-1], unit(iq)]), 0.6)
+    assert len(captures(frame_format, received + floor(len(received), 15))) >= 30

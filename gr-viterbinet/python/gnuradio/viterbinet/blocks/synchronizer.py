@@ -39,8 +39,7 @@ class synchronizer(StreamBlock):
             constellation of more than four points.
         feedback: "lockstep" makes every attempt, so a replay is exact. "live" makes further
             attempts only in spare time: use it with a radio.
-        carrier_offset: Over the symbol rate: of several signals, takes the nearest to it. None
-            finds the signal anywhere in the band.
+        carrier_offset: As for `radio_receiver`: it chooses among several signals.
     """
 
     def __init__(

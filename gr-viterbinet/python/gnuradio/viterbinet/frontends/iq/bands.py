@@ -8,6 +8,7 @@ import numpy as np
 from ...base.arrays import Array
 from ...dsp.blanker import blank, block_length
 from ...dsp.spectrum import find_bands, power_spectrum, without_lines
+from .background import Background
 from .downconverter import Downconverter
 from .search import CONTEXT, MAX_KNOWN
 from .waveform import Waveform
@@ -22,10 +23,10 @@ _LINE_WIDTH = 0.28  # Symbol rates. Narrower peaks are carriers; a wider limit w
 # wastes searches on noise; higher loses coded frames at -2 dB.
 _OVER_FLOOR, _OVER_FLANK = 4.8, 2.5
 _MAX_BANDS, _MAX_SEARCHED = 64, 8  # In one spectrum. Each search costs as much as a frame.
-# A signal that gave no preamble in so many frames, and symbols, is someone else's. It is then
-# searched in one hop of so many, until its power rises by this factor.
-_PATIENCE_FRAMES, _PATIENCE_SYMBOLS, _FOREIGN_DUTY, _RISE = 4, 8192, 8, 1.5
-_SAME_BAND = 0.3  # Symbol rates by which noise may move a centre from hop to hop.
+# A signal that gives no frame in so many frames' time, and symbols, is someone else's. Less would
+# give up on ours in a fade; more costs time.
+_PATIENCE_FRAMES, _PATIENCE_SYMBOLS = 4, 8192
+_STEP = 4  # Bins between the levels that are compared: an eighth of the symbol rate.
 _FLANK = 0.3  # Symbol rates. A wider flank would take in the next channel.
 SAME_SIGNAL = 0.5  # Symbol rates. Centres that are closer belong to one signal.
 
@@ -34,7 +35,11 @@ class Candidate(NamedTuple):
     frequency: float  # In cycles a symbol. Echoes can put it 0.3 from the carrier.
     level: float  # The power in the band over the floor's.
     prominence: float  # The same over its higher flank's.
-    since: int  # The hop from which it has been there with no preamble found.
+
+
+class Survey(NamedTuple):
+    powers: Array  # The spectrum, lowest frequency first.
+    news: Array  # Whether the symbol rate's width from each `_STEP` bins on is worth a search.
 
 
 class BandSearch:
@@ -53,48 +58,43 @@ class BandSearch:
         # Of the mean over one symbol rate, in noise. The window wastes half of the samples.
         self._deviation = math.sqrt(self._sps / self.hop)
         edge = (0.5 + waveform.rolloff / 4) * self._bins_a_baud
-        self._flank = np.arange(round(edge), round(edge + _FLANK * self._bins_a_baud))
+        self._flanks = [[-1], [1]] * np.arange(
+            round(edge), round(edge + _FLANK * self._bins_a_baud)
+        )
         patience = max(_PATIENCE_FRAMES * waveform.format.max_symbols, _PATIENCE_SYMBOLS)
-        self._patience = patience * self._sps / self.hop
+        self._patience = math.ceil(patience * self._sps / self.hop)
+        self.background = Background(self._deviation, self._patience)
         self._spectra: dict[int, Array] = {}
-        self._known: list[Candidate] = []
+        self._quiet_from = -self._patience  # The first hop after the last frame.
 
-    def spectrum(self, hop: int) -> Array | None:
-        """Of this hop and the next. None if it is flat, as that of noise alone is."""
+    def survey(self, hop: int) -> Survey | None:
+        """Of this hop and the next. None if no search is worth its time, as in noise alone."""
         self._spectra = {one: self._spectrum_of(one) for one in (hop, hop + 1)}
-        powers = self._spectra[hop] + self._spectra[hop + 1]
-        sums = np.concatenate([powers, powers[: self._width]]).cumsum()
-        means = sums[self._width :: 4] - sums[: -self._width : 4]
-        means.sort()
-        if means[-1] > means[len(means) // 5] * (1 + _OVER_FLOOR * self._deviation):
-            return powers
-        self._known = []
-        return None
+        powers = self._spectra[hop] + self._spectra[hop + 1] + 1e-12
+        # Over logarithms, a mean is not ruled by a carrier in it.
+        sums = np.log(np.concatenate([powers, powers[: self._width]])).cumsum()
+        levels = (sums[self._width :: _STEP] - sums[: -self._width : _STEP]) / self._width
+        ordered = np.sort(levels)
+        is_flat = ordered[-1] - ordered[len(levels) // 5] < _OVER_FLOOR * self._deviation
+        if is_flat and hop % self._patience:  # Now and then the background must learn even this.
+            return None
+        news = self.background.news(levels, hop, learns=hop >= self._quiet_from)
+        is_recent = hop < self._quiet_from + self._patience
+        return Survey(powers, news) if not is_flat and (is_recent or news.any()) else None
 
-    def candidates(self, powers: Array, hop: int, wanted: float | None) -> list[Candidate]:
-        """The bands to search in this hop: the strongest first, or the nearest to `wanted`."""
-        known, self._known = self._known, []
-        for band in self._bands(powers, hop):
-            same = [
-                one for one in known if self.distance(one.frequency, band.frequency) < _SAME_BAND
-            ]
-            if same and band.level < _RISE * same[0].level:
-                band = band._replace(since=same[0].since, level=max(band.level, same[0].level))
-            self._known.append(band)
-        # An irrational step cannot fall in with the frames' period.
-        is_their_turn = hop * (math.sqrt(5) - 1) / 2 % 1 < 1 / _FOREIGN_DUTY
-        bands = [one for one in self._known if is_their_turn or hop - one.since < self._patience]
+    def candidates(self, survey: Survey, wanted: float | None) -> list[Candidate]:
+        """The bands to search: the strongest first, or the nearest to `wanted`."""
+        bands = self._bands(survey) if survey.news.any() else []
         if wanted is not None:
             bands.sort(key=lambda one: self.distance(one.frequency, wanted))
             return bands[:_MAX_SEARCHED]
-        bands.sort(key=lambda one: (hop - one.since >= self._patience, -one.prominence))
+        bands.sort(key=lambda one: -one.prominence)
         # A radio's I/Q imbalance makes a weaker, inverted image of the signal itself.
         return sorted(bands[:_MAX_SEARCHED], key=lambda one: -one.level)
 
-    def note_frame(self, frequency: float) -> None:
-        self._known = [
-            one for one in self._known if self.distance(one.frequency, frequency) > SAME_SIGNAL
-        ]
+    def note_frame(self, end: int) -> None:
+        """A frame was found that lasts until this symbol."""
+        self._quiet_from = math.ceil(end * self._sps / self.hop)
 
     def wrapped(self, frequency: float) -> float:
         """The same frequency inside the recorded band, whose two edges meet."""
@@ -109,27 +109,27 @@ class BandSearch:
         samples = self._stream.samples(hop * self.hop, self.hop)
         return power_spectrum(blank(samples, self._block, _TOLERANCE)[0], self._window)
 
-    def _bands(self, powers: Array, hop: int) -> list[Candidate]:
-        powers = without_lines(powers, round(_LINE_WIDTH * self._bins_a_baud))
+    def _bands(self, survey: Survey) -> list[Candidate]:
+        powers = without_lines(survey.powers, round(_LINE_WIDTH * self._bins_a_baud))
         # With the quietest place at the ends, no signal lies across them.
-        turn = int((powers + np.roll(powers, 1) + np.roll(powers, -1)).argmin())
-        powers, bands = np.roll(powers, -turn), []
-        floor = np.quantile(powers, 0.1) + 1e-9 * powers.mean()
+        size, bands = len(powers), []
+        turn = int(np.convolve(powers, np.ones(3), "same")[1:-1].argmin()) + 1
+        powers = np.concatenate([powers[turn:], powers[:turn]])
+        floor = np.partition(powers, size // 10)[size // 10]
         inner = np.arange(self._width) - self._width // 2
         for band in find_bands(powers, [self._width], min(_MAX_BANDS, round(self._sps))):
             centre = int(band.centre)
             if band.evidence < self._width * (_OVER_FLOOR * self._deviation) ** 2 / 3:
                 break
+            step = (centre + turn + inner[0]) % size // _STEP
+            if not survey.news.take(range(step - 2, step + 4), mode="wrap").any():
+                continue
             inside = powers[centre + inner]
-            level = inside.mean()
-            flanks = [
-                powers.take(centre + way * self._flank, mode="wrap").mean() for way in (-1, 1)
-            ]
-            if level > min(flanks) * (1 + 2 * _OVER_FLANK * self._deviation):
-                excess = np.sqrt(np.maximum(inside - min(flanks), 0)) * (inside > level / 4)
-                place = round(centre + excess @ inner / excess.sum()) + turn - len(powers) // 2
+            level = inside.sum() / self._width
+            lower, higher = sorted(powers.take(centre + self._flanks, mode="wrap").mean(axis=1))
+            if level > lower * (1 + 2 * _OVER_FLANK * self._deviation):
+                excess = np.sqrt(np.maximum(inside - lower, 0)) * (inside > level / 4)
+                place = round(centre + excess @ inner / excess.sum()) + turn - size // 2
                 frequency = self.wrapped(place / self._bins_a_baud)
-                bands.append(
-                    Candidate(frequency, level / floor, level / (max(flanks) + floor), hop)
-                )
+                bands.append(Candidate(frequency, level / floor, level / (higher + floor)))
         return bands

@@ -1,7 +1,7 @@
 """Scanning a stream for the next frame, hop by hop, on whatever frequency it may be.
 
-Where a hop's spectrum is not flat, the last frame's carrier is tried first, and then each band that
-could hold a signal. Places are in symbols from the stream's start.
+Where a hop's spectrum shows something new, the last frame's carrier is tried first, and then each
+band that could hold a signal. Places are in symbols from the stream's start.
 """
 
 import math
@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from ...base.arrays import Array
 from ...dsp.flywheel import Flywheel
 from ...dsp.tones import remove_tones
-from .bands import SAME_SIGNAL, BandSearch, Candidate
+from .bands import SAME_SIGNAL, BandSearch, Candidate, Survey
 from .downconverter import Downconverter, Tuning
 from .search import CONTEXT, PreambleSearch, Sighting
 from .waveform import Waveform
@@ -53,6 +53,7 @@ class Scan:
     def choose(self, wanted: float | None) -> None:
         self.wanted, self.tuning = wanted, Tuning(wanted or 0.0)
         self._reach = max(_REACH, _REACH_OF_BAND * self._waveform.sps)
+        self._bands.background.forget()
 
     def can_step(self) -> bool:
         """Whether all the samples that `step` reads have come."""
@@ -63,8 +64,8 @@ class Scan:
     def step(self) -> Sighting | None:
         """Go on to the next frame, whose carrier is then `tuning`, or else to the hop's end."""
         hop, end = self._hop()
-        if (powers := self._bands.spectrum(hop)) is not None:
-            for tuning, first, last in self._trials(powers, hop, end):
+        if survey := self._bands.survey(hop):
+            for tuning, first, last in self._trials(survey, end):
                 sighting = self._sight(tuning, first, last)
                 if sighting and not sighting.is_centred:
                     tuning = tuning.moved(sighting.frequency)
@@ -84,9 +85,9 @@ class Scan:
         frequency = self._bands.wrapped(tuning.moved(sighting.frequency).frequency)
         self.tuning = Tuning(frequency, tuning.inverted)
         self._flywheel.note_frame(sighting.start, sighting.correlation)
-        self._bands.note_frame(frequency)
         self.place = sighting.start + max(min(self.search.length, 2 * EARLY), EARLY)
         end = sighting.start + self._waveform.format.max_symbols
+        self._bands.note_frame(end)
         if self._waveform.has_one_length:
             self._free_from = end - EARLY
         elif sighting.correlation > _CLEAR_PREAMBLE:
@@ -101,11 +102,11 @@ class Scan:
         hop = math.floor(max(self.place, 0) * sps / length + 1e-9)
         return hop, math.ceil((hop + 1) * length / sps)
 
-    def _trials(self, powers: Array, hop: int, end: int) -> Iterator[_Trial]:
+    def _trials(self, survey: Survey, end: int) -> Iterator[_Trial]:
         """Best first. Each is made only if those before it have failed."""
         free, wanted, distance = max(self.place, self._free_from), self.wanted, self._bands.distance
         is_open = free < end or not self.is_settled
-        bands = self._bands.candidates(powers, hop, wanted) if is_open else []
+        bands = self._bands.candidates(survey, wanted) if is_open else []
         ours = self.tuning.frequency
         if self.place < self._clear_until:  # Its own data could pass for a sync word a little off.
             bands = [one for one in bands if distance(one.frequency, ours) > SAME_SIGNAL]

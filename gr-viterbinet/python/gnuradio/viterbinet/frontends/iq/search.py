@@ -1,7 +1,7 @@
 """Finding preambles under a carrier offset and unknown echoes, at any gain."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -44,15 +44,12 @@ def bin_width(known: int) -> float:
 
 
 def _first_word(
-    fractions: list[float],
-    starts: list[int],
-    offsets: list[float],
-    threshold: Callable[[int], float],
+    tested: Iterable[tuple[float, int, float]], threshold: Callable[[int], float]
 ) -> Sighting | None:
     """The first that passes, or a better one that overlaps it."""
     passed = [
         Sighting(start, offset, fraction, abs(offset) < _PULL_IN)
-        for fraction, start, offset in zip(fractions, starts, offsets, strict=True)
+        for fraction, start, offset in tested
         if fraction > threshold(start)
     ]
     rivals = [one for one in passed if one.start < passed[0].start + 2 * _NEIGHBOURS]
@@ -104,7 +101,7 @@ class PreambleSearch:
             peaks = peaks[(peaks >= _NEIGHBOURS) & (peaks < count - _NEIGHBOURS)]
             upright = np.zeros(len(peaks), bool)
             tested = self._word.test(planar, first + peaks, self._bins[trials[peaks]], upright)
-            return _first_word(*(one.tolist() for one in tested), threshold)
+            return _first_word(zip(*(one.tolist() for one in tested), strict=True), threshold)
         floor = _WORTH_EXAMINING * self.thresholds[1]
         for peak in self._narrow.peaks(scores, _NEIGHBOURS, floor):
             place, trial = first + peak, int(trials[peak])
