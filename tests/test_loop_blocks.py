@@ -76,7 +76,7 @@ def run_with_locks(graph, values, block, marks=()):
     graph.start()
     for fifth in range(1, 5):
         until(lambda: block._core._output is not None)
-        gate.play_to(len(values) * fifth // 5 - 300)
+        gate.limit = len(values) * fifth // 5 - 300
         until(lambda: block._core.watcher.nitems_read(0) == gate.limit - gate.locked_at)
         graph.lock()
         gate.locked_at = gate.limit

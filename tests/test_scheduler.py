@@ -10,8 +10,6 @@ from flowgraphs import run, source, tag
 from gnuradio import blocks, gr
 from gnuradio.viterbinet.blocks.stream import StreamBlock
 
-ZERO = pmt.from_long(0)
-
 
 def until(condition):
     deadline = time.monotonic() + 120
@@ -34,17 +32,15 @@ class Gate(gr.sync_block):
         kind = (items.dtype, items.shape[1]) if items.ndim == 2 else items.dtype
         super().__init__("gate", None, [kind])
         self.items, self.at, self.limit, self.marks = items, 0, limit, marks
-        self.locked_at = 0
+        self.locked_at, self.more = 0, None  # (Where, a condition, the limit once it holds).
         self.written = 0  # Unlike `at`, what the scheduler has put in the buffer.
         self.set_blkd_input_timer_value(5)
 
-    def play_to(self, limit):
-        """GNU Radio 3.10.12 lets an idle source sleep for as long as its reader is busy."""
-        self.limit = limit
-        self.to_basic_block()._post(pmt.intern("system"), pmt.cons(pmt.intern("done"), ZERO))
-
     def work(self, _, outputs):
         self.written = self.at
+        if self.more and self.at == self.more[0]:  # Returning 0 would wait for a busy reader.
+            until(self.more[1])
+            self.limit, self.more = self.more[2], None
         if self.at == len(self.items):
             return -1
         count = min(len(outputs[0]), self.limit - self.at)
@@ -145,10 +141,9 @@ def test_items_that_wait_before_a_busy_block_survive_a_lock(any_version, busy, b
     graph.start()
     until(lambda: len(kept.items) == before - 200)
     chain[busy].open.clear()
-    gate.limit += 1000
-    until(lambda: chain[busy].seen > before - 100 * busy)
-    gate.play_to(before + 4000)
-    until(lambda: chain[0]._core.watcher.nitems_read(0) == gate.limit)
+    gate.more = (before + 1000, lambda: chain[busy].seen > before - 100 * busy, before + 4000)
+    gate.limit = before + 1000
+    until(lambda: chain[0]._core.watcher.nitems_read(0) == before + 4000)
     graph.lock()
     chain[busy].open.set()
     graph.unlock()
