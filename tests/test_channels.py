@@ -1,9 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from flowgraphs import stream
 from gnuradio import viterbinet
 from gnuradio.viterbinet.channels.isi import IsiChannel
 from gnuradio.viterbinet.channels.noise import StableNoise
+from gnuradio.viterbinet.channels.optical import OpticalLink
 from gnuradio.viterbinet.channels.taps import fading_taps
 from gnuradio.viterbinet.recordings.tap_table import read_taps
 from scipy import signal, stats
@@ -97,3 +100,18 @@ def test_a_bad_tap_table_names_its_line(tmp_path, text, cause):
     (path := tmp_path / "taps.csv").write_text(text)
     with pytest.raises(viterbinet.ViterbiNetError, match=cause):
         viterbinet.isi_channel(path)
+
+
+def test_an_optical_link_has_the_response_of_its_filters_and_its_fibre():
+    """For a small signal, dispersion scales a tone by the cosine of its phase there."""
+    tone, rng = np.cos(np.pi / 2 * np.arange(1024)), np.random.default_rng(0)
+    clean = OpticalLink(0.25, 50, depth=0.01, drive=0.01).noisier(0)
+
+    def amplitude(link):
+        return 2 * abs(
+            np.mean(link(tone, 4, rng)[512:3584] * np.exp(-0.125j * np.pi * np.arange(3072)))
+        )
+
+    assert amplitude(clean) == pytest.approx(0.01 * np.sinc(0.25) / 2**0.5, rel=0.02)
+    dispersed = amplitude(replace(clean, dispersion=4.0))
+    assert dispersed / amplitude(clean) == pytest.approx(np.cos(1), rel=0.02)

@@ -5,6 +5,7 @@ import zipfile
 
 import numpy as np
 import pytest
+from conftest import ROOT
 from gnuradio.viterbinet import ViterbiNetError, load_model, train
 from signals import labelled
 
@@ -56,6 +57,39 @@ def test_a_wrong_file_is_refused(path, metadata, arrays, cause):
     rewrite(path, metadata, **arrays)
     with pytest.raises(ViterbiNetError, match=cause):
         load_model(path)
+
+
+@pytest.fixture
+def staged_copy(tmp_path):
+    load_model(ROOT / "tests/fixtures/v2/models/network.npz").save(tmp_path / "staged.npz")
+    return tmp_path / "staged.npz"
+
+
+def test_a_model_is_stored_as_version_1_where_that_can_hold_it(path, staged_copy):
+    versions = [json.loads(str(np.load(one)["metadata"]))["version"] for one in (path, staged_copy)]
+    assert versions == [1, 2]
+    assert load_model(path).held_out_ser is not None
+
+
+@pytest.mark.parametrize(
+    ("arrays", "cause"),
+    [
+        ({"synchronization.sps": 1e9}, "sps must be"),
+        ({"synchronization.clock_offset": -1}, "clock_offset must be"),
+        ({"synchronization.start": 1e12}, "start must be"),
+        ({"synchronization.scale": 0}, "scale must be"),
+        ({"prefilter.reach": [129, 0]}, "reach must be a whole number from 0 to 128"),
+        ({"prefilter.products": [[0, 0, 10**6]]}, "outside the prefilter"),
+        ({"prefilter.weights": np.ones(2)}, "shape"),
+        ({"prefilter.target": [1, 1e300]}, "overflow"),
+        ({"network.weights": np.ones((2, 64))}, "shape"),
+        ({"stages.variance": -1}, "negative"),
+    ],
+)
+def test_wrong_stages_are_refused(staged_copy, arrays, cause):
+    rewrite(staged_copy, **arrays)
+    with pytest.raises(ViterbiNetError, match=cause):
+        load_model(staged_copy)
 
 
 def test_nothing_in_a_file_is_executed(path, tmp_path):

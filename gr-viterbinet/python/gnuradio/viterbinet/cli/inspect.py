@@ -7,7 +7,14 @@ from ..base.errors import require
 from ..base.files import write_whole
 from ..likelihoods.model import Model, load_model
 from ..likelihoods.parametric import Parametric
-from ..monitor.drawing import draw_likelihood, draw_noise, draw_taps, taps_of
+from ..monitor.drawing import (
+    draw_likelihood,
+    draw_network,
+    draw_noise,
+    draw_prefilter,
+    draw_taps,
+    taps_of,
+)
 from ..recordings.streams import check_output
 
 _FORMATS = ("png", "svg", "pdf")
@@ -31,8 +38,13 @@ def run(arguments: argparse.Namespace) -> int:
     check_output(output, [arguments.model])
     print(model.describe())
     if isinstance(model.likelihood, Parametric):
-        print("Taps:", "  ".join(f"{tap:.3g}" for tap in taps_of(model.likelihood)))
+        print(
+            "Taps behind the prefilter:" if model.stages else "Taps:",
+            "  ".join(f"{tap:.3g}" for tap in taps_of(model.likelihood)),
+        )
         print(f"SNR: {model.likelihood.snr_db:.1f} dB")
+    if model.held_out_ser is not None:
+        print(f"SER on held-out pilots: {model.held_out_ser:.2g}")
     _draw(model, output, picture_format)
     print(f"Picture: {output}")
     return 0
@@ -41,13 +53,19 @@ def run(arguments: argparse.Namespace) -> int:
 def _draw(model: Model, path: str, picture_format: str) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(9, 4.5), layout="constrained")
-    if isinstance(model.likelihood, Parametric):
-        panels = figure.subplot_mosaic("LT;LN", width_ratios=[5, 4])
-        draw_likelihood(panels["L"], model)
-        draw_taps(panels["T"], model.likelihood)
-        draw_noise(panels["N"], model.likelihood)
-    else:
-        draw_likelihood(figure.subplots(), model)
+    likelihood, stages = model.likelihood, model.stages
+    layout = ["LT", "LN"] if isinstance(likelihood, Parametric) else ["LL"]
+    if stages:
+        layout.insert(0, "PW" if stages.network else "PP")
+    figure = Figure(figsize=(9, 7 if stages else 4.5), layout="constrained")
+    panels = figure.subplot_mosaic(";".join(layout), width_ratios=[5, 4])
+    draw_likelihood(panels["L"], model)
+    if isinstance(likelihood, Parametric):
+        draw_taps(panels["T"], likelihood)
+        draw_noise(panels["N"], likelihood)
+    if stages:
+        draw_prefilter(panels["P"], stages.prefilter)
+    if stages and stages.network:
+        draw_network(panels["W"], stages.network)
     with write_whole(path) as stream:
         figure.savefig(stream, format=picture_format)

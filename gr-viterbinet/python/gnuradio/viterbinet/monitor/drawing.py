@@ -8,6 +8,8 @@ from ..base.arrays import Array, as_samples
 from ..likelihoods.model import Model
 from ..likelihoods.parametric import Parametric, linear_design
 from ..likelihoods.protocol import Likelihood, Pilots
+from ..likelihoods.stages.network import Network
+from ..likelihoods.stages.prefilter import Prefilter
 
 Axes = Any
 
@@ -42,6 +44,30 @@ def draw_noise(axes: Axes, likelihood: Parametric) -> None:
     axes.semilogy(errors, np.exp(-(errors**2) / 2), "--", color="0.5", label="Gaussian")
     axes.set(title="Noise", xlabel="Error (spreads)", ylabel="Relative density", ylim=(1e-6, 3))
     axes.legend(loc="upper right", fontsize="small")
+
+
+def draw_prefilter(axes: Axes, prefilter: Prefilter) -> None:
+    """The linear taps' sizes in dB, where a weak echo's cancellation shows."""
+    inputs = prefilter.inputs
+    delays = inputs.before - np.arange(inputs.taps) / inputs.rate
+    sizes = abs(prefilter.weights[: inputs.taps * (1 + inputs.is_wide)]).reshape(-1, inputs.taps)
+    for row, label in zip(sizes / (sizes.max() + 1e-30), ("On the samples", "On their conjugates")):
+        axes.plot(
+            delays, 20 * np.log10(row.clip(1e-3)), ".-", markersize=3, linewidth=0.8, label=label
+        )
+    axes.set(title=prefilter.describe(), xlabel="Delay (symbols)", ylabel="Tap (dB)", ylim=(-60, 3))
+    if inputs.is_wide:
+        axes.legend(loc="upper right", fontsize="small")
+
+
+def draw_network(axes: Axes, network: Network) -> None:
+    """How strongly each neighbour drives the hidden units, each weighted by its output."""
+    units = network.taps[len(network.weights) :]
+    sizes = np.linalg.norm(network.weights, axis=0) @ np.linalg.norm(units, axis=1)
+    axes.bar(network.reach - np.arange(len(sizes)), sizes / (sizes.max() + 1e-30))
+    title = f"Network: {len(units)} units"
+    axes.set(title=title, xlabel="Delay (symbols)", ylabel="Relative weight")
+    axes.locator_params(axis="x", integer=True)
 
 
 def taps_of(likelihood: Parametric) -> Array:

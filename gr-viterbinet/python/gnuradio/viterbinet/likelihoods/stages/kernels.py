@@ -14,6 +14,7 @@ TAPS_AT_A_TIME = 4  # Filters are padded with zeros to a multiple of this.
 
 _TILE = 256  # Symbols. A tile's rows stay in the first-level cache.
 _STEADY_SAMPLES = 32  # The gain and offset hold for so many, and the phase is then computed afresh.
+_IMPULSE_DEVIATIONS = 6.0  # Lower would cut the peaks of a signal with much interference.
 _MAX_SAMPLE = 1e30  # More would overflow a filter's sum.
 
 
@@ -32,6 +33,30 @@ def bridge_gaps(samples: Array, last: Array, longest: int) -> None:
                 run += np.float32(1)
                 samples[row, index] = good if run <= longest else np.nan
         last[row, 0], last[row, 1] = good, run
+
+
+@kernel
+def drop_impulses(samples: Array, state: Array, step: float, longest: int) -> None:
+    """In place, make NaN of up to `longest` samples in a row that jump far from the running mean.
+
+    `samples` has shape (rows, N). `state` has shape (rows, 5): the mean, the mean deviation, the
+    last sample, the run's length and the samples seen. `step` is the running means' least gain.
+    """
+    for row in range(len(samples)):
+        mean, deviation, last = state[row, 0], state[row, 1], state[row, 2]
+        run, seen = state[row, 3], state[row, 4]
+        for index in range(samples.shape[1]):
+            value, limit = float(samples[row, index]), _IMPULSE_DEVIATIONS * deviation
+            is_wild = min(abs(value - mean), abs(value - last)) > limit and seen * step >= 0.25
+            if is_wild and run < longest:
+                samples[row, index], run = np.nan, run + 1
+            elif abs(value) < _MAX_SAMPLE:
+                run, seen, last = run * is_wild, seen + 1, value
+                gain = step if seen * step > 1 else 1 / seen
+                mean += gain * (value - mean)
+                deviation += gain * (abs(value - mean) - deviation)
+        state[row, 0], state[row, 1], state[row, 2] = mean, deviation, last
+        state[row, 3], state[row, 4] = run, seen
 
 
 @kernel

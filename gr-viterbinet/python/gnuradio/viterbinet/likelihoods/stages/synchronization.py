@@ -20,6 +20,7 @@ MAX_CLOCK_OFFSET = 0.01  # Five times what training searches, and still far from
 
 _DECIMATOR_REACH = 4  # Symbols to each side. It is flat to 0.8 of the baud, and stops at 1.2.
 _BRIDGED_SYMBOLS = 2  # Shorter gaps are filled in, or the filters would widen them.
+_LEVEL_SYMBOLS = 256  # Impulses are judged against so many. With fewer, a pattern would seem one.
 _MAX_START = 4096.0  # Symbols.
 
 
@@ -112,6 +113,7 @@ class SampleReader:
         self._axes, sps = 1 + is_complex, synchronization.sps
         self._held = SampleBuffer(np.empty((self._axes, 0), np.float32))
         self._last = np.full((self._axes, 2), [np.nan, 0], np.float32)
+        self._levels = np.zeros((self._axes, 5))
         self._bank, self._held_sps = sinc_bank(16 if sps >= 2 else 32), min(sps, 2)
         self._decimator: Resampler | None = None
         self._count = 0
@@ -146,6 +148,11 @@ class SampleReader:
         planar = kernels.as_columns(samples, len(samples)).T.reshape(self._axes, len(samples))
         if self._settings.sps > 1:
             planar = planar.copy()
+            if self._decimator:  # It would spread an impulse, which could then not be cut out.
+                sps = self._settings.sps
+                kernels.drop_impulses(
+                    planar, self._levels, 1 / (_LEVEL_SYMBOLS * sps), 1 + int(sps / 8)
+                )
             kernels.bridge_gaps(planar, self._last, int(_BRIDGED_SYMBOLS * self._settings.sps))
         self._append(planar)
 

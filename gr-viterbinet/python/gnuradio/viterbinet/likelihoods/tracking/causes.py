@@ -6,9 +6,9 @@ from ...base.arrays import Array, as_samples
 from .. import robust
 from .fit import PROBE, BranchFit
 
-_GAIN_RATIO = 1.2  # A level further off than this is named as the cause.
+_GAIN_RATIO = 1.15  # A level further off than this is named as the cause.
 _GONE_RATIO = 0.3
-_OFFSET = 0.3  # The same for the mean, in RMS values of the pilots' samples.
+_OFFSET = 0.2  # The same for the mean, in RMS values of the pilots' samples.
 _EXTRA_CORRELATION = 0.4  # Between neighbours, as a fraction of what the model leaves below one.
 _WILD, _WILD_FRACTION = 1e6, 0.05  # No noise has so many samples so far above the median.
 _TURNS = 24  # Carrier phases tried, over half a cycle.

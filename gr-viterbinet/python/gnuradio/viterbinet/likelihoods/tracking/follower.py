@@ -13,9 +13,10 @@ from .taps import LikelihoodFollower, PrefilterFollower
 
 # Symbols from one update to the next. It doubles while they move little, and falls when they do.
 _SHORTEST, _FIRST = 64, 256
-# The most, and the most as a fraction of the time for which all has been steady. A prefilter has
-# many weights to refine, so it goes on looking for longer.
-_LONGEST = {False: (1 << 21, 1 / 2), True: (1 << 17, 1 / 16)}
+_LONGEST = 1 << 21
+# The most, as a fraction of the time for which all has been steady. It is far less while the
+# prefilter still gains from more symbols.
+_FRACTIONS = {False: 1 / 2, True: 1 / 16}
 _LITTLE_NATS, _MUCH_NATS = 0.003, 0.012  # A symbol. One nat in a hundred is some 7% more errors.
 # A model with no stages is left exactly as it is until it is this far off, in nats a symbol. For a
 # kind with no formula the means are only estimates.
@@ -165,7 +166,8 @@ class Follower:
         moved = float(weights @ (drift.values - expected.values) ** 2)
         if self._is_engaged and abs(drift.values[GAIN]) < _MAX_LOG_GAIN:
             self.drift = drift
-            window = path.window(drift, window.first, count)
+            if weights @ (drift.values - window.drift.values) ** 2 > _LITTLE_NATS / 4:
+                window = path.window(drift, window.first, count)
         if window.misfit < 1.2 * path.fit.lost_level:
             moved += self._taps.follow(window)
         if window.misfit < (1 + path.fit.lost_level) / 2:
@@ -173,12 +175,12 @@ class Follower:
         return moved
 
     def _next_interval(
-        self, position: int, moved: float, growth: int = 2, longest: int | None = None
+        self, position: int, moved: float, growth: int = 2, longest: int = _LONGEST
     ) -> int:
         path, held = self._path, self._interval
         self._moves = max(moved, (self._moves + moved) / 2)
-        most, fraction = _LONGEST[path.prefilter is not None]
-        allowed = min(max(fraction * (position - self.steady_since), LOOK_AHEAD), longest or most)
+        fraction = _FRACTIONS[self._taps.wants_data]
+        allowed = min(max(fraction * (position - self.steady_since), LOOK_AHEAD), longest)
         if self._moves > _MUCH_NATS:
             self._interval = max(held // (4 if moved > 5 * _MUCH_NATS else 2), _SHORTEST)
             self._moves /= 2

@@ -32,7 +32,7 @@ class MisfitMonitor:
     def __init__(self, path: SignalPath) -> None:
         self.misfit: str | None = None
         self._path, self._fit, self._adapt = path, path.fit, False
-        self._count = self._next = self._last = 0
+        self._count = self._next = self._last = self._diagnosed = 0
         self._tail: Array = np.empty(0, np.float32)
         self._waiting: list[_Probe] = []
         self._judged: deque[_Probe] = deque(maxlen=_RUN)
@@ -104,16 +104,13 @@ class MisfitMonitor:
 
     def _review(self) -> None:
         bad = [one for one in self._judged if one.is_bad]
-        if self._episode is None and len(bad) * _RUN >= _BAD * len(self._judged):
-            outputs, inputs = (
-                np.array([one.outputs for one in bad]),
-                np.array([*map(self._inputs, bad)]),
-            )
-            cause = cause_of_misfit(
-                self._fit, outputs, inputs, self._path.settings.sps, self._adapt
-            )
-            self._episode = bad[0].symbol, cause
-            self._is_leading_silence = not self._has_signal
+        if len(bad) * _RUN >= _BAD * len(self._judged):
+            first, last = self._episode[0] if self._episode else bad[0].symbol, bad[-1].symbol
+            if not self._episode:
+                self._is_leading_silence, self._diagnosed = not self._has_signal, first
+            # A slow drift shows its cause only as it grows, so look again now and then.
+            if last - first >= 2 * (self._diagnosed - first):
+                self._episode, self._diagnosed = (first, self._cause(bad)), last
         if self._episode and self._has_signal:
             if self._is_leading_silence:
                 self._episode = None
@@ -123,6 +120,11 @@ class MisfitMonitor:
             else:
                 self._report(last := self._judged[0].symbol, f"to about {last:,}")
                 self._episode = None
+
+    def _cause(self, bad: list[_Probe]) -> str:
+        outputs, inputs = [one.outputs for one in bad], [self._inputs(one) for one in bad]
+        sps = self._path.settings.sps
+        return cause_of_misfit(self._fit, np.array(outputs), np.array(inputs), sps, self._adapt)
 
     def _report(self, last: int, end: str) -> None:
         assert self._episode

@@ -30,6 +30,11 @@ class PrefilterFollower:
         self._path, self._memory = path, float(path.prefilter.pilots)
         self._trend, self._chance = np.zeros_like(path.prefilter.weights), 0.0
 
+    @property
+    def wants_data(self) -> bool:
+        """Least squares from n symbols leaves an excess error of the weights' number over n."""
+        return len(self._trend) / self._memory > _WORTHWHILE_NATS
+
     def follow(self, window: Window) -> float:
         """Returns how far the model moved, in nats a symbol."""
         path, prefilter, count = self._path, self._path.prefilter, len(window.linear)
@@ -69,6 +74,8 @@ class PrefilterFollower:
 
 class LikelihoodFollower:
     """Updates a parametric likelihood, once the errors clearly show that its taps are off."""
+
+    wants_data = False
 
     def __init__(self, path: SignalPath) -> None:
         fit = path.fit
