@@ -1,10 +1,13 @@
 """Compiling: the cache, the notice, and the list that helpers work through."""
 
 import os
+import re
 import subprocess
 import sys
 from importlib import import_module
+from pathlib import Path
 
+from gnuradio import viterbinet
 from gnuradio.viterbinet.base import kernel_list
 from gnuradio.viterbinet.base.jit import NOTICE
 from gnuradio.viterbinet.base.signatures import describe, restore
@@ -36,6 +39,7 @@ def test_compiling_is_announced_once_and_the_cache_never_serves_stale_code(tmp_p
 
 def test_a_helper_fills_the_cache_and_passes_over_what_is_out_of_date(tmp_path):
     helper = """
+from gnuradio import viterbinet
 from gnuradio.viterbinet.base import kernel_list
 name = ".trellis.branch_law:noise_cell"
 kernel_list.parts()["x"] = [[".gone:gone", []], [name, ["uint8 1 C", "int64"]], [name, ["float64"]]]
@@ -55,3 +59,17 @@ def test_the_list_of_kernels_is_current():
             kernel = getattr(import_module(module, "gnuradio.viterbinet"), function).__wrapped__
             assert kernel.__code__.co_argcount == len(described), name
             assert describe(restore(described)) == described
+
+
+def test_a_rehearsal_reaches_every_kernel():
+    """If not, extend cli/rehearsal.py, and run .ci/list-kernels."""
+    package, kernels = Path(viterbinet.__file__).parent, {}
+    for path in package.rglob("*.py"):
+        module = "." + ".".join(path.relative_to(package).with_suffix("").parts)
+        for function in re.findall(r"^@kernel\ndef (\w+)", path.read_text(), re.M):
+            kernel = getattr(import_module(module, "gnuradio.viterbinet"), function)
+            kernels[f"{module}:{function}"] = kernel.__wrapped__.__code__.co_names
+    called = {name for names in kernels.values() for name in names}
+    listed = {name for entries in kernel_list.parts().values() for name, _ in entries}
+    assert len(kernels) > 50
+    assert [one for one in kernels if one not in listed and one.split(":")[1] not in called] == []

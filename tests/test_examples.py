@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import yaml
-from gnuradio import viterbinet
+from gnuradio import gr, viterbinet
 
 ROOT = Path(__file__).resolve().parent.parent
 DEFINITIONS = ROOT / "gr-viterbinet/grc"
@@ -89,6 +89,28 @@ def test_every_block_has_a_documented_definition():
         assert definition["documentation"].strip()
 
 
+@pytest.mark.parametrize("path", sorted(DEFINITIONS.glob("*.yml")), ids=lambda path: path.stem)
+def test_a_definition_passes_real_parameters_and_calls_every_setter(path):
+    definition = yaml.safe_load(path.read_text())
+    templates, known = (
+        definition["templates"],
+        {one["id"] for one in definition.get("parameters", ())},
+    )
+    callbacks = templates.get("callbacks", ())
+    assert set(
+        re.findall(r"\$\{(\w+)\}", templates.get("make", "") + "".join(callbacks))
+    ) <= known | {"id"}
+    block = getattr(viterbinet, definition["id"].removeprefix("viterbinet_"), None)
+    if block is None:  # A variable.
+        return
+    passed = set(re.findall(r"^ +(\w+)=", templates["make"], re.M))
+    assert passed <= set(inspect.signature(block).parameters)
+    setters = {name for name in dir(block) if name.startswith("set_")} - set(
+        dir(gr.hier_block2) + dir(gr.basic_block)
+    )
+    assert {name for call in callbacks for name in re.findall(r"set_\w+", call)} == setters
+
+
 def test_first_flowgraph_prints_the_text(scripts):
     rows = re.findall(r"^\w{4}: (.+)$", output_of("first_flowgraph.py", cwd=scripts), re.M)
     assert bytes.fromhex("".join(rows)) == b"Hello, ViterbiNet! " * 50
@@ -120,7 +142,7 @@ import time
 import numpy as np
 from PyQt5 import Qt
 from gnuradio import blocks
-from fading_loop_qt import fading_loop_qt
+from fading_loop_qt import fading_loop_qt, snippets_main_after_init
 
 def wait_until(condition):
     while not condition():
@@ -131,9 +153,12 @@ application = Qt.QApplication([])
 flowgraph, payloads, samples = fading_loop_qt(), blocks.message_debug(), blocks.vector_sink_f()
 flowgraph.msg_connect(flowgraph.decoder, "pdus", payloads, "store")
 flowgraph.connect(flowgraph.channel, samples)
+snippets_main_after_init(flowgraph)
 flowgraph.show()
 flowgraph.start()
 wait_until(lambda: payloads.num_messages() >= 5)
+needed = flowgraph.top_widget.minimumSizeHint().expandedTo(flowgraph.size())
+print(f"width: {needed.width()}\\nheight: {needed.height()}")
 print("power before:", np.var(samples.data()[:2000]))
 flowgraph.set_snr_db(0)
 count = flowgraph.throttle.nitems_written(0) + 2000
@@ -147,6 +172,7 @@ flowgraph.wait()
 def test_qt_example_delivers_frames_and_follows_its_slider(scripts):
     result = figures(output_of("-c", QT_SESSION, cwd=scripts))
     assert result["power after"] < result["power before"] / 5
+    assert result["width"] <= 1366 and result["height"] <= 680  # A laptop's, less its bars.
 
 
 def test_awkward_paths_work_as_typed(tmp_path):

@@ -31,8 +31,6 @@ class Tag:
     def at(self, offset: int) -> "Tag":
         return Tag(offset, self.key, None, self.raw)
 
-    _replace = at
-
 
 def read_tags(tags: Iterable[Any], shift: int) -> list[Tag]:
     """GNU Radio's tags in the stream's order, `shift` items later."""

@@ -25,6 +25,9 @@ from ..framing.ax100 import Ax100Format
 from ..framing.format import FrameFormat
 from ..framing.link import LinkFormat
 from ..likelihoods.training import train
+from ..study.classical.feedback import feed_back
+from ..trellis.structure import Trellis
+from ..trellis.viterbi import viterbi
 from .flowgraph import quiet_logs, run_flowgraph
 
 _MAX_SPS = 32  # More would only take longer.
@@ -85,25 +88,36 @@ def _symbol_rate() -> None:
 def _models() -> None:
     for name, taps in (("bpsk", _TAPS), ("qpsk", _TAPS * 1j)):
         constellation = Constellation.of(name)
-        symbols = np.random.default_rng(0).integers(constellation.order, size=3000)
+        symbols = np.random.default_rng(0).integers(constellation.order, size=12_000)
         samples = IsiChannel(taps, 10)(constellation.points[symbols])
         for sps, kind in ((1, "linear"), (1, "density"), (2, "auto")):
             received = np.repeat(samples, sps)
-            model = train(received, symbols, constellation=name, likelihood=kind, sps=sps)
+            model = train(
+                received[: 3000 * sps], symbols[:3000], constellation=name, likelihood=kind, sps=sps
+            )
             model.detect(received)
             model.detect(received, traceback=False)
             with suppress(ViterbiNetError):  # Not every kind has a reduced-state search.
                 model.detect(received, survivors=2)
             soft = partial(bcjr_detector, name, model.trellis.memory)
             _feed(received, partial(likelihood, model), soft)
+    viterbi(Trellis.of([-1, 0, 1], 2)).run(np.zeros((1, 9)))  # An order that is no power of two.
+    feed_back(*np.ones((4, 2), complex))  # For `compare`.
 
 
 def _own_link() -> None:
-    points = Constellation.of("qpsk").points[np.random.default_rng(0).integers(4, size=6000)]
-    samples = IsiChannel(_TAPS * 1j, 14)(points)
-    start = gr.python_to_tag({"offset": 0, "key": pmt.intern("start"), "value": pmt.PMT_T})
-    _feed(samples, partial(equalizer, "qpsk", 1, points[:64], "start"), tags=[start])
-    _feed(np.repeat(samples, 4), partial(equalizer, "qpsk", 4))
+    """Bursts with gaps between them, of which one has lost its tag; and then with no tags."""
+    symbols = np.random.default_rng(0).integers(4, size=(8, 900))
+    symbols[:, :64] = symbols[0, :64]
+    points = Constellation.of("qpsk").points[symbols] * (np.arange(900) < 500)
+    samples = np.repeat(IsiChannel(_TAPS * 1j, 10)(points.ravel()), 4)
+    key = pmt.intern("start")
+    tags = [
+        gr.python_to_tag({"offset": 4 * 900 * burst, "key": key, "value": pmt.PMT_T})
+        for burst in (0, 1, 2, 3, 5, 6, 7)
+    ]
+    _feed(samples, partial(equalizer, "qpsk", 4, points[0, :64], "start"), tags=tags)
+    _feed(samples[::4], partial(equalizer, "qpsk"))
 
 
 # By the names in `base/kernels.json`, with what they are for.
