@@ -24,6 +24,7 @@ class Channel:
     clock_offset_ppm: float = 0
     phase_noise_degrees: float = 0  # RMS, correlated over 100 symbols.
     impulses: float = 0  # The fraction of samples hit by noise 20 dB above the signal.
+    carrier: float = 0  # A steady one's power over the signal's, 0.2 symbol rates from zero.
     dc_offset: complex = 0  # Over the signal's RMS.
     bits: int = 0  # Of the converter, with the RMS 12 dB below its full scale.
     gain: float = 1
@@ -39,6 +40,8 @@ COMPARED = {
     "slow fading": replace(_OFFSETS, doppler=5e-5),
     "compression": replace(_OFFSETS, compression=0.2),
     "impulses": replace(_OFFSETS, impulses=0.01),
+    "late echo": replace(_OFFSETS, echoes=((16, 0.7j),)),
+    "carrier": replace(_OFFSETS, carrier=10),
     "amplifier": replace(_OFFSETS, saturation=0.8),
 }
 
@@ -89,7 +92,7 @@ def propagate(iq: Array, channel: Channel, seed: int) -> Array:
         chain.append(
             channels.selective_fading_model(8, channel.doppler / SPS, True, 4, seed, *paths)
         )
-    times = np.arange(-8, 28)
+    times = np.arange(-8, max([28, *(SPS * delay + 9 for delay, _ in channel.echoes)]))
     taps = sum(
         gain * np.sinc(times - delay * SPS) * np.sinc((times - delay * SPS) / 8).clip(0) ** 2
         for delay, gain in ((0, 1), *channel.echoes)
@@ -112,6 +115,8 @@ def add_noise(iq: Array, channel: Channel, snr_db: float, seed: int) -> Array:
     rng = np.random.default_rng(seed)
     noise = rng.standard_normal(2 * len(iq), np.float32).view(np.complex64) / np.float32(2**0.5)
     power = SPS / 10 ** (snr_db / 10) + 100 * (rng.random(len(iq)) < channel.impulses)
+    if channel.carrier:
+        iq = iq + np.sqrt(channel.carrier) * np.exp(0.4j * np.pi / SPS * np.arange(len(iq)))
     iq = (iq + noise * np.sqrt(power) + channel.dc_offset).astype(np.complex64)
     if channel.bits:
         graph, sink = gr.top_block(), blocks.vector_sink_f()

@@ -182,8 +182,9 @@ def plot(results: dict[tuple[str, str], dict[str, Curve]], path: str) -> None:
     colours = {OURS: "C0", STOCK: "C1", BLANKED: "C2", IDEAL: "0.4", LINEAR: "C3", SEPARATE: "C4"}
     styles = {"bpsk": "o-", "qpsk": "s--", "16qam": "^:"}
     figure = Figure(figsize=(12, 8), layout="constrained")
-    *grid, spare = figure.subplots(3, 3, sharey=True).flat
+    *grid, blank, spare = figure.subplots(3, 4, sharey=True).flat
     panels = dict(zip(COMPARED, grid, strict=True))
+    blank.set_axis_off()
     for (name, label), curves in results.items():
         for receiver, curve in curves.items():
             losses = np.maximum(list(curve.values()), 1e-3)  # No loss runs off the bottom.

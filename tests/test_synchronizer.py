@@ -13,11 +13,13 @@ from radio_links import listen, noise, propagate, send, transmit
 from test_radio_formats import FORMATS
 
 
-def listen_in_loop(iq, frame_format, memory=4, chunk=None):
+def listen_in_loop(iq, frame_format, memory=4, chunk=None, **options):
     """The payloads and the status messages, with default parameters where they serve."""
     graph, trainer = gr.top_block(), viterbinet.meta_trainer()
-    synchronizer = viterbinet.synchronizer(frame_format)
-    costs = viterbinet.likelihood(frame_format=frame_format, sample_type="complex", memory=memory)
+    synchronizer = viterbinet.synchronizer(frame_format, **options)
+    costs = viterbinet.likelihood(
+        frame_format=frame_format, sample_type="complex", memory=memory, **options
+    )
     trellis = viterbinet.trellis_detector(frame_format.constellation, memory)
     decoder = viterbinet.frame_decoder(frame_format)
     graph.connect(source(iq.astype(np.complex64)), synchronizer, costs, trellis, decoder)
@@ -60,6 +62,11 @@ def test_any_format_goes_through(name):
     frame_format, payloads = FORMATS[name]
     received = propagate(send(frame_format, payloads), taps=[1], snr_db=25)
     assert listen_in_loop(received, frame_format, chunk=500)[0] == payloads
+
+
+def test_live_blocks_deliver_too():
+    frame_format, payloads, iq = transmit("bpsk", 20)
+    assert listen_in_loop(propagate(iq), frame_format, feedback="live")[0] == payloads
 
 
 def test_the_samples_are_the_symbols_with_a_margin():
