@@ -42,7 +42,8 @@ def test_a_helper_fills_the_cache_and_passes_over_what_is_out_of_date(tmp_path):
 from gnuradio import viterbinet
 from gnuradio.viterbinet.base import kernel_list
 name = ".trellis.branch_law:noise_cell"
-kernel_list.parts()["x"] = [[".gone:gone", []], [name, ["uint8 1 C", "int64"]], [name, ["float64"]]]
+stale = [[".gone:gone", []], [name, ["uint8 1 C", "int64"]]]
+kernel_list.by_receiver()["x"] = [*stale, ["rare", []], [name, ["float64"]]]
 kernel_list.help_with(["x"])
 """
     assert python(helper, tmp_path) == ("", [])
@@ -51,10 +52,10 @@ kernel_list.help_with(["x"])
 
 def test_the_list_of_kernels_is_current():
     """If not, run .ci/list-kernels."""
-    assert list(kernel_list.parts()) == list(REHEARSALS)
-    for entries in kernel_list.parts().values():
+    assert list(kernel_list.by_receiver()) == list(REHEARSALS)
+    for entries in kernel_list.by_receiver().values():
         assert entries
-        for name, described in entries:
+        for name, described in (entry for entry in entries if entry[0] != "rare"):
             module, _, function = name.partition(":")
             kernel = getattr(import_module(module, "gnuradio.viterbinet"), function).__wrapped__
             assert kernel.__code__.co_argcount == len(described), name
@@ -70,6 +71,6 @@ def test_a_rehearsal_reaches_every_kernel():
             kernel = getattr(import_module(module, "gnuradio.viterbinet"), function)
             kernels[f"{module}:{function}"] = kernel.__wrapped__.__code__.co_names
     called = {name for names in kernels.values() for name in names}
-    listed = {name for entries in kernel_list.parts().values() for name, _ in entries}
+    listed = {name for entries in kernel_list.by_receiver().values() for name, _ in entries}
     assert len(kernels) > 50
     assert [one for one in kernels if one not in listed and one.split(":")[1] not in called] == []

@@ -97,13 +97,12 @@ def wheel(tmp_path_factory, dependencies, source):
 
 
 def copy_kernels(origin, target):
-    """Numba takes a cached kernel for a source file of the same size and time."""
+    """A cached kernel serves any copy of the same code."""
     for copy in target.rglob("*.py"):
         original = origin / copy.relative_to(target)
         if original.is_file() and original.read_bytes() == copy.read_bytes():
-            shutil.copystat(original, copy)
             (copy.parent / "__pycache__").mkdir(exist_ok=True)
-            for kernel in original.parent.glob(f"__pycache__/{original.stem}.*.nb[ic]"):
+            for kernel in original.parent.glob(f"__pycache__/{original.stem}.*.nbc"):
                 shutil.copy(kernel, copy.parent / "__pycache__")
 
 
@@ -182,8 +181,8 @@ def test_read_only_install_caches_kernels_in_the_home_folder(user, wheel):
     finally:
         user.run("chmod", "-R", "u+w", user.site)
     assert (user.home / "symbols.u8").read_bytes() == symbols.tobytes()
-    assert names(user.site, "*.nbi") == []
-    assert names(user.home / ".cache", "*.nbi") != []
+    assert names(user.site, "*.nbc") == []
+    assert names(user.home / ".cache", "*.nbc") != []
 
 
 @pytest.fixture

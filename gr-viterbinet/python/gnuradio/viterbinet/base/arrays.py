@@ -17,5 +17,5 @@ def as_samples(values: ArrayLike) -> Array:
 
 
 def missing(count: int, like: Array) -> Array:
-    """Samples that were never heard. NaN means this everywhere: it favours no branch."""
+    """Samples that were never received. NaN means this everywhere: it favours no branch."""
     return np.full(count, np.nan, like.dtype)

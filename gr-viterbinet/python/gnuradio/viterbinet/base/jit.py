@@ -29,7 +29,7 @@ _OPTIONS = {
 }
 _PATIENCE_SECONDS = 30  # For another process's compile. Longer, it has probably been suspended.
 
-_announced = threading.Event()
+_announced, _wants_all = threading.Event(), threading.Event()
 
 
 def kernel(function: Function) -> Function:
@@ -78,7 +78,9 @@ class Kernel:
             kernel_list.start_helpers_for(self.name)
             deadline = time.monotonic() + _PATIENCE_SECONDS
             while not self._cache.holds(signature) and time.monotonic() < deadline:
-                if not (self.try_to_compile(signature) or kernel_list.compile_next()):
+                if not (
+                    self.try_to_compile(signature) or kernel_list.compile_next(_wants_all.is_set())
+                ):
                     time.sleep(0.02)
                 if signature in self.dispatcher.overloads:  # Even if the disk is full.
                     break
@@ -94,9 +96,11 @@ class Kernel:
                 gc.enable()
 
 
-def compile_quietly() -> None:
-    """For a command that says so itself."""
+def expect_all() -> None:
+    """Every kernel is about to be used, by a command that says so itself."""
     _announced.set()
+    _wants_all.set()
+    kernel_list.start_helpers(kernel_list.by_receiver())
 
 
 def _announce() -> None:

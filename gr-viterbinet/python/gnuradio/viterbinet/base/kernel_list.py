@@ -23,6 +23,7 @@ LIST_FILE = Path(__file__).with_name("kernels.json")
 
 _PACKAGE = __name__.rsplit(".", 2)[0]
 _MOST_HELPERS = 3  # Each takes 200 MB, and the longest kernel bounds the gain.
+_RARE = "rare"  # An entry that separates what every run needs from the rest.
 
 used: list[tuple[str, Any]] = []  # By this process, in the list's form.
 
@@ -38,12 +39,17 @@ def register(function: Callable[..., Any], try_to_compile: Callable[[Any], bool]
     return name
 
 
+def note_rare_paths() -> None:
+    """For a rehearsal: what follows is needed only when frames fail, or with other settings."""
+    used.append((_RARE, []))
+
+
 def note_use(name: str, signature: Any) -> None:
     used.append((name, describe(signature)))
 
 
 @cache
-def parts() -> dict[str, list[Any]]:
+def by_receiver() -> dict[str, list[Any]]:
     try:
         return dict(json.loads(LIST_FILE.read_text()))
     except (OSError, ValueError):
@@ -52,7 +58,9 @@ def parts() -> dict[str, list[Any]]:
 
 def start_helpers_for(name: str) -> None:
     """A kernel that only one kind of receiver uses shows which is starting."""
-    users = [part for part, kernels in parts().items() if any(name == one for one, _ in kernels)]
+    users = [
+        part for part, kernels in by_receiver().items() if any(name == one for one, _ in kernels)
+    ]
     if len(users) == 1:
         start_helpers(users)
 
@@ -70,12 +78,15 @@ def start_helpers(names: Iterable[str]) -> None:
             atexit.register(_end, helper)
 
 
-def compile_next() -> bool:
+def compile_next(even_if_rare: bool = False) -> bool:
     """Compile the next expected kernel that nobody has begun. False if there is none."""
     while True:
         try:
             name, described = _to_do.popleft()
         except IndexError:
+            return False
+        if name == _RARE and not even_if_rare:
+            _to_do.appendleft((name, described))
             return False
         with suppress(Exception):  # The list is out of date.
             import_module(name.partition(":")[0], _PACKAGE)
@@ -87,13 +98,13 @@ def help_with(names: list[str]) -> None:
     """A helper's whole life."""
     parent = os.getppid()
     _expect(names)
-    while os.getppid() == parent and compile_next():
+    while os.getppid() == parent and compile_next(even_if_rare=True):
         pass
 
 
 def _expect(names: list[str]) -> None:
     _expected.update(names)
-    _to_do.extend(entry for name in names for entry in parts()[name])
+    _to_do.extend(entry for name in names for entry in by_receiver()[name])
 
 
 def _cores() -> int:

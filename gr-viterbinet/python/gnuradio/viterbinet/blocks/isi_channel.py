@@ -13,7 +13,7 @@ from ..channels.taps import fading_taps
 from ..recordings.tap_table import read_taps
 from .stream import Outputs, StreamBlock
 
-# Small, so that a new SNR is heard at once behind a throttle.
+# Small, so that a new SNR takes effect at once behind a throttle. Smaller is slower.
 _BUFFER_BYTES = 1 << 16
 
 

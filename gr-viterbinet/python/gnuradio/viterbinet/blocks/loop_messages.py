@@ -50,7 +50,7 @@ class CaptureHeader(NamedTuple):
 
 def capture_tag(capture: Capture, metadata: Metadata | None = None) -> Pmt:
     """The samples follow in the stream, where any finite value may stand for NaN."""
-    fields, arrays = _capture_parts(capture)
+    fields, arrays = _capture_contents(capture)
     fields["metadata"], arrays["missing"] = (
         metadata or {},
         np.flatnonzero(np.isnan(capture.samples)),
@@ -71,7 +71,7 @@ def read_capture_tag(tag: Pmt) -> CaptureHeader:
 
 
 def frame_tag(attempt: Attempt, length: int, route: Route) -> Pmt:
-    return _tag(length, *_attempt_parts(attempt, route))
+    return _tag(length, *_attempt_contents(attempt, route))
 
 
 def frame_length(tag: Pmt) -> int | None:
@@ -87,7 +87,7 @@ def read_frame_tag(tag: Pmt) -> tuple[Attempt, Route]:
 
 
 def outcome_message(outcome: Outcome, route: Route) -> Pmt:
-    fields, arrays = _attempt_parts(outcome.attempt, route)
+    fields, arrays = _attempt_contents(outcome.attempt, route)
     fields["ser"], fields["rounds"] = outcome.ser, outcome.rounds
     arrays["decisions"] = outcome.decisions
     if outcome.labels is not None:
@@ -136,7 +136,7 @@ def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _capture_parts(capture: Capture) -> tuple[dict[str, Any], dict[str, Array]]:
+def _capture_contents(capture: Capture) -> tuple[dict[str, Any], dict[str, Array]]:
     fields = {"offset": capture.offset, "readings": capture.readings._asdict()}
     arrays = {"preamble": capture.preamble}
     if capture.channel:
@@ -157,8 +157,8 @@ def _capture_of(fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> Captu
     )
 
 
-def _attempt_parts(attempt: Attempt, route: Route) -> tuple[dict[str, Any], dict[str, Array]]:
-    fields, arrays = _capture_parts(attempt.capture)
+def _attempt_contents(attempt: Attempt, route: Route) -> tuple[dict[str, Any], dict[str, Array]]:
+    fields, arrays = _capture_contents(attempt.capture)
     fields["settings"] = [attempt.is_initial, attempt.tracking, attempt.memory, attempt.is_adapted]
     fields["route"], arrays["samples"] = route, attempt.capture.samples
     arrays["model"] = np.frombuffer(model_to_bytes(attempt.model), np.uint8)

@@ -6,18 +6,18 @@ from ..likelihoods.model import Model
 from ..receiving.attempt import Outcome
 from ..receiving.background import BackgroundTrainer
 from ..receiving.status import status_of
-from ..receiving.trainer import Trainer
 from . import loop_messages, open_loop
 from .guard import GuardedBlock, Pmt
 from .loop_messages import Route
 from .status_port import StatusPort
+from .trainer_controls import TrainerControls
 
 # In live mode a quick update is waited for, or it would reach the stream a frame late. A longer
 # wait lets frames queue up.
 _PATIENCE_SECONDS = 0.01
 
 
-class meta_trainer(GuardedBlock):
+class meta_trainer(GuardedBlock, TrainerControls):
     """`frames` in from `frame_decoder`; out, `model` for `likelihood` and a `status` a frame.
 
     The feedback and tracking modes are set on `likelihood`, and arrive with each frame.
@@ -49,16 +49,8 @@ class meta_trainer(GuardedBlock):
         """The latest model, to save or to start another receiver from."""
         return self._trainer.stored_model
 
-    def set_threshold(self, threshold: float | None) -> None:
-        self._trainer.set_threshold(threshold)
-        self._threshold = threshold
-
-    def set_learning_rate(self, learning_rate: float) -> None:
-        self._trainer.set_learning_rate(learning_rate)
-        self._learning_rate = learning_rate
-
     def _reset(self) -> None:
-        self._trainer = Trainer(None, self._likelihood, self._threshold, self._learning_rate)
+        self._trainer = self._trainer_for(None, self._likelihood)
         self._background, self._frames = BackgroundTrainer(self._trainer), 0
 
     def _take(self, message: Pmt) -> None:

@@ -8,13 +8,13 @@ from ..likelihoods.kinds import LikelihoodChoice
 from ..likelihoods.model import ModelLike
 from ..receiving.loop import Receiver, Report
 from ..receiving.settings import Settings
-from ..receiving.trainer import Trainer
 from .no_frames import FOR_SAMPLES, NoFrames
 from .receiver_block import ReceiverBlock
 from .stream import Outputs
+from .trainer_controls import TrainerControls
 
 
-class receiver(ReceiverBlock):
+class receiver(ReceiverBlock, TrainerControls):
     """Samples in, one a symbol; payloads out on `pdus`, and a `status` for each frame.
 
     It finds the frames, learns the channel from them and follows it, with nothing to set.
@@ -52,17 +52,9 @@ class receiver(ReceiverBlock):
         super().__init__(
             "receiver",
             SAMPLE_TYPES[front.sample_type],
-            lambda: Trainer(front.model, likelihood, self._threshold, self._learning_rate),
+            lambda: self._trainer_for(front.model, likelihood),
             lambda trainer: Receiver(front, trainer, feedback),
         )
-
-    def set_threshold(self, threshold: float | None) -> None:
-        self._trainer.set_threshold(threshold)
-        self._threshold = threshold
-
-    def set_learning_rate(self, learning_rate: float) -> None:
-        self._trainer.set_learning_rate(learning_rate)
-        self._learning_rate = learning_rate
 
     def _begin(self) -> None:
         super()._begin()

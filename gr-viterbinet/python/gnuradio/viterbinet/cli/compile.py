@@ -4,7 +4,7 @@ import argparse
 import sys
 import time
 
-from ..base import jit, kernel_list
+from ..base import jit
 from .rehearsal import REHEARSALS
 
 
@@ -16,8 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    jit.compile_quietly()
-    kernel_list.start_helpers(kernel_list.parts())
+    jit.expect_all()
     for rehearse, purpose in REHEARSALS.values():
         print(f"compiling for {purpose} ...", end="", file=sys.stderr, flush=True)
         started = time.monotonic()

@@ -17,7 +17,8 @@ _RETRY_SECONDS = 0.01  # Long enough for the callback that swallowed it to have 
 
 @contextmanager
 def clean_interrupts() -> Iterator[None]:
-    signalled, retries = False, []
+    signalled = False
+    retries: list[threading.Timer] = []
 
     def interrupt(number: int, frame: object) -> None:
         nonlocal signalled

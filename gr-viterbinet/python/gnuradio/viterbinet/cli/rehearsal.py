@@ -12,6 +12,7 @@ from gnuradio import blocks, channels, gr
 from ..base.arrays import Array
 from ..base.constellation import Constellation
 from ..base.errors import ViterbiNetError
+from ..base.kernel_list import note_rare_paths
 from ..blocks.bcjr_detector import bcjr_detector
 from ..blocks.equalizer import equalizer
 from ..blocks.fsk_decoder import fsk_decoder
@@ -57,6 +58,10 @@ def rehearse_radio(frame_format: LinkFormat, sps: float, **options: Any) -> None
 
 
 def _radio() -> None:
+    top, link = gr.top_block(), [radio_transmitter(source="stream"), radio_receiver()]
+    top.connect(blocks.vector_source_b([0] * 500), *link)
+    run_flowgraph(top, link)
+    note_rare_paths()
     rehearse_radio(LinkFormat(), 4)
     rehearse_radio(LinkFormat("qpsk"), 10.5, likelihood="density")
     rehearse_radio(LinkFormat(code="convolutional"), 4)
@@ -64,6 +69,9 @@ def _radio() -> None:
 
 def _satellites() -> None:
     rng = np.random.default_rng(0)
+    clean = np.repeat(2.0 * np.concatenate(_frames(Ax100Format(), 99, 2)) - 1, 5)
+    _feed(clean, partial(fsk_decoder, Ax100Format(), 48000, 9600))
+    note_rare_paths()
     for frame_format in (Ax100Format(), Ax25Format()):
         symbols = np.concatenate([*_frames(frame_format, 99, 3), rng.integers(2, size=3000)])
         audio = np.repeat(2.0 * symbols - 1, 5) + 0.8 * rng.standard_normal(5 * len(symbols))
@@ -90,7 +98,7 @@ def _models() -> None:
         constellation = Constellation.of(name)
         symbols = np.random.default_rng(0).integers(constellation.order, size=12_000)
         samples = IsiChannel(taps, 10)(constellation.points[symbols])
-        for sps, kind in ((1, "linear"), (1, "density"), (2, "auto")):
+        for sps, kind in ((1, "linear"), (1, "density"), (2, "auto"), (9, "linear")):
             received = np.repeat(samples, sps)
             model = train(
                 received[: 3000 * sps], symbols[:3000], constellation=name, likelihood=kind, sps=sps

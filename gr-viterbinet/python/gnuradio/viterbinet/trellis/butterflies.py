@@ -100,7 +100,7 @@ def _limited(builder: Any, costs: Value) -> Value:
 def _store_bits(builder: Any, address: Value, masks: Vectors) -> None:
     while masks[0].type.count < 8 and len(masks) > 1:
         lanes = range(2 * masks[0].type.count)
-        masks = [shuffle(builder, *masks[k : k + 2], lanes) for k in range(0, len(masks), 2)]
+        masks = [shuffle(builder, masks[k], masks[k + 1], lanes) for k in range(0, len(masks), 2)]
     for index, mask in enumerate(masks):
         count = mask.type.count
         word = ir.IntType(max(count, 8))

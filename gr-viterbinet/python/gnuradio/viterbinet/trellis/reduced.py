@@ -1,4 +1,7 @@
-"""A reduced-state search (the M-algorithm), for trellises too large to search in full."""
+"""A reduced-state search, for trellises too large to search in full.
+
+It is the M-algorithm (Anderson and Mohan, IEEE Trans. Commun., 1984).
+"""
 
 import numpy as np
 
@@ -11,7 +14,9 @@ from .structure import Trellis
 
 MAX_SURVIVORS = 4096
 
-_BEAM_NATS = 40  # A path this far behind the best is dropped even if there is room for it.
+# A path this far behind the best is dropped even if there is room for it. Lower loses the true path
+# after an impulse, and higher is slower.
+_BEAM_NATS = 40
 
 
 class ReducedSearch(Search):

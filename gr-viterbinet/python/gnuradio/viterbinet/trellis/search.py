@@ -9,7 +9,10 @@ from .structure import Trellis
 
 
 def decision_depth(trellis: Trellis) -> int:
-    """Symbols after which the survivors have as good as always merged."""
+    """Symbols after which the survivors have as good as always merged.
+
+    Less costs errors on channels with spectral nulls, and more only adds latency.
+    """
     return max(64, 12 * trellis.memory)
 
 
@@ -40,8 +43,8 @@ class Search(ABC):
 
     def flush(self) -> Array:
         """End the stream, and return the remaining decisions."""
-        unheard = self._advance(self._blank(max(self._delay, 0)))
-        return self._line_up(np.concatenate([unheard, self._finish()]))
+        beyond = self._advance(self._blank(max(self._delay, 0)))
+        return self._line_up(np.concatenate([beyond, self._finish()]))
 
     def run(self, inputs: Array) -> Array:
         """Search a whole stream at once."""
