@@ -81,13 +81,13 @@ class QuantisedNoise(Noise):
 
 @dataclass(frozen=True)
 class Scenario:
-    """sample = noise(10 ** (snr_db / 20) * bend(taps * points)), for each set of taps in turn."""
+    """sample = noise(10 ** (snr_db / 20) * nonlinearity(taps * points)), for each set of taps."""
 
     constellation: str
     tap_sets: list[Array]
     snr_db: float
     noise: Noise = field(default_factory=GaussianNoise)
-    bend: Callable[[Array], Array] = np.positive
+    nonlinearity: Callable[[Array], Array] = np.positive
 
     def trellis(self) -> Trellis:
         return Trellis.of(self.constellation, len(self.tap_sets[0]))
@@ -103,7 +103,7 @@ class Scenario:
         return self.noise.costs(samples[:, None], self._means(taps))
 
     def _means(self, taps: Array) -> Array:
-        return 10 ** (self.snr_db / 20) * self.bend(self.trellis().branch_points @ taps)
+        return 10 ** (self.snr_db / 20) * self.nonlinearity(self.trellis().branch_points @ taps)
 
 
 _GAMMAS = [decaying_taps(gamma) for gamma in np.arange(1, 21) / 10]
@@ -115,7 +115,7 @@ SCENARIOS = {
     "awgn": Scenario("bpsk", _GAMMAS, 8),
     "poisson": Scenario("ook", _GAMMAS, 28, PoissonNoise()),
     "alpha-stable": Scenario("bpsk", _HARSH, 22, StableNoise()),
-    "saturating": Scenario("bpsk", _MILD, 12.3, bend=np.tanh),
+    "saturating": Scenario("bpsk", _MILD, 12.3, nonlinearity=np.tanh),
     "qpsk": Scenario("qpsk", _COMPLEX, 7.3),
     "laplace": Scenario("bpsk", _MILD, 9, MixtureNoise((1, stats.laplace()))),
     "uniform": Scenario("bpsk", _MILD, 3.3, MixtureNoise((1, stats.uniform(-1.7, 3.4)))),
@@ -127,10 +127,13 @@ SCENARIOS = {
     "speckle": Scenario("bpsk", _MILD, 4, SpeckleNoise()),
     "3-bit": Scenario("bpsk", _MILD, 8, QuantisedNoise()),
     "receiver-compression": Scenario("bpsk", _MILD, 7, CompressedNoise()),
-    "clipped": Scenario("bpsk", _MILD, 12, bend=lambda level: level.clip(-0.9, 0.9)),
-    "square-law": Scenario("ook", _MILD, 9.5, bend=np.square),
+    "clipped": Scenario("bpsk", _MILD, 12, nonlinearity=lambda level: level.clip(-0.9, 0.9)),
+    "square-law": Scenario("ook", _MILD, 9.5, nonlinearity=np.square),
     "qpsk-compressed": Scenario(
-        "qpsk", _COMPLEX, 14, bend=lambda z: z / np.hypot(1, abs(z)) * np.exp(0.3j * abs(z) ** 2)
+        "qpsk",
+        _COMPLEX,
+        14,
+        nonlinearity=lambda z: z / np.hypot(1, abs(z)) * np.exp(0.3j * abs(z) ** 2),
     ),
     "qpsk-impulses": Scenario("qpsk", _COMPLEX, 10, CircularImpulses()),
     "qpsk-axis-impulses": Scenario("qpsk", _COMPLEX, 10, _IMPULSES),

@@ -46,9 +46,9 @@ def test_the_stable_density_is_levys_where_that_has_a_closed_form():
 def test_fading_follows_the_papers_formula():
     expected = np.exp(-0.6) * (0.8 + 0.2 * np.cos(2 * np.pi * 8 / 21))
     assert fading_taps(8)[7, 3] == pytest.approx(expected)
-    heard = through(snr_db=120)[7 * 2040 : 8 * 2040] / 1e6
+    received = through(snr_db=120)[7 * 2040 : 8 * 2040] / 1e6
     clean = signal.lfilter(fading_taps(8)[7], 1, POINTS)[7 * 2040 : 8 * 2040]
-    np.testing.assert_allclose(heard, clean, atol=1e-4)
+    np.testing.assert_allclose(received, clean, atol=1e-4)
 
 
 @pytest.mark.parametrize("noise", ["gaussian", "poisson", "stable"])

@@ -132,8 +132,8 @@ def test_a_saved_model_gives_the_same_costs(channel_and_model, tmp_path):
 def test_a_lesson_that_lacks_most_branches_does_no_harm(channel_and_model):
     channel, model = channel_and_model
     symbols = np.zeros(2040, np.uint8)
-    lesson = Pilots.of(BPSK, channel(2.0 * symbols - 1), symbols)
-    updated = Model(model.likelihood.update(lesson, 0.002), "float")
+    pilots = Pilots.of(BPSK, channel(2.0 * symbols - 1), symbols)
+    updated = Model(model.likelihood.update(pilots, 0.002), "float")
     errors, ideal = errors_and_ideal(updated, channel)
     assert errors < 1.2 * ideal
 

@@ -50,11 +50,9 @@ def test_auto_comes_close_to_the_true_likelihood(name, pilots, kind, limit):
 def test_wild_outliers_do_not_blow_a_first_fit_up(name, seed):
     taps, snr_db, _, constellation = CHANNELS[name]
     trellis = Trellis.of(constellation, len(taps))
-    sketch = Density.fit_roughly(
-        trellis, Pilots.of(trellis, *labelled(5000, *CHANNELS[name], seed))
-    )
-    assert sketch.channel.coefficients[1:] / 10 ** (snr_db / 20) == pytest.approx(taps, abs=0.03)
-    assert sketch.spreads.max() < 4
+    rough = Density.fit_roughly(trellis, Pilots.of(trellis, *labelled(5000, *CHANNELS[name], seed)))
+    assert rough.channel.coefficients[1:] / 10 ** (snr_db / 20) == pytest.approx(taps, abs=0.03)
+    assert rough.spreads.max() < 4
 
 
 @pytest.mark.parametrize("is_axial", [False, True])

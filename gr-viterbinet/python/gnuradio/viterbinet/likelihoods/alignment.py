@@ -8,9 +8,9 @@ from ..base.constellation import Constellation
 from ..trellis.structure import MAX_FULL_BRANCHES
 from . import robust
 
-MAX_DELAY = 1024
+MAX_DELAY = 1024  # Symbols, either way.
 
-_MAX_PILOTS = 20_000
+_MAX_PILOTS = 20_000  # More would only show taps that are too weak to repay their branches.
 _MAX_REACH = 15  # Taps looked at on each side of the strongest.
 _SIGNIFICANT = 25.0  # The strongest tap's power over its estimate's variance.
 
@@ -77,13 +77,13 @@ def _strongest_lag(samples: Array, points: Array, lags: range) -> int:
 def _tap_evidence(samples: Array, points: Array, peak: int, reach: int) -> tuple[Array, int]:
     """Each tap's power over its estimate's variance, from lag `peak - reach` on; and the pilots."""
     targets = _cut(samples, peak, len(points), np.nan)
-    heard = np.isfinite(targets)
-    count = int(heard.sum())
+    is_valid = np.isfinite(targets)
+    count = int(is_valid.sum())
     if count < 2 * reach + 8:
         return np.zeros(1), count
     design = np.ones((count, 2 * reach + 2), points.dtype)
-    design[:, 1:] = sliding_window_view(np.pad(points, reach), 2 * reach + 1)[heard, ::-1]
-    coefficients, variance = robust.regress(design, targets[heard])
+    design[:, 1:] = sliding_window_view(np.pad(points, reach), 2 * reach + 1)[is_valid, ::-1]
+    coefficients, variance = robust.regress(design, targets[is_valid])
     powers = abs(coefficients[1:]) ** 2 * points.var()
     # Interference 30 dB below the signal causes no errors, however clean the pilots.
     noise = max(variance, 1e-3 * powers.sum())

@@ -14,9 +14,9 @@ from .protocol import Likelihood, Pilots
 from .warped import Warped
 
 _WORTHWHILE_NATS = 0.004  # A sample. A smaller misfit costs under 3% in SER.
-_MAX_JUDGED_COSTS = 1 << 20
-_CLASSIFIER_NATS = 0.05
-_CLASSIFIER_PILOTS_A_BRANCH = 50
+_MAX_JUDGED_COSTS = 1 << 20  # Pilots times branches in a comparison. More only takes longer.
+_CLASSIFIER_NATS = 0.05  # A sample. For a smaller misfit the classifier loses, after seconds.
+_CLASSIFIER_PILOTS_A_BRANCH = 50  # With fewer it cannot learn a shape for each branch.
 
 
 def choose(trellis: Trellis, pilots: Pilots) -> Likelihood:
@@ -54,7 +54,7 @@ def _without_chance_offset(linear: Linear, count: int) -> Linear:
 
 
 def _contradicts_linear(linear: Linear, pilots: Pilots) -> bool:
-    """Score tests for non-Gaussian noise, an uneven spread, a bend, and any other wrong mean."""
+    """Score tests for non-Gaussian noise, an uneven spread, nonlinearity, and other wrong means."""
     errors, is_complex = linear.errors(pilots), np.iscomplexobj(linear.means)
     count, axes = len(errors), robust.axes(errors)
     powers = abs(errors) ** 2 / axes
@@ -73,12 +73,12 @@ def _contradicts_linear(linear: Linear, pilots: Pilots) -> bool:
     centred = linear.means - linear.means.mean()
     centred /= abs(centred).max() + 1e-300
     ones = np.ones(len(levels))
-    bends = np.column_stack([ones, centred, formulas.bend_terms(np, centred, is_complex)[:, :3]])
+    curves = np.column_stack([ones, centred, formulas.bend_terms(np, centred, is_complex)[:, :3]])
     spreads = np.column_stack([ones, levels, levels**2])
     tests = [
         (count * (tails + skew), 2),
         (_explained(spreads, power_means, counts) * axes / 2, 2),
-        (_explained(bends, error_means, counts), 3 * axes),
+        (_explained(curves, error_means, counts), 3 * axes),
         (counts @ abs(error_means) ** 2, axes * (np.count_nonzero(counts) - linear.trellis.memory)),
     ]
     return any(_matters(value, freedom, count, _WORTHWHILE_NATS) for value, freedom in tests)

@@ -12,12 +12,14 @@ from ..base.errors import require
 from ..trellis.structure import Trellis
 from . import robust
 from .classifier_mixture import Mixture, fit_mixture
-from .classifier_training import HIDDEN_UNITS, Lesson, Recipe, initial_layers, train_networks
+from .classifier_training import HIDDEN_UNITS, Recipe, TrainingSet, initial_layers, train_networks
 from .protocol import Likelihood, Pilots, stored
 
-MAX_CLASSES = 1024
+MAX_CLASSES = 1024  # Branches. With more, most would have no pilot.
 
+# Of the mixture for p(sample). With fewer pilots each, components collapse onto single pilots.
 _MAX_COMPONENTS, _PILOTS_A_COMPONENT = 32, 16
+# The gain spreads the samples over the sigmoids' range. Past so many half-widths they are clipped.
 _FEATURE_GAIN, _MAX_REACHES = 4.0, 1e3
 _ROWS_AT_A_TIME = 4096
 
@@ -62,15 +64,15 @@ class Classifier(Likelihood):
 
     @classmethod
     def _train(cls, models: list[Self], pilot_sets: Sequence[Pilots], recipe: Recipe) -> list[Self]:
-        lessons = [
-            Lesson(model._features(pilots.samples), pilots.branches, pilots.weights)
+        training_sets = [
+            TrainingSet(model._features(pilots.samples), pilots.branches, pilots.weights)
             for model, pilots in zip(models, pilot_sets, strict=True)
         ]
         models = [
             model._expecting(1 + np.bincount(labels, weights, model.trellis.branches))
-            for model, (_, labels, weights) in zip(models, lessons, strict=True)
+            for model, (_, labels, weights) in zip(models, training_sets, strict=True)
         ]
-        networks = train_networks([model.layers for model in models], lessons, recipe)
+        networks = train_networks([model.layers for model in models], training_sets, recipe)
         return [
             replace(model, layers=layers) for model, layers in zip(models, networks, strict=True)
         ]
@@ -95,9 +97,9 @@ class Classifier(Likelihood):
     def costs(self, samples: Array) -> Array:
         costs = np.zeros((len(samples), self.trellis.branches), np.float32)
         log_priors = np.log(self.label_counts / self.label_counts.sum())
-        heard = np.flatnonzero(np.isfinite(samples))
-        for start in range(0, len(heard), _ROWS_AT_A_TIME):
-            rows = heard[start : start + _ROWS_AT_A_TIME]
+        valid = np.flatnonzero(np.isfinite(samples))
+        for start in range(0, len(valid), _ROWS_AT_A_TIME):
+            rows = valid[start : start + _ROWS_AT_A_TIME]
             features = self._features(samples[rows])
             # The mixture describes the features; their slope turns that into the samples' density.
             log_slopes = np.log(_FEATURE_GAIN / self.reach / np.cosh(features / _FEATURE_GAIN))
@@ -157,5 +159,5 @@ class PaperClassifier(Classifier):
 def _features(samples: Array, centre: Array, reach: float) -> Array:
     """The network's input, of shape (N, axes): free of gain, and logarithmic in outliers."""
     scaled = (robust.widen(samples) - centre) / reach
-    parts = scaled.view(np.float64).reshape(len(samples), -1).clip(-_MAX_REACHES, _MAX_REACHES)
-    return (_FEATURE_GAIN * np.arcsinh(parts)).astype(np.float32)
+    columns = scaled.view(np.float64).reshape(len(samples), -1).clip(-_MAX_REACHES, _MAX_REACHES)
+    return (_FEATURE_GAIN * np.arcsinh(columns)).astype(np.float32)

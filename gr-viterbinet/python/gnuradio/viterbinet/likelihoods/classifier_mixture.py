@@ -7,7 +7,7 @@ import numpy as np
 
 from ..base.arrays import Array
 
-_MAX_SAMPLES = 2048
+_MAX_SAMPLES = 2048  # For EM. More cost time, and p(sample) changes no decision.
 
 
 class Mixture(NamedTuple):

@@ -11,7 +11,7 @@ from .threads import single_threaded_torch
 
 HIDDEN_UNITS = (100, 50)
 
-_CELLS = 96
+_CELLS = 96  # Into which real samples are pooled. Fewer blur the branches, and more are slower.
 _CELL_REACH = 6.0  # In features. Cells widen beyond it.
 
 
@@ -25,7 +25,7 @@ class Recipe(NamedTuple):
     literal: bool = False  # As published: a constant learning rate, and no pooling.
 
 
-class Lesson(NamedTuple):
+class TrainingSet(NamedTuple):
     """One network's training set."""
 
     features: Array  # Shape (N, inputs).
@@ -44,16 +44,18 @@ def initial_layers(inputs: int, classes: int) -> list[Array]:
 
 
 def train_networks(
-    networks: Sequence[list[Array]], lessons: Sequence[Lesson], recipe: Recipe
+    networks: Sequence[list[Array]], training_sets: Sequence[TrainingSet], recipe: Recipe
 ) -> list[list[Array]]:
-    """Each network's layers after training on its own lesson. The lessons are of one size."""
+    """Each network's layers after training on its own set. The sets are of one size."""
     import torch
 
-    (count, inputs), classes = lessons[0].features.shape, networks[0][-1].size
+    (count, inputs), classes = training_sets[0].features.shape, networks[0][-1].size
     batch = min(recipe.batch, count)
     steps = min(recipe.steps, recipe.epochs * (count // batch))
     pooled = inputs == 1 and not recipe.literal
-    batches = _pooled(lessons, classes) if pooled else _shuffled(lessons, classes, batch)
+    batches = (
+        _pooled(training_sets, classes) if pooled else _shuffled(training_sets, classes, batch)
+    )
     shapes, sizes = zip(*((layer.shape, layer.size) for layer in networks[0]), strict=True)
     with single_threaded_torch():
         # One tensor holds every weight, because Adam's overhead is for each tensor.
@@ -80,30 +82,32 @@ def train_networks(
     ]
 
 
-def _shuffled(lessons: Sequence[Lesson], classes: int, batch: int) -> Iterator[tuple[Array, Array]]:
+def _shuffled(
+    training_sets: Sequence[TrainingSet], classes: int, batch: int
+) -> Iterator[tuple[Array, Array]]:
     """Features of shape (networks, batch, inputs), and weights by class for each of those rows."""
-    features, labels, weights = (np.stack(same) for same in zip(*lessons, strict=True))
-    shares = weights / weights.mean(1, keepdims=True) / batch
+    features, labels, weights = (np.stack(same) for same in zip(*training_sets, strict=True))
+    fractions = weights / weights.mean(1, keepdims=True) / batch
     rng, count = np.random.default_rng(0), labels.shape[1]
     while True:
         for rows in rng.permutation(count)[: count - count % batch].reshape(-1, batch):
-            targets = np.zeros((len(lessons), batch, classes), np.float32)
-            np.put_along_axis(targets, labels[:, rows, None], shares[:, rows, None], axis=2)
+            targets = np.zeros((len(training_sets), batch, classes), np.float32)
+            np.put_along_axis(targets, labels[:, rows, None], fractions[:, rows, None], axis=2)
             yield features[:, rows], targets
 
 
-def _pooled(lessons: Sequence[Lesson], classes: int) -> Iterator[tuple[Array, Array]]:
+def _pooled(training_sets: Sequence[TrainingSet], classes: int) -> Iterator[tuple[Array, Array]]:
     """The same for real samples, merged with their neighbours: every step then sees them all."""
-    features = np.empty((len(lessons), _CELLS, 1), np.float32)
-    targets = np.empty((len(lessons), _CELLS, classes), np.float32)
-    for index, (column, labels, weights) in enumerate(lessons):
-        values, shares = column[:, 0], weights / weights.sum()
+    features = np.empty((len(training_sets), _CELLS, 1), np.float32)
+    targets = np.empty((len(training_sets), _CELLS, classes), np.float32)
+    for index, (column, labels, weights) in enumerate(training_sets):
+        values, fractions = column[:, 0], weights / weights.sum()
         # Half by rank and half by value, so that a cell is neither crowded nor wide.
         ranks = np.searchsorted(np.sort(values), values) / len(values)
         places = (ranks + 0.5 + np.arctan(values / _CELL_REACH) / np.pi) / 2
         cells = (places * _CELLS).astype(np.int64)
-        totals = np.bincount(cells * classes + labels, shares, _CELLS * classes)
+        totals = np.bincount(cells * classes + labels, fractions, _CELLS * classes)
         targets[index] = totals.reshape(_CELLS, classes)
-        sums = np.bincount(cells, shares * values, _CELLS)
+        sums = np.bincount(cells, fractions * values, _CELLS)
         features[index, :, 0] = sums / np.maximum(targets[index].sum(1), 1e-30)
     return repeat((features, targets))

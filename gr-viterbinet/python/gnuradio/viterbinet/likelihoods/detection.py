@@ -14,7 +14,7 @@ from .parametric import Parametric
 from .protocol import Likelihood, costs_of
 from .table import CostTable
 
-_DEFAULT_SURVIVORS = 64
+_DEFAULT_SURVIVORS = 64  # Fewer are faster, and lose the true path where the first taps are weak.
 _COSTS_AT_A_TIME = 1 << 16  # They stay in the processor's cache, and memory stays flat.
 
 

@@ -10,7 +10,7 @@ from ..base.arrays import Array, as_samples
 from ..dsp.shortening import Moments, Shortener
 from .linear import Linear
 
-_LENGTH_IN_MEMORIES = 8
+_LENGTH_IN_MEMORIES = 8  # A shorter filter leaves interference from later symbols.
 _WORTHWHILE_GAIN = 1.25  # In the first tap's SNR.
 
 
@@ -21,12 +21,12 @@ class MinimumPhaseFilter:
         taps, memory = channel.coefficients[1:], channel.trellis.memory
         length, power = _LENGTH_IN_MEMORIES * memory, channel.trellis.constellation.power
         noise = channel.spread**2 * (1 + np.iscomplexobj(taps))
-        # Row k: how each filter tap hears the symbol k back. The trellis takes the last rows.
-        heard = np.array([np.convolve(unit, taps) for unit in np.eye(length)]).T
-        paths = np.roll(heard, 1 - length, axis=0).T
+        # Row k: each filter tap's response to the symbol k back. The trellis takes the last rows.
+        responses = np.array([np.convolve(unit, taps) for unit in np.eye(length)]).T
+        paths = np.roll(responses, 1 - length, axis=0).T
         moments = Moments.of_channel(paths, memory, power, noise * np.eye(length))
         self._taps = Shortener(moments).design(memory)[0]
-        leftover, target = np.split(heard @ self._taps, [length - 1])
+        leftover, target = np.split(responses @ self._taps, [length - 1])
         variance = noise * np.linalg.norm(self._taps) ** 2 + power * np.linalg.norm(leftover) ** 2
         spread = channel.spread * np.sqrt(variance / noise)
         self.channel = Linear(channel.trellis, np.concatenate([[0], target]), spread)
@@ -36,7 +36,7 @@ class MinimumPhaseFilter:
 
     def push(self, samples: Array) -> Array:
         centred = samples - self._offset
-        # What was not heard, or is wild, would spread over the filter's whole length.
+        # What is missing or wild would spread over the filter's whole length.
         return self._filter(np.where(abs(centred) < self._limit, centred, 0))
 
     def flush(self) -> Array:

@@ -86,13 +86,13 @@ def costs_of(likelihood: Likelihood, samples: Array) -> Array:
     """Costs as the searches take them, from any likelihood: float32, and zero for NaN."""
     if likelihood._takes_any_sample:
         return likelihood.costs(samples)
-    heard = np.isfinite(samples)
+    is_valid = np.isfinite(samples)
     costs = np.zeros((len(samples), likelihood.trellis.branches), np.float32)
-    if heard.any():
-        found = likelihood.costs(samples[heard])
-        wanted = (np.count_nonzero(heard), likelihood.trellis.branches)
+    if is_valid.any():
+        found = likelihood.costs(samples[is_valid])
+        wanted = (np.count_nonzero(is_valid), likelihood.trellis.branches)
         require(found.shape == wanted, f"{likelihood.kind} gave costs {found.shape}, not {wanted}")
-        costs[heard] = found
+        costs[is_valid] = found
     return costs
 
 

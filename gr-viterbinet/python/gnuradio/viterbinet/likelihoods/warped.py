@@ -1,4 +1,4 @@
-"""A linear Gaussian channel, heard through a receiver that clips or compresses."""
+"""A linear Gaussian channel, seen through a receiver that clips or compresses."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -13,21 +13,21 @@ from .linear import Linear
 from .parametric import sum_by_branch
 from .protocol import Likelihood, Pilots, stored
 
-_ROUNDS = 8
-_MAX_KNOTS = 48
+_ROUNDS = 8  # Fewer leave a hard clip partly undone.
+_MAX_KNOTS = 48  # More would follow the noise in the quantiles.
 
 
 @dataclass(frozen=True, eq=False)
 class Warped(Likelihood):
     """Real samples pass a learned rising curve, which undoes what was done to signal and noise.
 
-    The density model's bend acts before the noise, so it cannot describe this.
+    The density model's nonlinearity acts before the noise, so it cannot describe this.
     """
 
     kind = "warped"
 
     trellis: Trellis
-    heard: Array  # The curve's knots, shape (knots,): sample values, rising.
+    knots: Array  # Shape (knots,): sample values, rising.
     straight: Array  # What each stands for.
     linear: Linear  # The channel before the curve.
 
@@ -37,48 +37,48 @@ class Warped(Likelihood):
         count = len(pilots.samples)
         ordered = np.sort(pilots.samples).astype(np.float64)
         # Groups of neighbours make the knots. They are small at the ends, and never split a tie.
-        shares = 0.5 - np.cos(np.linspace(0, np.pi, min(int(count**0.5), _MAX_KNOTS))[:-1]) / 2
-        edges = ordered[(shares * count).astype(int)]
+        fractions = 0.5 - np.cos(np.linspace(0, np.pi, min(int(count**0.5), _MAX_KNOTS))[:-1]) / 2
+        edges = ordered[(fractions * count).astype(int)]
         firsts, ends = (np.searchsorted(ordered, edges, side) for side in ("left", "right"))
         firsts = np.unique([*firsts, *ends[(ends > firsts + 1) & (ends < count)]])
         sizes = np.diff(firsts, append=count)
-        heard = np.add.reduceat(ordered, firsts) / sizes
+        knots = np.add.reduceat(ordered, firsts) / sizes
         straight = (firsts + sizes / 2) / count
         counts = sum_by_branch(trellis, pilots.branches, pilots.weights)
         for _ in range(_ROUNDS):
-            linear = Linear.fit(trellis, _straighten(pilots, heard, straight))
-            model = cls(trellis, heard, straight, linear)
+            linear = Linear.fit(trellis, _straighten(pilots, knots, straight))
+            model = cls(trellis, knots, straight, linear)
             straight = np.add.reduceat(_quantiles(linear, counts, count), firsts) / sizes
         return model
 
     def update(self, pilots: Pilots, learning_rate: float) -> Self:
-        straightened = _straighten(pilots, self.heard, self.straight)
+        straightened = _straighten(pilots, self.knots, self.straight)
         return replace(self, linear=self.linear.update(straightened, learning_rate))
 
     def costs(self, samples: Array) -> Array:
-        slopes = np.interp(samples, self.heard, np.gradient(self.straight, self.heard))
-        costs = self.linear.costs(np.interp(samples, self.heard, self.straight).astype(np.float32))
+        slopes = np.interp(samples, self.knots, np.gradient(self.straight, self.knots))
+        costs = self.linear.costs(np.interp(samples, self.knots, self.straight).astype(np.float32))
         return costs - np.log(slopes + 1e-30, dtype=np.float32)[:, None]
 
     def span(self) -> tuple[complex, float]:
-        low, high = np.interp(np.quantile(self.linear.means, [0, 1]), self.straight, self.heard)
-        return (low + high) / 2, max(high - low, np.diff(self.heard).min()) / 2
+        low, high = np.interp(np.quantile(self.linear.means, [0, 1]), self.straight, self.knots)
+        return (low + high) / 2, max(high - low, np.diff(self.knots).min()) / 2
 
     def save(self) -> dict[str, Array]:
-        return {"heard": self.heard, "straight": self.straight, **self.linear.save()}
+        return {"heard": self.knots, "straight": self.straight, **self.linear.save()}
 
     @classmethod
     def load(cls, trellis: Trellis, arrays: Mapping[str, Array]) -> Self:
-        heard = stored(arrays, "heard", None)
-        require(len(heard) > 1 and (np.diff(heard) > 0).all(), "the curve's knots do not rise")
+        knots = stored(arrays, "heard", None)
+        require(len(knots) > 1 and (np.diff(knots) > 0).all(), "the curve's knots do not rise")
         stored(arrays, "coefficients", 1 + trellis.memory)  # They must be real.
         return cls(
-            trellis, heard, stored(arrays, "straight", len(heard)), Linear.load(trellis, arrays)
+            trellis, knots, stored(arrays, "straight", len(knots)), Linear.load(trellis, arrays)
         )
 
 
-def _straighten(pilots: Pilots, heard: Array, straight: Array) -> Pilots:
-    return pilots._replace(samples=np.interp(pilots.samples, heard, straight).astype(np.float32))
+def _straighten(pilots: Pilots, knots: Array, straight: Array) -> Pilots:
+    return pilots._replace(samples=np.interp(pilots.samples, knots, straight).astype(np.float32))
 
 
 def _quantiles(linear: Linear, counts: Array, count: int) -> Array:

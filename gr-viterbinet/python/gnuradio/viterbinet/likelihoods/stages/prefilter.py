@@ -51,10 +51,10 @@ class Inputs:
             rows[self.taps : 2 * self.taps] = windows.T.conj()
         if len(self.products):
             taps = rows[: self.taps]
-            parts = np.stack([taps.real, taps.imag], 1) if np.iscomplexobj(taps) else taps
-            parts = np.vstack([parts.reshape(-1, len(windows)), rows[-1].real])
+            planar = np.stack([taps.real, taps.imag], 1) if np.iscomplexobj(taps) else taps
+            planar = np.vstack([planar.reshape(-1, len(windows)), rows[-1].real])
             first, second, third = self.products.T
-            rows[-1 - len(first) : -1] = parts[first] * parts[second] * parts[third]
+            rows[-1 - len(first) : -1] = planar[first] * planar[second] * planar[third]
         return rows
 
 
@@ -95,16 +95,16 @@ class Prefilter:
         if axes == 2:
             on_axes[: inputs.taps, 1] = 1j * (direct - mirrored)
 
-        def parts(values: Array) -> Array:
+        def planar(values: Array) -> Array:
             return np.array([values.real, values.imag][:axes], np.float32)
 
         lags, places = np.divmod(inputs.products, channels)
         places[lags < 0] = channels
         return (
-            kernels.whole_taps(parts(on_axes.reshape(-1, channels).T)),
-            parts(self.weights[-1]),
+            kernels.whole_taps(planar(on_axes.reshape(-1, channels).T)),
+            planar(self.weights[-1]),
             np.stack([places, lags.clip(0)], axis=-1),
-            parts(self.weights[-1 - len(places) : -1]),
+            planar(self.weights[-1 - len(places) : -1]),
         )
 
     def describe(self) -> str:

@@ -107,7 +107,9 @@ def _refine(path: SignalPath, drift: Drift, first: int, levels: bool) -> Window:
     """Gauss-Newton on the decisions. The rates move only if they clearly must."""
     window = path.window(drift.at(first + _JUDGED // 2), first, _JUDGED)
     # A clock's rate does not jump, and a false one would soon slip a symbol.
-    sloping = [k for k, one in enumerate(path.free) if one == PHASE or (one == TIMING and not first)]
+    sloping = [
+        k for k, one in enumerate(path.free) if one == PHASE or (one == TIMING and not first)
+    ]
     for _ in range(_ROUNDS if window.misfit < np.inf else 0):
         slopes, times = path.slopes(window), np.arange(_JUDGED) - _JUDGED // 2
         steps, variances = path.measure(window, np.vstack([slopes, slopes[sloping] * times]))

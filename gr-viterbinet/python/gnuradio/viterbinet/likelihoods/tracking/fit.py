@@ -45,6 +45,7 @@ class BranchFit:
         floor = _HARMLESS_SPREAD * robust.spacing(self.trellis.constellation) * abs(taps).max()
         self._spreads = np.maximum(self.noise_spreads, floor + 1e-30)
         self._scales = as_samples(1 / (_SATURATION * self._spreads))
+        self.outlier_level = 0.6 / self._expected  # The misfit of an error of 3.7 spreads.
         self.edge = _EDGE + self.trellis.memory
 
     def with_taps(self, metric: Parametric) -> "BranchFit":
@@ -161,14 +162,15 @@ def _robust_moments(places: Array, widths: Array, costs: Array) -> tuple[Array, 
     masses /= masses.sum(axis=0)
     means, is_complex = places[costs.argmin(axis=0)], np.iscomplexobj(places)
     spreads = np.full(len(means), np.ptp(places.real) / 100)
-    gaussian = 0.159 if is_complex else 0.0861  # The mean of `_bounded`.
+    # For Gaussian noise: the mean of `_bounded`, and what is left of it when clipped at twice that.
+    gaussian, kept = (0.160, 0.939) if is_complex else (0.0862, 0.808)
     for _ in range(12):
         bounded = _bounded(abs(places[:, None] - means) / spreads)
         weights = masses * (1 - bounded)
         means = places @ weights / weights.sum(axis=0)
-        # Half of the Gaussian's share suffices to set the scale, so heavy tails do not widen it.
+        # Only the smaller errors set the scale, so heavy tails do not widen it.
         near = np.minimum(bounded, 2 * gaussian)
-        ratio = (masses * near).sum(axis=0) / ((0.84 if is_complex else 0.78) * gaussian)
+        ratio = (masses * near).sum(axis=0) / (kept * gaussian)
         spreads = spreads * ratio.clip(0.05, 20) ** 0.8 + 1e-30
     bounded = _bounded(abs(places[:, None] - means) / spreads)
     return means, spreads, max(float((masses * bounded).sum(axis=0).mean()), gaussian)

@@ -140,7 +140,7 @@ def _verdicts(fit: BranchFit, rows: Array) -> Array:
     mean_misfits = fit.row_misfits(rows, branches)
     samples, branches = (one[:, fit.edge : -fit.edge] for one in (rows, branches))
     misfits, means = fit.misfits(samples, branches), fit.means[branches] - fit.centre
-    is_tame = misfits < 6
+    is_tame = misfits < fit.outlier_level
     errors = np.where(is_tame, samples, fit.centre) - fit.centre - means * is_tame
     powers = np.sum(abs(means) ** 2 * is_tame, axis=1) + 1e-300
     gains = abs(np.sum(errors * means.conj(), axis=1).real) / powers
