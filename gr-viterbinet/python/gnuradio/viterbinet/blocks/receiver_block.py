@@ -11,7 +11,7 @@ from .blas import Blas
 from .delivery import Delivery
 from .rx_time import RxClock
 from .status_port import StatusPort
-from .stream import Outputs, StreamBlock
+from .stream import BUFFER_BYTES, Outputs, StreamBlock
 
 
 class ReceiverBlock(StreamBlock):
@@ -27,11 +27,13 @@ class ReceiverBlock(StreamBlock):
         new_trainer: Callable[[], Trainer],
         new_loop: Callable[[Trainer], Receiver],
         samp_rate: float | None = None,
+        buffer_bytes: int = BUFFER_BYTES,
     ) -> None:
         self._new_trainer, self._new_loop, self._blas = new_trainer, new_loop, Blas()
         self._clock_rate = samp_rate
         self._begin()
-        super().__init__(name, input_type, message_outputs=["pdus", "status"])
+        ports = ["pdus", "status"]
+        super().__init__(name, input_type, message_outputs=ports, buffer_bytes=buffer_bytes)
 
     @property
     def model(self) -> Model | None:

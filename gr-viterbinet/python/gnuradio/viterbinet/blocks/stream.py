@@ -13,11 +13,11 @@ from .outlet import Outputs
 from .stream_core import StreamCore
 from .tags import Tag, at_rate
 
-__all__ = ["Outputs", "StreamBlock"]
+__all__ = ["BUFFER_BYTES", "Outputs", "StreamBlock"]
 
 # Of each buffer. A `work` call costs as much as detecting 20,000 symbols, so smaller buffers are
 # slower. Larger ones fall out of the processor's cache.
-_BUFFER_ITEMS, _BUFFER_BYTES = 1 << 18, 1 << 23
+_BUFFER_ITEMS, BUFFER_BYTES = 1 << 18, 1 << 23
 
 
 class StreamBlock(gr.hier_block2):
@@ -49,7 +49,7 @@ class StreamBlock(gr.hier_block2):
         handlers: Handlers | None = None,
         message_outputs: Iterable[str] = (),
         tag_rate: float | None = 1,
-        buffer_bytes: int = _BUFFER_BYTES,
+        buffer_bytes: int = BUFFER_BYTES,
     ) -> None:
         # The scheduler ends a sink without asking it, so a sink's core gets an idle output.
         incoming, outgoing = np.dtype(input_type), np.dtype(output_type or np.uint8)

@@ -33,8 +33,8 @@ class Butterflies:
         sizes = [max(bits // 8, 1) for bits in self.round_bits]
         *self.round_starts, self.record_bytes = accumulate(sizes, initial=0)
 
-    def load(self, builder: Any, floats: Value, count: int) -> list[Value]:
-        kind = ir.VectorType(ir.FloatType(), min(self._lanes, count))
+    def load(self, builder: Any, floats: Value, count: int, lanes: int = 0) -> list[Value]:
+        kind = ir.VectorType(ir.FloatType(), min(lanes or self._lanes, count))
         places = range(0, count, kind.count)
         return [builder.load(at(builder, floats, place, kind), align=4) for place in places]
 
@@ -51,7 +51,8 @@ class Butterflies:
         and `record` at the step's bits.
         """
         count = self.group * self.order
-        limited = [_limited(builder, vector) for vector in self.load(builder, costs, count)]
+        loaded = self.load(builder, costs, count, max(self._lanes, 8))  # No step waits for these.
+        limited = [_limited(builder, vector) for vector in loaded]
         even, odd = (self._every_other(builder, limited, first, count) for first in (0, 1))
         if self.states > 1:  # One state's metric changes no decision.
             even, odd = (
