@@ -6,6 +6,7 @@ import numpy as np
 
 from ..base.arrays import SAMPLE_TYPES, Array
 from ..frontends.fm.soft_symbols import FskDemodulator
+from .blas import Blas
 from .outlet import Pause
 from .stream import Outputs, StreamBlock
 
@@ -30,6 +31,7 @@ class fsk_demodulator(StreamBlock):
         self, samp_rate: float, baud: float, sample_type: str = "float", offset: float | None = None
     ) -> None:
         self._new_demodulator = partial(FskDemodulator, samp_rate, baud, sample_type, offset)
+        self._blas = Blas()
         self._begin()  # Bad arguments raise here, not in the running flowgraph.
         super().__init__("fsk_demodulator", SAMPLE_TYPES[sample_type], np.float32, tag_rate=None)
 
@@ -37,7 +39,8 @@ class fsk_demodulator(StreamBlock):
         self._demodulator = self._new_demodulator()
 
     def _process(self, items: Array) -> Outputs:
-        return [self._demodulator.push(items)]
+        with self._blas.single_threaded():
+            return [self._demodulator.push(items)]
 
     def _finish(self) -> Outputs:
         # gr-satellites' `fixedlen_tagger` drops frames that it has yet to write when its input runs

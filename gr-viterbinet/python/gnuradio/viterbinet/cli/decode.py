@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from ..base.arrays import Array
 from ..base.errors import ViterbiNetError, require
+from ..blocks.blas import Blas
 from ..framing.codeblock import BASES, SCRAMBLERS
 from ..framing.format import FrameFormat
 from ..frontends.fm.front_end import FmFrontEnd
@@ -103,7 +104,7 @@ def run(arguments: argparse.Namespace) -> int:
         for view in views
     }
     summary = PassSummary(name, arguments.framing, arguments.baud, samp_rate)
-    with _kiss_writer(arguments.kiss, source.files) as write_kiss:
+    with Blas().single_threaded(), _kiss_writer(arguments.kiss, source.files) as write_kiss:
         for outcome, status in _reports(source, front_ends, summary):
             if outcome.frame:
                 summary.add_frame(status)
@@ -121,7 +122,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _frame_format(arguments: argparse.Namespace) -> FrameFormat:
-    settings = {}
+    settings: dict[str, object] = {}
     for names, framings, flags in _SETTINGS:
         given = {name: value for name in names if (value := getattr(arguments, name)) is not None}
         require(

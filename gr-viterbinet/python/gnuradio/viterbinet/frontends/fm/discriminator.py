@@ -26,6 +26,7 @@ _LEAST_EVIDENCE = 0.05  # Nats a bin: 1.3 dB over the floor. Less is the floor's
 _FLAT = 1.4  # A spectrum whose bands all lie within this ratio holds none, and is not searched.
 _DC_BLOCKS = 15  # The DC offset is their median. Fewer would take a long preamble for it.
 _OPEN_EYE, _LOYALTY = 0.4, 0.2  # A band with that eye keeps its place by so much.
+_STRENGTH = 0.04  # For each 10 dB, so that a signal beats its own image. More favours neighbours.
 _DOPPLER_HZ, _DRIFT_HZ = 12e3, 3e3  # From a given offset; and from where it was last seen.
 
 
@@ -127,11 +128,13 @@ class Discriminator:
         """The band with the best eye among those within reach. Where that lies is noted."""
         options = []
         for index, (band, signal) in enumerate(zip(bands, signals, strict=True)):
-            eye, frequency = _eye(self._audio(signal, band), np.abs(signal[1:]) ** 2, self.sps)
+            powers = np.abs(signal[1:]) ** 2
+            eye, frequency = _eye(self._audio(signal, band), powers, self.sps)
             distance = abs(frequency - self._aim) / self._reach
             is_same = self._has_eye and abs(frequency - self._frequency) < 0.5
             if distance < 1:
-                options.append((eye + _LOYALTY * is_same - distance, eye, frequency, index))
+                score = eye + _LOYALTY * is_same + _STRENGTH * np.log10(powers.sum() + 1e-60)
+                options.append((score - distance, eye, frequency, index))
         if not options:
             return None
         _, eye, self._frequency, index = max(options)

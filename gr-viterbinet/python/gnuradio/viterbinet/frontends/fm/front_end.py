@@ -77,6 +77,7 @@ class FmFrontEnd(FrontEnd):
     def refine(self, capture: Capture, decisions: Decisions | None) -> Capture | None:
         """Better soft decisions. The last come with the tries that are left for Chase decoding."""
         candidate, refinement, rounds = capture.origin
+        assert capture.tentative is not None
         sign, length = 1 - 2 * candidate.inverted, candidate.length
         if rounds == _REFINEMENTS or not (
             candidate.is_uncertain and self._search.is_plausible(sign * candidate.llrs[:length])
@@ -96,6 +97,7 @@ class FmFrontEnd(FrontEnd):
 
     def conclude(self, capture: Capture, frame: Frame | None, model: Model | None) -> Readings:
         candidate = capture.origin.candidate
+        assert capture.tentative is not None
         symbols = frame.symbols if frame else capture.tentative[: candidate.length]
         times = candidate.times[: len(symbols)]
         on_air = 2.0 * (symbols[: len(times)] ^ candidate.inverted) - 1

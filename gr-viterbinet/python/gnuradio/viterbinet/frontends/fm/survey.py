@@ -24,8 +24,8 @@ def measure(baseband: Baseband, times: Array, points: Array, is_iq: bool) -> Rea
     rate = (len(times) - 1) / (times[-1] - times[0]) if len(times) > 1 else 1.0
     lags = 1 + _EARLIER + _LATER
     windows = sliding_window_view(np.concatenate([[0] * _EARLIER, points, [0] * _LATER]), lags)
-    edges = (_EARLIER, -_LATER) if len(windows) > 4 * _EARLIER else (0, None)
-    rows = slice(*edges, len(windows) // _MEASURED_SYMBOLS | 1)
+    first, end = (_EARLIER, -_LATER) if len(windows) > 4 * _EARLIER else (0, None)
+    rows = slice(first, end, len(windows) // _MEASURED_SYMBOLS | 1)
     design, samples = windows[rows].copy(), baseband.read(times[rows].copy())[0]
     means = design.mean(axis=0)
     level, design = samples.mean(), design - means
