@@ -27,7 +27,7 @@ def frequency(bursts, sps, gap=1500, bt=0.5):
 
 
 def iq(bursts, sps, rng, ebn0_db=25, index=0.67, carrier=(0, 0), **shape):
-    """FSK in white noise. `carrier` is the first and last offset, as shares of the baud rate."""
+    """FSK in white noise. `carrier` is the first and last offset, as fractions of the baud rate."""
     swing, on = frequency(bursts, sps, **shape)
     cycles = np.cumsum(index / 2 * swing + np.linspace(*carrier, len(swing))) / sps
     noise = rng.standard_normal(2 * len(on)).view(complex) * np.sqrt(sps / 2 / 10 ** (ebn0_db / 10))
@@ -64,9 +64,9 @@ def ac_coupling(audio, sps, corner=0.01):
 POOR_PATHS = {"lowpass": lowpass, "deemphasis": deemphasis, "echo": echo}
 
 
-def with_noise(audio, rng, share=0.1):
-    """Add white noise at a share of the audio's RMS."""
-    noise = share * np.sqrt(np.mean(audio**2)) * rng.standard_normal(len(audio))
+def with_noise(audio, rng, level=0.1):
+    """Add white noise at a fraction of the audio's RMS."""
+    noise = level * np.sqrt(np.mean(audio**2)) * rng.standard_normal(len(audio))
     return (audio + noise).astype(np.float32)
 
 

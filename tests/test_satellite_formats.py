@@ -58,11 +58,11 @@ def test_erasures_let_reed_solomon_correct_more():
     form, payload = Ax100Format(), bytes(range(40))
     symbols, wrong = form.encode(payload), 56 + 24 * np.arange(22)
     symbols[wrong] ^= 1
-    symbols[[33, 40, 50]] ^= 1  # The Golay code mends three.
-    doubt = np.zeros(len(symbols))
-    doubt[wrong] = 0.4
+    symbols[[33, 40, 50]] ^= 1  # The Golay code corrects three.
+    errors = np.zeros(len(symbols))
+    errors[wrong] = 0.4
     assert form.decode(symbols) is None
-    frame = form.decode(symbols, doubt)
+    frame = form.decode(symbols, errors)
     assert (frame.payload, frame.corrected_bytes) == (payload, 22)
     assert np.array_equal(frame.symbols, form.encode(payload))
 
@@ -95,7 +95,7 @@ def test_an_idle_pattern_after_a_sync_word_is_no_frame(idle):
         assert form.decode(symbols) is None
 
 
-def test_a_crc_16_is_not_risked_on_a_doubtful_frame():
+def test_a_crc_16_is_not_risked_on_an_unreliable_frame():
     symbols = Ax25Format().encode(bytes(range(100)))
     assert Ax25Format().decode(symbols, np.full(len(symbols), 0.001))
     assert Ax25Format().decode(symbols, np.full(len(symbols), 0.01)) is None

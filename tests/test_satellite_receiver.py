@@ -13,6 +13,9 @@ import pytest
 import soundfile
 from gnuradio import blocks, gr, viterbinet
 from gnuradio.viterbinet.frontends.fm.soft_symbols import BlindEqualizer
+from gnuradio.viterbinet.likelihoods.autoregressive import Autoregressive
+from scipy.signal import lfilter
+from scipy.stats import norm
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -236,13 +239,13 @@ def through(taps, rng, noise, count=4000):
 
 
 def test_equalizer_finds_each_burst_anew_and_keeps_its_polarity_and_place():
-    rng, parts, bursts = np.random.default_rng(5), [], []
+    rng, pieces, bursts = np.random.default_rng(5), [], []
     channels = [1, 0.9], [-40, -24, -20], [0.004, 0.008, 0.004], 0.6 ** np.arange(12), [1, -0.8]
     for taps in channels:
         sent, received = through(taps, rng, 0.12 * np.linalg.norm(taps), 1500)
-        parts += [2 * received.std() * rng.normal(size=700), [np.nan, np.inf], received]
-        bursts.append((sum(map(len, parts)), sent * np.sign(max(taps, key=abs))))
-    symbols = np.concatenate(parts).astype(np.float32)
+        pieces += [2 * received.std() * rng.normal(size=700), [np.nan, np.inf], received]
+        bursts.append((sum(map(len, pieces)), sent * np.sign(max(taps, key=abs))))
+    symbols = np.concatenate(pieces).astype(np.float32)
     output = equalize(symbols)
     assert np.isfinite(output).all()
     for end, sent in bursts:
@@ -283,3 +286,33 @@ def test_equalizer_drops_in_before_the_deframers_of_gr_satellites(shared_data):
             frames += [each for each in got if each.hex() in entry["frames"]]
     assert len(plain) <= 2
     assert len(equalized) >= 18
+
+
+def test_the_likelihood_learns_feedback_and_taps_through_clicks_and_survives_a_file(tmp_path):
+    rng, trellis = np.random.default_rng(8), viterbinet.Trellis.of("bpsk", 2)
+    symbols = rng.integers(2, size=20_000)
+    driving = lfilter([1, 0.5], 1, 2.0 * symbols - 1) + 0.3 + 0.2 * rng.normal(size=len(symbols))
+    driving[::500] += 9
+    samples = lfilter([1], [1, -0.6, 0.2], driving).astype(np.float32)
+    fitted = Autoregressive.fit(trellis, viterbinet.Pilots.of(trellis, samples, symbols))
+    assert fitted.whitener == pytest.approx([1, -0.6, 0.2, 0, 0], abs=0.01)
+    assert [*fitted.taps, fitted.offset, fitted.noise] == pytest.approx(
+        [1, 0.5, 0.3, 0.2], abs=0.01
+    )
+    viterbinet.Model(fitted, "float").save(tmp_path / "model.npz")
+    costs = viterbinet.load_model(tmp_path / "model.npz").likelihood.costs(samples)
+    own = costs[np.arange(1, len(symbols)), trellis.windows(symbols)]
+    gaussian = -norm.logpdf(driving - lfilter([1, 0.5], 1, 2.0 * symbols - 1), 0.3, 0.2)[1:]
+    assert np.median(np.abs(own - gaussian)) < 0.03
+    assert own.max() < 12 < gaussian.max()
+
+
+def test_snr_is_measured_on_each_frame():
+    rng = np.random.default_rng(9)
+    levels = signals.frequency([signals.transmission(AX100, [rng.bytes(200)])], 5, 400, bt=9)[0]
+    audio = np.concatenate([levels + each * rng.normal(size=len(levels)) for each in (0.25, 0.8)])
+    # Five samples a symbol average the noise down by 7 dB, less what the filter loses.
+    expected = [10 * np.log10(5 / each**2) - 0.6 for each in (0.25, 0.8)]
+    status = run_decoder(audio.astype(np.float32), AX100)[1]
+    assert [each["snr_db"] for each in status] == pytest.approx(expected, abs=1)
+    assert all(each["updated"] and each["likelihood"] == "autoregressive" for each in status)
