@@ -117,7 +117,7 @@ def _viterbinet(kind: type[Classifier], trellis: Trellis, sets: list[Labelled]) 
     return [_detector(Model(one, sample_type), traceback=False) for one in classifiers]
 
 
-def _sbrnn(design: sbrnn.Design, trellis: Trellis, sets: list[Labelled]) -> list[Detector]:
+def _sbrnn(design: sbrnn.SbrnnDesign, trellis: Trellis, sets: list[Labelled]) -> list[Detector]:
     return [sbrnn.Sbrnn(*pilots, trellis.order, design).detect for pilots in sets]
 
 

@@ -12,7 +12,7 @@ from ..likelihoods.threads import single_threaded_torch
 _WINDOWS_AT_A_TIME = 1024
 
 
-class Design(NamedTuple):
+class SbrnnDesign(NamedTuple):
     layers: int
     units: int  # In each direction.
     steps: int
@@ -21,8 +21,8 @@ class Design(NamedTuple):
     batch: int = 16  # In windows.
 
 
-SMALL = Design(layers=2, units=16, steps=600, learning_rate=0.03)
-AUTHORS = Design(layers=3, units=80, steps=600, learning_rate=0.008)
+SMALL = SbrnnDesign(layers=2, units=16, steps=600, learning_rate=0.03)
+AUTHORS = SbrnnDesign(layers=3, units=80, steps=600, learning_rate=0.008)
 
 
 class Sbrnn:
@@ -35,7 +35,9 @@ class Sbrnn:
         design: The network's size and its training.
     """
 
-    def __init__(self, samples: Array, symbols: Array, order: int, design: Design = SMALL) -> None:
+    def __init__(
+        self, samples: Array, symbols: Array, order: int, design: SbrnnDesign = SMALL
+    ) -> None:
         import torch
 
         fenced = robust.fence(samples)

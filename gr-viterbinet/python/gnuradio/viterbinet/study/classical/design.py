@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ...base.arrays import Array
 from ...base.constellation import Constellation
 from ...dsp.shortening import Moments, Shortener
-from .equalizer import Equalizer
+from .equalizer import MmseEqualizer
 from .terms import Sizes, Terms
 
 _FOLDS = 4  # Runs of consecutive pilots. More costs time, and fewer favours filters too short.
@@ -98,14 +98,16 @@ class Designer:
                 break
         return best
 
-    def equalizer(self, sizes: Sizes, memory: int, searches: bool) -> Equalizer:
+    def equalizer(self, sizes: Sizes, memory: int, searches: bool) -> MmseEqualizer:
         return self._equalizer(self._all, sizes, memory, searches)
 
-    def held_out(self, sizes: Sizes, memory: int, searches: bool) -> Iterator[Equalizer]:
+    def held_out(self, sizes: Sizes, memory: int, searches: bool) -> Iterator[MmseEqualizer]:
         """For each fold, the equalizer that the other folds give."""
         return (self._equalizer(others, sizes, memory, searches) for others in self._others)
 
-    def _equalizer(self, known: Statistics, sizes: Sizes, memory: int, searches: bool) -> Equalizer:
+    def _equalizer(
+        self, known: Statistics, sizes: Sizes, memory: int, searches: bool
+    ) -> MmseEqualizer:
         rows, alphabet = self._rows(sizes), self._constellation
         weights, target = self._shortener(known, rows, sizes.ridge).design(memory)
         vector, counts = self._vector(weights, target), known.by_symbol[:, 0].real
@@ -120,7 +122,9 @@ class Designer:
             levels, echoes = levels.real, echoes.real
         terms = self.terms.select(rows[: len(weights)])
         noise = max(noise, _LEAST_NOISE * alphabet.power)
-        return Equalizer(alphabet, terms, weights, echoes, levels, noise, searches and memory > 1)
+        return MmseEqualizer(
+            alphabet, terms, weights, echoes, levels, noise, searches and memory > 1
+        )
 
     def _rows(self, sizes: Sizes) -> Array:
         return np.r_[self.terms.within(sizes), len(self.terms.degrees) + np.arange(self.memory)]

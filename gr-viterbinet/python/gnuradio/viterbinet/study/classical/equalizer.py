@@ -20,7 +20,7 @@ _LEVEL_WINDOWS = (65, 257, 1025, 4097)
 
 
 @dataclass(frozen=True)
-class Equalizer:
+class MmseEqualizer:
     """filtered = levels[symbol] + echoes . (earlier points - their mean) + Gaussian noise."""
 
     constellation: Constellation

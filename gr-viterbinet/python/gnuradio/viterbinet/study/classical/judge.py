@@ -7,7 +7,7 @@ import numpy as np
 from ...base.arrays import Array
 from ...base.constellation import Constellation
 from .design import Designer, Run
-from .equalizer import Equalizer
+from .equalizer import MmseEqualizer
 from .terms import Sizes, Terms
 
 WILD = 20.0  # Over a limiter's level: what is left of an impulse still stands out at this size.
@@ -26,7 +26,7 @@ class Judge:
         self._constellation, self._sps, self.pilots = constellation, sps, pilots[:_MOST_PILOTS]
         self._reaches = [one for one in _REACHES if one <= max(len(pilots) / (32 * sps), 2)]
 
-    def fit(self, samples: Array) -> tuple[Equalizer, float]:
+    def fit(self, samples: Array) -> tuple[MmseEqualizer, float]:
         """An equalizer of middling size, and its mean square error on held-out pilots."""
         terms = Terms.of(self._sps, np.iscomplexobj(samples), self._reaches[-1])
         designer = Designer.of(terms, self._constellation, _MEMORY, Run(samples, self.pilots))

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...base.constellation import Constellation
 from .design import Designer, Run, Statistics
-from .selection import Baseline, Choice
+from .selection import Baseline, Structure
 from .terms import NO_KERNEL, Sizes, Terms
 
 # The least sizes, in symbols: those that suited earlier frames may be too small now. Larger ones
@@ -27,13 +27,13 @@ def refit(kind: str, earlier: Baseline, constellation: Constellation, run: Run) 
     return Baseline(Designer(terms, constellation, [known]).equalizer(*choice), choice, True)
 
 
-def _widened(kind: str, choice: Choice, constellation: Constellation) -> Choice:
+def _widened(kind: str, choice: Structure, constellation: Constellation) -> Structure:
     sizes: Sizes = choice.sizes._replace(
         before=max(choice.sizes.before, _BEFORE),
         after=max(choice.sizes.after, _AFTER),
         ridge=_RIDGE,
     )
     if kind in ("ffe", "dfe"):
-        return Choice(sizes, 1 if kind == "ffe" else max(choice.memory, _MEMORY))
+        return Structure(sizes, 1 if kind == "ffe" else max(choice.memory, _MEMORY))
     memory = max(n for n in range(1, _MEMORY + 1) if constellation.order**n <= _MAX_BRANCHES)
-    return Choice(sizes, max(memory, choice.memory * choice.searches), True)
+    return Structure(sizes, max(memory, choice.memory * choice.searches), True)

@@ -12,7 +12,7 @@ from ...base.constellation import Constellation
 from ...base.errors import one_of
 from ...trellis.structure import MAX_FULL_BRANCHES
 from .design import Designer, Run, folds_of
-from .equalizer import Equalizer
+from .equalizer import MmseEqualizer
 from .terms import NO_KERNEL, Sizes, Terms, kernels
 
 KINDS = ("slicer", "ffe", "dfe", "volterra", "mlse")
@@ -25,7 +25,7 @@ _WORTH_A_TAP = 0.995  # A longer memory must leave at most this much of the erro
 _EDGE = 16  # Symbols at each end of a fold, where a detector lacks context. They are not counted.
 
 
-class Choice(NamedTuple):
+class Structure(NamedTuple):
     sizes: Sizes
     memory: int
     searches: bool = False
@@ -35,8 +35,8 @@ class Choice(NamedTuple):
 class Baseline:
     """One classical detector, trained."""
 
-    equalizer: Equalizer
-    choice: Choice
+    equalizer: MmseEqualizer
+    choice: Structure
     levels_twice: bool  # Whether it detects again, without the drift that its decisions show.
 
     def filtered(self, samples: Array, start: int, end: int) -> Array:
@@ -104,9 +104,9 @@ class Selection:
             for term in terms.within(sizes)[1:]
         ]
         best = min(designers, key=lambda designer: designer.held_out_errors(sizes)[0])
-        return self._best(best, [Choice(sizes, 1)])
+        return self._best(best, [Structure(sizes, 1)])
 
-    def _choices(self, back: str, volterra: bool = False) -> Iterator[Choice]:
+    def _choices(self, back: str, volterra: bool = False) -> Iterator[Structure]:
         """The best filter for this back end, with each memory that lessens its error."""
         longest = {"ffe": 1, "dfe": _MEMORIES[-1], "mlse": self._search_memory}[back]
         options: dict[str, Any] = {"after": self._reaches, "before": self._reaches}
@@ -123,9 +123,9 @@ class Selection:
         for memory in [one for one in _MEMORIES if one <= longest] or [1]:
             if errors[memory - 1] < _WORTH_A_TAP * least:
                 least = errors[memory - 1]
-                yield Choice(sizes, memory, back == "mlse")
+                yield Structure(sizes, memory, back == "mlse")
 
-    def _best(self, designer: Designer, choices: Iterable[Choice]) -> Baseline:
+    def _best(self, designer: Designer, choices: Iterable[Structure]) -> Baseline:
         """By errors on held-out pilots, which count error propagation as no mean square does.
 
         Where they cannot tell two apart, MLSE goes first, and the mean square error picks a memory.
@@ -134,7 +134,7 @@ class Selection:
         fewest = min(map(min, counts.values()))
         close = [one for one, both in counts.items() if min(both) <= _within_chance(fewest)]
 
-        def rank(one: Choice) -> tuple[bool, int, float]:
+        def rank(one: Structure) -> tuple[bool, int, float]:
             mean_square = designer.held_out_errors(one.sizes)[one.memory - 1]
             alike = [other for other in close if other._replace(memory=one.memory) == one]
             return not one.searches, min(min(counts[other]) for other in alike), mean_square
@@ -143,7 +143,7 @@ class Selection:
         once, twice = counts[best]
         return Baseline(designer.equalizer(*best), best, twice <= once)
 
-    def _held_out_errors(self, designer: Designer, choice: Choice) -> tuple[int, int]:
+    def _held_out_errors(self, designer: Designer, choice: Structure) -> tuple[int, int]:
         """After one pass, and after a second without the drift that the first shows."""
         run, once, twice = self._run, 0, 0
         for part, equalizer in zip(folds_of(run), designer.held_out(*choice), strict=True):

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from ...base.arrays import Array
 from ...dsp.interpolator import interpolate_cubic
-from .equalizer import Equalizer
+from .equalizer import MmseEqualizer
 
 FINE_SPS = 8  # Of the samples that are interpolated. A cubic's error is then 60 dB down.
 
@@ -28,7 +28,7 @@ _LINE_BLOCKS = 400  # That the line remembers. More misses a clock that warms up
 _SMOOTHERS = (1, 2, 4, 8, 16, 64)  # Blocks: the standard deviations of those tried.
 
 
-class Drift(NamedTuple):
+class LoopPath(NamedTuple):
     """At the middle of each block: both of shape (blocks,)."""
 
     delays: Array  # Symbols.
@@ -42,7 +42,7 @@ class Drift(NamedTuple):
         return _read(fine, times + delays, phases)[0]
 
 
-def follow(fine: Array, equalizer: Equalizer, pilots: Array) -> Drift:
+def follow(fine: Array, equalizer: MmseEqualizer, pilots: Array) -> LoopPath:
     """The drift of samples at `FINE_SPS`. The clock is left alone at one sample a symbol."""
     terms, blocks = equalizer.terms, -(-len(fine) // (FINE_SPS * _BLOCK))
     margin = int(abs(terms.offsets).max()) // terms.sps + 1 + _LEAD
@@ -72,7 +72,7 @@ def follow(fine: Array, equalizer: Equalizer, pilots: Array) -> Drift:
         state += rate + _GAINS * step
         line += rate[0] + 4 / count * surprise
         state[0] += _PULL * (line - state[0])
-    return Drift(_smooth(path[:, 0]), _smooth(path[:, 1]))
+    return LoopPath(_smooth(path[:, 0]), _smooth(path[:, 1]))
 
 
 def _read(fine: Array, times: Array, phases: Array) -> tuple[Array, Array]:
