@@ -10,6 +10,7 @@ from ...base.arrays import Array
 from ...base.constellation import Constellation
 from ...trellis.structure import MAX_FULL_BRANCHES, Trellis
 from ..kinds import Fitter
+from ..linear import Linear
 from ..robust import spacing
 from . import contest, shapes
 from .candidate import Candidate
@@ -26,7 +27,6 @@ _WORTHWHILE_GAIN = 0.005  # A nonlinear stage that gains less is not put to the 
 _DRIFT_GAIN = 0.02  # What following the gain and DC must save, as a long filter can do it too.
 _BRANCH_PRICE = 0.0006  # Times the root of the branches. Lower buys few errors with much time.
 _MODEST_BRANCHES = 512  # A trellis up to this size is tried even if the error does not call for it.
-_MEMORY_MARGIN = 0.94  # It must then win by this much, as it slows detection.
 _CLEAN_SIGMAS = 7.0  # From a point to a decision threshold. Lower leaves no room for drift.
 
 
@@ -90,7 +90,7 @@ def best_candidate(linear: Candidate, products: bool, network: bool, may_grow: b
         return linear
     best = _winner([linear, *_with_products(linear)] if products else [linear])
     if may_grow:
-        best = _winner([best, *_with_more_memory(best)], _MEMORY_MARGIN)
+        best = _winner([best, *_with_more_memory(best)])
     if not (products and network):
         return best
     # Products can leave a network less to work with than the linear filter does.
@@ -120,8 +120,11 @@ def _with_more_memory(candidate: Candidate) -> Iterator[Candidate]:
     constellation, longest = candidate.trellis.constellation, candidate.designer.largest.memory
     memory = min(int(math.log(_MODEST_BRANCHES + 0.5, constellation.order)), longest)
     if memory > candidate.shape.memory:
-        shape, trellis = replace(candidate.shape, memory=memory), Trellis.of(constellation, memory)
-        yield replace(candidate, shape=shape, trellis=trellis)
+        shape = replace(candidate.shape, memory=memory)
+        errors = candidate.designer.held_out_errors(shape)
+        gains = errors[-1] < (1 - _WORTHWHILE_GAIN / 2) * errors[candidate.shape.memory - 1]
+        if gains or not isinstance(candidate.likelihood, Linear):
+            yield replace(candidate, shape=shape, trellis=Trellis.of(constellation, memory))
 
 
 def _is_clean(errors: Array, constellation: Constellation, is_complex: bool) -> Array:
@@ -129,8 +132,8 @@ def _is_clean(errors: Array, constellation: Constellation, is_complex: bool) -> 
     return _CLEAN_SIGMAS**2 * errors / (1 + is_complex) < (spacing(constellation) / 2) ** 2
 
 
-def _winner(candidates: list[Candidate], margin: float = 1.0) -> Candidate:
-    """The first, unless another has under `margin` times its errors."""
+def _winner(candidates: list[Candidate]) -> Candidate:
+    """In a tie, the first."""
     first = candidates[0]
     if len(candidates) == 1:
         return first
@@ -139,5 +142,4 @@ def _winner(candidates: list[Candidate], margin: float = 1.0) -> Candidate:
     scores = contest.scores(
         detectors, designer.samples, first.symbols, designer.is_used, first.noise(), variances
     )
-    scores[0] *= margin
     return candidates[int(scores.argmin())]

@@ -22,6 +22,7 @@ _LITTLE_NATS, _MUCH_NATS = 0.003, 0.012  # A symbol. One nat in a hundred is som
 # kind with no formula the means are only estimates.
 _DEAD_ZONE = {True: 0.004, False: 0.05}
 _SURE_NATS = 4.0  # The evidence, beyond that, on which it is first changed.
+_FAR_OFF = 12.0  # A step's chi-square, from which it is measured again. Lower only takes time.
 _JUMP = 25.0  # The summed excess misfit that shows a jump. Lower finds false ones.
 _LONGEST_RETRY = 1 << 15  # Symbols between searches for a signal that is lost.
 _TABLE_SYMBOLS = 1 << 13  # From this interval on, a changed likelihood repays a new table.
@@ -147,11 +148,17 @@ class Follower:
     def _follow(self, window: Window) -> float:
         """Returns how far the estimates moved, in nats a symbol."""
         path, count = self._path, len(window.outputs)
-        steps, variances = path.measure(window, path.slopes(window))
+        slopes = path.slopes(window)
+        steps, variances = path.measure(window, slopes)
         noise = np.full(PARAMETERS, 1e9)
         noise[path.free] = variances
         expected = self._filter.drift.at(window.drift.symbol)
         measured = window.drift.values + limited_steps(path, steps, window.drift)
+        if np.sum(steps**2 / variances) > _FAR_OFF:  # The decisions hid some of the error.
+            nearer = path.window(window.drift._replace(values=measured), window.first, count)
+            measured = measured + limited_steps(
+                path, path.measure(nearer, slopes).steps, window.drift
+            )
         drift = self._filter.update(window.drift.symbol, measured, noise)
         # On a channel far cleaner than it need be, a drift matters that much less.
         weights = min(window.misfit, 1) / (2 * count * noise)

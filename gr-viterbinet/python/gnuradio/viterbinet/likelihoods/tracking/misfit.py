@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import Array
+from ..parametric import Parametric
 from ..stages.drift import Drift
 from .causes import cause_of_misfit
 from .fit import PROBE, BranchFit
@@ -138,6 +139,8 @@ def _verdicts(fit: BranchFit, rows: Array) -> Array:
     """For each probe: above one if it is bad, and NaN if most of it is missing."""
     branches = fit.decide_rows(rows)
     mean_misfits = fit.row_misfits(rows, branches)
+    if not isinstance(fit.metric, Parametric):  # Its means are too rough to measure a gain by.
+        return mean_misfits / fit.lost_level
     samples, branches = (one[:, fit.edge : -fit.edge] for one in (rows, branches))
     misfits, means = fit.misfits(samples, branches), fit.means[branches] - fit.centre
     is_tame = misfits < fit.outlier_level
