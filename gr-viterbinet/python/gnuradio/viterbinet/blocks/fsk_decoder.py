@@ -11,6 +11,7 @@ from ..frontends.fm.front_end import FmFrontEnd
 from ..receiving.loop import Receiver, Report
 from ..receiving.settings import Settings
 from ..receiving.trainer import Trainer
+from .fsk_demodulator import BUFFER_BYTES
 from .messages import to_dict, to_pdu
 from .receiver_block import ReceiverBlock
 from .stream import Outputs
@@ -50,7 +51,14 @@ class fsk_decoder(ReceiverBlock):
             return Receiver(Settings(front_end.format), trainer, front_end=front_end)
 
         self._baud, item = baud, SAMPLE_TYPES[one_of("sample_type", sample_type, SAMPLE_TYPES)]
-        super().__init__("fsk_decoder", item, Trainer, new_loop, samp_rate)
+        super().__init__(
+            "fsk_decoder",
+            item,
+            Trainer,
+            new_loop,
+            samp_rate,
+            buffer_bytes=BUFFER_BYTES[sample_type],
+        )
 
     def _report(self, reports: Iterable[Report]) -> Outputs:
         """Most places that fail held no frame at all, so only verified frames have a status."""

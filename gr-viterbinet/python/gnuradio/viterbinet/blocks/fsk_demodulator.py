@@ -10,6 +10,9 @@ from .blas import Blas
 from .outlet import Pause
 from .stream import Outputs, StreamBlock
 
+# By sample type. With more than 0.7 s of audio, a file source on a live pipe waits to fill it.
+BUFFER_BYTES = {"float": 1 << 17, "complex": 1 << 19}
+
 _VITERBI_SYMBOLS = 200  # Enough to come out of gr-satellites' Viterbi decoder, which takes 160.
 
 
@@ -33,7 +36,8 @@ class fsk_demodulator(StreamBlock):
         self._new_demodulator = partial(FskDemodulator, samp_rate, baud, sample_type, offset)
         self._blas = Blas()
         self._begin()  # Bad arguments raise here, not in the running flowgraph.
-        super().__init__("fsk_demodulator", SAMPLE_TYPES[sample_type], np.float32, tag_rate=None)
+        item, size = SAMPLE_TYPES[sample_type], BUFFER_BYTES[sample_type]
+        super().__init__("fsk_demodulator", item, np.float32, tag_rate=None, buffer_bytes=size)
 
     def _begin(self) -> None:
         self._demodulator = self._new_demodulator()
