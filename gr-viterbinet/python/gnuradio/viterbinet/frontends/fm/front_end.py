@@ -18,7 +18,7 @@ from .baseband import SPS, MatchedFilter
 from .clock import Clock
 from .history import MAX_TRIES, FrameHistory, Span
 from .refinement import Refinement
-from .scanner import Candidate, Scanner
+from .scanner import FrameCandidate, Scanner
 from .survey import Survey, measure
 
 _PRELUDE_SYMBOLS = 1 << 17  # Before the first frame, kept to try its model on: 2 MB.
@@ -28,7 +28,7 @@ _MAX_CHASE_ERRORS = 4.0  # Expected in a frame. With more, a short list seldom h
 
 
 class _Origin(NamedTuple):
-    candidate: Candidate
+    candidate: FrameCandidate
     refinement: Refinement | None = None
     rounds: int = 0
 
@@ -112,7 +112,7 @@ class FmFrontEnd(FrontEnd):
                 self._scanner.tracker.acquirer.trained = Lock(model.likelihood, clock)
         return readings._replace(inverted=candidate.inverted)
 
-    def _captures(self, candidates: Iterator[Candidate]) -> Iterator[Capture]:
+    def _captures(self, candidates: Iterator[FrameCandidate]) -> Iterator[Capture]:
         for candidate in candidates:
             if not self._history.spend(self._span(candidate), 1):
                 continue
@@ -131,7 +131,7 @@ class FmFrontEnd(FrontEnd):
                 errors=errors,
             )
 
-    def _span(self, candidate: Candidate) -> Span:
+    def _span(self, candidate: FrameCandidate) -> Span:
         """What two candidates overlap in if they are one frame: its start, or else its middle."""
         times, length = candidate.times, candidate.length
         if self._search.shares_flags:

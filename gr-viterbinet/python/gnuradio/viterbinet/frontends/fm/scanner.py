@@ -22,7 +22,7 @@ _MIN_EVIDENCE = 0.15  # Nats a symbol. A stretch that stays below has too many e
 _SURE_LLR = 6.0  # Where no symbol has less, detecting again changes nothing.
 
 
-class Candidate(NamedTuple):
+class FrameCandidate(NamedTuple):
     """Symbols that may be a frame, and a few after it."""
 
     baseband: Baseband
@@ -59,7 +59,7 @@ class Scanner:
         held = [segment.times[0] - 2 * STEP for segment in self._segments[:1]]
         return min([self.tracker.horizon, *held])
 
-    def advance(self, ended: bool = False) -> Iterator[Candidate]:
+    def advance(self, ended: bool = False) -> Iterator[FrameCandidate]:
         for segment in self.tracker.advance(ended):
             if segment:
                 self._segments.append(segment)
@@ -68,7 +68,7 @@ class Scanner:
                 self._new_symbols = 0
                 yield from self._scan(is_over=segment is None)
 
-    def _scan(self, is_over: bool) -> Iterator[Candidate]:
+    def _scan(self, is_over: bool) -> Iterator[FrameCandidate]:
         times = np.concatenate([segment.times for segment in self._segments])
         llrs = np.concatenate([segment.llrs for segment in self._segments])
         first, longest = self._cursor, self._search.max_symbols
@@ -92,7 +92,7 @@ class Scanner:
                     continue
                 held = slice(start, own.stop + _TRAILING)
                 lock = self._best_lock(times[own])
-                yield Candidate(
+                yield FrameCandidate(
                     self._baseband, times[held], llrs[held], len(times[own]), inverted, lock
                 )
                 span, is_new = self._history.frame_at(times[start]), True
