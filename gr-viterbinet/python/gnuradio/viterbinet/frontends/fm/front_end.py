@@ -19,7 +19,7 @@ from .clock import Clock
 from .history import MAX_TRIES, FrameHistory, Span
 from .refinement import Refinement
 from .scanner import FrameCandidate, Scanner
-from .survey import Survey, measure
+from .survey import FailureSurvey, measure
 
 _PRELUDE_SYMBOLS = 1 << 17  # Before the first frame, kept to try its model on: 2 MB.
 _REFINEMENTS = 2  # A third gains nothing that can be measured.
@@ -50,7 +50,7 @@ class FmFrontEnd(FrontEnd):
         self._filter = MatchedFilter(samp_rate, baud, sample_type, offset)
         self._search, self._history = FrameSearch(frame_format), FrameHistory()
         self.format, self.sps = VettedFormat(self._search.format), self._filter.input_sps
-        self.survey = Survey(self._search, self._filter.audio_sps, self._filter.is_iq)
+        self.survey = FailureSurvey(self._search, self._filter.audio_sps, self._filter.is_iq)
         self._scanner = Scanner(self._filter.baseband, self._search, self._history, self.survey)
 
     def push(self, samples: Array) -> Iterator[Capture]:

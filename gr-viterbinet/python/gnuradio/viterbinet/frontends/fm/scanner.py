@@ -11,7 +11,7 @@ from .acquisition import Lock
 from .baseband import Baseband
 from .history import SHARED_SYMBOLS, FrameHistory
 from .steps import STEP, Segment
-from .survey import Survey
+from .survey import FailureSurvey
 from .tracker import BurstTracker
 
 _SCAN_SYMBOLS = 512  # Between scans. Fewer give a frame sooner, and cost more time.
@@ -43,7 +43,7 @@ class Scanner:
     """Before it goes on from a candidate, it reads in `history` whether that gave a frame."""
 
     def __init__(
-        self, baseband: Baseband, search: FrameSearch, history: FrameHistory, survey: Survey
+        self, baseband: Baseband, search: FrameSearch, history: FrameHistory, survey: FailureSurvey
     ) -> None:
         self.tracker = BurstTracker(baseband, max(search.max_symbols, _LOOK_BACK))
         self._baseband, self._search, self._history = baseband, search, history

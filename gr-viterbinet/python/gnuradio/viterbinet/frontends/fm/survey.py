@@ -45,7 +45,7 @@ class FailedBurst(NamedTuple):
     readings: Readings
 
 
-class Survey:
+class FailureSurvey:
     """The stretches that held a signal and gave no frame, and excerpts of the audio."""
 
     def __init__(self, search: FrameSearch, audio_sps: float, is_iq: bool) -> None:
