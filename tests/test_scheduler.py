@@ -8,6 +8,7 @@ import pmt
 import pytest
 from flowgraphs import run, source, tag
 from gnuradio import blocks, gr
+from gnuradio.viterbinet.blocks.outlet import Pause
 from gnuradio.viterbinet.blocks.stream import StreamBlock
 
 
@@ -150,6 +151,37 @@ def test_items_that_wait_before_a_busy_block_survive_a_lock(any_version, busy, b
     gate.limit = len(ramp)
     finish(graph)
     assert kept.items == list(ramp) and kept.marks == [(mark, mark) for mark in marks]
+
+
+class Stalling(Late):
+    is_stalled = has_stalled = False
+
+    def _process(self, items):
+        outputs = super()._process(items)
+        while self.is_stalled:
+            self.has_stalled = True
+            yield Pause.FOR_MESSAGE
+        yield from outputs
+
+
+@pytest.mark.parametrize("before", [1000, 50_000])
+def test_full_buffers_survive_a_lock(before):
+    ramp = np.arange(before + 80_000, dtype=np.float32)
+    graph, gate, chain, kept = gr.top_block(), Gate(ramp, before), [Late(), Stalling()], Kept()
+    graph.connect(gate, *chain, kept)
+    graph.start()
+    until(lambda: len(kept.items) == before - 200)
+    chain[1].is_stalled, gate.limit = True, len(ramp)
+    until(lambda: chain[1].has_stalled)
+    cores = [block._core for block in chain]
+    until(lambda: cores[1].nitems_read(0) == chain[1].seen)
+    for core in reversed(cores):
+        until(lambda core=core: core.watcher.nitems_read(0) - core.nitems_read(0) == 16_383)
+    graph.lock()
+    chain[1].is_stalled = False
+    graph.unlock()
+    finish(graph)
+    assert kept.items == list(ramp)
 
 
 def test_a_stopped_flowgraph_starts_afresh(any_version):

@@ -1,7 +1,7 @@
 """Reading what waits before a block when it is stopped, since `unlock()` empties every buffer.
 
-GNU Radio maps each ring buffer twice in a row, so everything from a reader's place up to what has
-been written is contiguous. Python gets a view of it only in `work`, and this module extends that.
+GNU Radio maps each ring buffer twice in a row, so up to a ring's worth of items from any place in
+it are contiguous. Python gets a view of them only in `work`, and is never told the ring's size.
 """
 
 import threading
@@ -19,23 +19,35 @@ def address_of(view: Array) -> int:
     return int(view.__array_interface__["data"][0])
 
 
-class OutputRing:
-    """The buffer after one of our blocks, from the block's first `work` call until its restart."""
+class _Ring:
+    """From a block's first `work` call in a run, whose view starts at `address`."""
+
+    def __init__(self, address: int) -> None:
+        self.address = address
+        self.size = 0  # In items, once it has been seen to wrap.
+
+    def _locate(self, view: Array, count: int) -> int:
+        """The place in the ring of a view that starts after `count` items."""
+        index = (address_of(view) - self.address) // view.strides[0]
+        self.size = self.size or count - index
+        return int(index)
+
+    def index_of(self, count: int) -> int:
+        return count % self.size if self.size else count
+
+
+class OutputRing(_Ring):
+    """The buffer after one of our blocks. Its readers learn from it just what was written."""
 
     def __init__(self, address: int, _: int = 0) -> None:
-        self.address, self.written = address, 0
-        self._size = 0  # In items, once it has been seen to wrap.
-        self.stopped = threading.Event()
+        super().__init__(address)
+        self.written, self.stopped = 0, threading.Event()
 
     def show(self, room: Array, written: int) -> None:
         """Call in each `work` call, with its output and `nitems_written`."""
         if not written:
             _written_by_us[self.address] = self
-        self._size = self._size or written - (address_of(room) - self.address) // room.strides[0]
-
-    def index_of(self, count: int) -> int:
-        """Where the item after so many lies."""
-        return count % self._size if self._size else count
+        self._locate(room, written)
 
     def stop(self, written: int) -> None:
         self.written = written
@@ -46,47 +58,47 @@ class OutputRing:
             del _written_by_us[self.address]
 
 
-class InputRing:
-    """The buffer before a block, from the block's first `work` call on.
+class InputRing(_Ring):
+    """The buffer before a block.
 
     Args:
         watcher: A null sink on the same buffer. Its count is a lower bound on what was written.
-        items: The input of that first call.
+        items: The input of the first `work` call.
     """
 
     def __init__(self, watcher: Any, items: Array) -> None:
-        self._watcher, self._start = watcher, address_of(items)
-        self._item = np.dtype((items.dtype, items.shape[1:]))
-        self._taken = 0
-        self.show(items)
+        super().__init__(address_of(items))
+        self._watcher, self._item = watcher, np.dtype((items.dtype, items.shape[1:]))
+        self._taken = self._index = self._least_size = 0
+        self._is_followed = True
 
     def show(self, items: Array) -> None:
         """Call with the input of each `work` call."""
-        self._next = address_of(items)
-        self._limit: int | None = None
+        self._index = self._locate(items, self._taken)
+        self._is_followed &= self._index == self.index_of(self._taken)  # Not in a custom buffer.
 
-    @property
-    def is_stale(self) -> bool:
-        """Whether items have been taken since the last `work` call showed where the next are."""
-        return self._limit is not None
+    def take(self, count: int) -> None:
+        """Call just before `consume`."""
+        if not self.size:
+            self._least_size = max(self._least_size, self._index + 1, count, self._waiting())
+        self._taken += count
 
     def restart(self) -> None:
         """In `start`. Should `stop` come before any `work` call, only our writers are known."""
-        self._taken = self._limit = 0
-
-    def take(self, count: int) -> None:
-        """Call just before `consume`. What is written later may lie beyond the second mapping."""
-        self._limit = self._watcher.nitems_read(0)
-        self._next += count * self._item.itemsize
-        self._taken += count
+        self._taken, self._is_followed = 0, False
 
     def unread(self) -> Array:
         """In `stop`: a copy of the items not taken. A stock block's last write may be missed."""
-        if writer := _written_by_us.get(self._start):
+        ring: _Ring = self
+        if writer := _written_by_us.get(self.address):
             writer.stopped.wait()
-            address = self._start + writer.index_of(self._taken) * self._item.itemsize
-            written = writer.written
+            ring, count = writer, writer.written - self._taken
         else:
-            address = self._next
-            written = self._watcher.nitems_read(0) if self._limit is None else self._limit
-        return view_at(address, max(written - self._taken, 0), self._item).copy()
+            count = self._waiting() * self._is_followed
+            if not self.size:  # Read no further than the second mapping surely goes.
+                count = min(count, 2 * max(self._least_size, count) - self._taken)
+        address = self.address + ring.index_of(self._taken) * self._item.itemsize
+        return view_at(address, max(count, 0), self._item).copy()
+
+    def _waiting(self) -> int:
+        return int(self._watcher.nitems_read(0)) - self._taken

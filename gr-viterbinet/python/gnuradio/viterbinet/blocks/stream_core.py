@@ -119,7 +119,7 @@ class StreamCore(GuardedBlock):
         if self._idle_at is not None and time.monotonic() >= self._idle_at:
             self._idle_at, self._nudges = None, self._nudges + 1
         is_asked = self._input_ended or self._nudges != self._nudges_served
-        if is_asked or self.outlet.is_busy or self._rescued or self._input.is_stale:
+        if is_asked or self.outlet.is_busy or self._rescued:
             return _RUN
         if noutput_items > 1:
             self._found_no_input = True  # Or else `_work` is next.
@@ -135,8 +135,7 @@ class StreamCore(GuardedBlock):
         items, owner = inputs[0], self._owner
         if not (self._input and self._output):
             self._input, self._output = self._enter_run(inputs, room)
-        ring = self._input
-        ring.show(items)
+        self._input.show(items)
         self._output.show(room, self.nitems_written(0))
         self._found_no_input = not len(items)
         # The input was counted before this call, so only what an earlier call saw is behind it all.
@@ -153,8 +152,10 @@ class StreamCore(GuardedBlock):
         if self._rescued:
             return self._process(*self._rescued.popleft(), room)
         if len(items):
+            if not self._input.size and len(room) > 1:
+                room = room[:-1]  # So that another call follows, and shows if the ring has wrapped.
             written = self._process(items, self._take_tags(len(items)), room)
-            ring.take(len(items))
+            self._input.take(len(items))
             self.consume(0, len(items))
             return written
         if ended:
