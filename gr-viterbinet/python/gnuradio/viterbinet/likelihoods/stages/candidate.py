@@ -21,6 +21,8 @@ from .prefilter import Prefilter
 from .shapes import FilterShape
 from .stages import Stages
 
+_NUDGE = 0.03  # Of the signal: small beside the gaps between levels.
+
 
 @dataclass(frozen=True)
 class Candidate:
@@ -97,11 +99,29 @@ class Candidate:
             decisions.append(Detection(shortened_metric(likelihood, self.variance)).run(outputs))
         return folds.held_out(decisions), np.isfinite(outputs)
 
+    def effective_variance(self) -> float:
+        """The errors' variance over the square of the gain for a small, signal-like change.
+
+        A stage that decides early shrinks the errors and that gain alike, and so earns nothing.
+        """
+        samples, shift = self.designer.samples, len(self.symbols) // 2 + 17
+        nudge = _NUDGE * np.nan_to_num(np.roll(samples, shift * self.designer.rate))
+        change = np.nan_to_num(self.held_out(samples + nudge) - self.held_out(samples - nudge))
+        expected = np.nan_to_num(np.roll(self.held_out(), shift))
+        expected -= expected.mean()
+        gain = np.vdot(expected, change).real / (
+            2 * _NUDGE * np.vdot(expected, expected).real + 1e-30
+        )
+        return self.variance / float(np.clip(gain, 0.1, 1)) ** 2
+
     def rough_variance(self) -> float:
         """The held-out errors' variance, without the cost of fitting its likelihood."""
         return _variance(Linear.fit(self.trellis, self.pilots), self.pilots)
 
 
 def _variance(likelihood: Parametric, pilots: Pilots) -> float:
-    powers = abs(pilots.samples - likelihood.means[pilots.branches]) ** 2
+    """With outliers clipped. A density's noise need not be centred on its means."""
+    errors = likelihood.errors(pilots)
+    centre = np.median(errors.real) + 1j * np.median(errors.imag)
+    powers = abs((errors - centre) * likelihood.spreads[pilots.branches]) ** 2
     return float(powers.clip(max=25 * np.quantile(powers, 0.68)).mean())

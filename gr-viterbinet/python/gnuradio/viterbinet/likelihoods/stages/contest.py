@@ -9,12 +9,12 @@ from ...base.arrays import Array
 # Symbols for the pilots' samples, or for others in their place.
 Detector = Callable[[Array], Array]
 
-_ENOUGH_ERRORS, _ENOUGH_SER = 100, 0.03  # With fewer errors, chance would pick the winner.
+_ENOUGH_ERRORS, _ENOUGH_SER = 60, 0.03  # With fewer errors, chance would pick the winner.
 _NOISE_STEP, _MAX_STEPS = 1.2, 40
-_DRAWS = 3
-# The credit is the ratio of variances to this power, down to this. With more, a stage that only
-# decides early would win.
-_CREDIT_POWER, _MAX_CREDIT = 1.5, 0.85
+_DRAWS = 6  # Of the added noise. More lessen only the chance in the noise, not that in the pilots.
+# The credit is the ratio of variances to this power, down to this. Errors go by a higher power
+# still, but a variance does not show the tails that cause them.
+_CREDIT_POWER, _MAX_CREDIT = 2.0, 0.85
 _EDGE = 8  # Symbols at each end, which lack their neighbours.
 
 
@@ -49,7 +49,7 @@ def scores(
     draws = np.random.default_rng(0).standard_normal((_DRAWS, size), np.float32).view(samples.dtype)
     plain = np.array([errors(one) for one in detectors])
     enough = min(_ENOUGH_ERRORS, _ENOUGH_SER * len(symbols))
-    if plain.min() > 4 * enough:
+    if plain.min() > 6 * enough:
         return plain * 2.0 * _DRAWS
     leader = detectors[len(plain) - 1 - plain[::-1].argmin()]
     for _ in range(_MAX_STEPS):

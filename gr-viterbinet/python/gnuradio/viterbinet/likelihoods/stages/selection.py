@@ -138,7 +138,7 @@ def _winner(candidates: list[Candidate]) -> Candidate:
     if len(candidates) == 1:
         return first
     detectors, designer = [one.detect for one in candidates], first.designer
-    variances = [one.variance for one in candidates]
+    variances = [one.effective_variance() for one in candidates]
     scores = contest.scores(
         detectors, designer.samples, first.symbols, designer.is_used, first.noise(), variances
     )
