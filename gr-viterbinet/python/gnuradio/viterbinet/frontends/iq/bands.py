@@ -31,13 +31,13 @@ _FLANK = 0.3  # Symbol rates. A wider flank would take in the next channel.
 SAME_SIGNAL = 0.5  # Symbol rates. Centres that are closer belong to one signal.
 
 
-class Candidate(NamedTuple):
+class BandCandidate(NamedTuple):
     frequency: float  # In cycles a symbol. Echoes can put it 0.3 from the carrier.
     level: float  # The power in the band over the floor's.
     prominence: float  # The same over its higher flank's.
 
 
-class Survey(NamedTuple):
+class BandSurvey(NamedTuple):
     powers: Array  # The spectrum, lowest frequency first.
     news: Array  # Whether the symbol rate's width from each `_STEP` bins on is worth a search.
 
@@ -67,7 +67,7 @@ class BandSearch:
         self._spectra: dict[int, Array] = {}
         self._quiet_from = -self._patience  # The first hop after the last frame.
 
-    def survey(self, hop: int) -> Survey | None:
+    def survey(self, hop: int) -> BandSurvey | None:
         """Of this hop and the next. None if no search is worth its time, as in noise alone."""
         self._spectra = {one: self._spectrum_of(one) for one in (hop, hop + 1)}
         powers = self._spectra[hop] + self._spectra[hop + 1] + 1e-12
@@ -80,9 +80,9 @@ class BandSearch:
             return None
         news = self.background.news(levels, hop, learns=hop >= self._quiet_from)
         is_recent = hop < self._quiet_from + self._patience
-        return Survey(powers, news) if not is_flat and (is_recent or news.any()) else None
+        return BandSurvey(powers, news) if not is_flat and (is_recent or news.any()) else None
 
-    def candidates(self, survey: Survey, wanted: float | None) -> list[Candidate]:
+    def candidates(self, survey: BandSurvey, wanted: float | None) -> list[BandCandidate]:
         """The bands to search: the strongest first, or the nearest to `wanted`."""
         bands = self._bands(survey) if survey.news.any() else []
         if wanted is not None:
@@ -109,7 +109,7 @@ class BandSearch:
         samples = self._stream.samples(hop * self.hop, self.hop)
         return power_spectrum(blank(samples, self._block, _TOLERANCE)[0], self._window)
 
-    def _bands(self, survey: Survey) -> list[Candidate]:
+    def _bands(self, survey: BandSurvey) -> list[BandCandidate]:
         powers = without_lines(survey.powers, round(_LINE_WIDTH * self._bins_a_baud))
         # With the quietest place at the ends, no signal lies across them.
         size, bands = len(powers), []
@@ -131,5 +131,5 @@ class BandSearch:
                 excess = np.sqrt(np.maximum(inside - lower, 0)) * (inside > level / 4)
                 place = round(centre + excess @ inner / excess.sum()) + turn - size // 2
                 frequency = self.wrapped(place / self._bins_a_baud)
-                bands.append(Candidate(frequency, level / floor, level / (higher + floor)))
+                bands.append(BandCandidate(frequency, level / floor, level / (higher + floor)))
         return bands

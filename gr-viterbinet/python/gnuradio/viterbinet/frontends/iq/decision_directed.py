@@ -15,9 +15,9 @@ from ..protocol import MARGIN, Capture, ChannelEstimate, Decisions, Readings
 from .amplifier import Amplifier
 from .bursts import TAPS, TAPS_BEFORE, Burst, retimed
 from .measurement import measure
-from .preamble_fit import FEEDBACK_TAPS, Acquired, Equalizer, PreambleFit
-from .prefilter import Filtered, Prefilter
-from .tracker import FAST, SLOW, LoopGains, Tracker
+from .preamble_fit import FEEDBACK_TAPS, Acquired, DfeTaps, PreambleFit
+from .prefilter import Filtered, FramePrefilter
+from .tracker import FAST, SLOW, LoopGains, SurvivorTracker
 from .waveform import Waveform
 
 _MAX_CHOSEN_MEMORY, _MAX_CHOSEN_BRANCHES = 6, 256  # More gain little, and double the time.
@@ -44,7 +44,7 @@ class _Pass(NamedTuple):
     ser_before: float = np.inf  # Of the decisions that the last refit rested on.
     steady: Array = _NO_SAMPLES  # The burst with the carrier's phase taken out.
     frequency: float = 0  # The mean of what that took out, in cycles a symbol.
-    final: Equalizer | None = None  # As the tracker left it.
+    final: DfeTaps | None = None  # As the tracker left it.
     filtered: Filtered | None = None  # With the amplifier's distortion still in it.
 
 
@@ -69,8 +69,8 @@ class DecisionDirected:
         distances = abs(self._points[:, None] - self._points)
         spacing = float(distances[distances > 0].min()) ** 2
         self._reliable_db = snr_db(constellation.power, spacing / _RELIABLE)
-        self._tracker = Tracker(self._points, spacing)
-        self._prefilter = Prefilter(self._points, spacing, memories)
+        self._tracker = SurvivorTracker(self._points, spacing)
+        self._prefilter = FramePrefilter(self._points, spacing, memories)
         # The points of BPSK and QPSK lie too far apart for an amplifier to matter.
         self._amplifier = Amplifier(waveform) if learns and constellation.order > 4 else None
         self._memory: int | None = None  # The last full capture's.

@@ -18,13 +18,15 @@ from .waveform import Waveform
 _SPLATTER = 0.03
 
 
-class Tuning(NamedTuple):
+class BandTuning(NamedTuple):
     frequency: float  # In the recorded band, in cycles a symbol.
     inverted: bool = False  # The spectrum is mirrored about that.
 
-    def moved(self, frequency: float) -> "Tuning":
+    def moved(self, frequency: float) -> "BandTuning":
         """Onto a carrier that lies at `frequency` once this tuning has been applied."""
-        return Tuning(self.frequency + (-frequency if self.inverted else frequency), self.inverted)
+        return BandTuning(
+            self.frequency + (-frequency if self.inverted else frequency), self.inverted
+        )
 
 
 class Downconverter:
@@ -61,7 +63,7 @@ class Downconverter:
             return buffer.samples[first - buffer.start : first - buffer.start + count]
         return buffer.copy_of(first, count)
 
-    def baseband(self, start: int, end: int, tuning: Tuning) -> Array:
+    def baseband(self, start: int, end: int, tuning: BandTuning) -> Array:
         """Symbols `start` to `end - 1` with no DC or impulses: planar I/Q, two samples a symbol."""
         first, count = self._stretch(start, end)
         samples, sps = self.samples(first, count), self._waveform.sps

@@ -19,13 +19,13 @@ _DC_MATTERS = 12  # The noise's energy in a frame, in symbols. The DC's error ha
 _RIDGE = 1e-3  # In symbols. It only keeps a run of one symbol from making a fit singular.
 
 
-class Measurement(NamedTuple):
+class BurstMeasurement(NamedTuple):
     signal: float  # The power in a sample that the symbols explain, echoes included.
     noise: float  # The power that they leave.
     clock_offset: float  # The sender's symbol rate over the nominal one, less one.
 
 
-def measure(parts: Array, sent: Array, lags: range, dc_frequency: float) -> Measurement:
+def measure(parts: Array, sent: Array, lags: range, dc_frequency: float) -> BurstMeasurement:
     """For a burst with no carrier offset, the points that were sent, and the channel's lags.
 
     The radio's DC lies at `dc_frequency` in it, in cycles a symbol.
@@ -41,7 +41,7 @@ def measure(parts: Array, sent: Array, lags: range, dc_frequency: float) -> Meas
     if noise * rows < _DC_MATTERS and abs(dc_frequency) < 1:
         noise -= min(_dc_power(series, taps, lags, length, dc_frequency), 0.9 * noise)
     shift = _shift(taps, *_operators(*taps.shape))
-    return Measurement(total / (2 * stretches * length) - noise, noise, shift / length)
+    return BurstMeasurement(total / (2 * stretches * length) - noise, noise, shift / length)
 
 
 def _dc_power(series: Array, taps: Array, lags: range, length: int, frequency: float) -> float:

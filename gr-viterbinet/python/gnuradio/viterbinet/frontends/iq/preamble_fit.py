@@ -23,7 +23,7 @@ _NOISE_FLOOR = 2e-3  # Of the burst's power. An equalizer any sharper would be b
 _CLEAR_ECHO, _CLEAR_ECHOES = 9.0, 26.0
 
 
-class Equalizer(NamedTuple):
+class DfeTaps(NamedTuple):
     """`forward` on the samples gives about a symbol plus `feedback` on the symbols before it."""
 
     forward: Array  # Planar: shape (2, TAPS), half a symbol apart, oldest sample first.
@@ -35,7 +35,7 @@ class Acquired(NamedTuple):
     burst: Burst  # With its `frequency` made exact, and taken out.
     snr_db: float | None  # The preamble's, if it was fitted.
     lags: range  # Those at which the channel has paths, in symbols from the main one.
-    equalizer: Equalizer
+    equalizer: DfeTaps
 
 
 class _Layout:
@@ -108,7 +108,7 @@ class PreambleFit:
         shortener = Shortener(moments)
         forward, target = shortener.design(layout.memory)
         planar = np.array([forward.real, forward.imag], np.float32)
-        equalizer = Equalizer(planar, target[1:].astype(np.complex64), float(shortener.errors[-1]))
+        equalizer = DfeTaps(planar, target[1:].astype(np.complex64), float(shortener.errors[-1]))
         snr = self._waveform.snr_db(signal, noise)
         return Acquired(burst._replace(frequency=frequency), snr, lags, equalizer)
 

@@ -45,7 +45,7 @@ class Filtered(NamedTuple):
     noise: float  # The power of what the taps do not explain.
 
 
-class Prefilter:
+class FramePrefilter:
     """For symbols among `points`, whose least squared distance is `spacing`.
 
     The channel that it leaves has one of the `memories`.

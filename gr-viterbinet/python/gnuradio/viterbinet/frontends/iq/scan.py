@@ -10,8 +10,8 @@ from collections.abc import Iterator
 from ...base.arrays import Array
 from ...dsp.flywheel import Flywheel
 from ...dsp.tones import remove_tones
-from .bands import SAME_SIGNAL, BandSearch, Candidate, Survey
-from .downconverter import Downconverter, Tuning
+from .bands import SAME_SIGNAL, BandCandidate, BandSearch, BandSurvey
+from .downconverter import BandTuning, Downconverter
 from .search import CONTEXT, PreambleSearch, Sighting
 from .waveform import Waveform
 
@@ -23,7 +23,7 @@ _REACH, _REACH_OF_BAND = 1.0, 0.05
 _CLEAR_PREAMBLE = 0.85  # A normalised correlation that data does not reach by chance.
 _CLEAR_SIGNAL = 3.0  # Over the floor's power. A nearer band that is weaker may be only noise.
 
-_Trial = tuple[Tuning, int, int]  # With the first place to search on it, and one past the last.
+_Trial = tuple[BandTuning, int, int]  # With the first place to search on it, and one past the last.
 
 
 class Scan:
@@ -51,7 +51,7 @@ class Scan:
         return self.place - CONTEXT - 2 * round(self._bands.hop / self._waveform.sps)
 
     def choose(self, wanted: float | None) -> None:
-        self.wanted, self.tuning = wanted, Tuning(wanted or 0.0)
+        self.wanted, self.tuning = wanted, BandTuning(wanted or 0.0)
         self._reach = max(_REACH, _REACH_OF_BAND * self._waveform.sps)
         self._bands.background.forget()
 
@@ -81,9 +81,9 @@ class Scan:
         found = self.search.find(planar, lambda place: self._flywheel.threshold(first + place))
         return found._replace(start=first + found.start) if found else None
 
-    def note_frame(self, sighting: Sighting, tuning: Tuning) -> None:
+    def note_frame(self, sighting: Sighting, tuning: BandTuning) -> None:
         frequency = self._bands.wrapped(tuning.moved(sighting.frequency).frequency)
-        self.tuning = Tuning(frequency, tuning.inverted)
+        self.tuning = BandTuning(frequency, tuning.inverted)
         self._flywheel.note_frame(sighting.start, sighting.correlation)
         self.place = sighting.start + max(min(self.search.length, 2 * EARLY), EARLY)
         end = sighting.start + self._waveform.format.max_symbols
@@ -102,7 +102,7 @@ class Scan:
         hop = math.floor(max(self.place, 0) * sps / length + 1e-9)
         return hop, math.ceil((hop + 1) * length / sps)
 
-    def _trials(self, survey: Survey, end: int) -> Iterator[_Trial]:
+    def _trials(self, survey: BandSurvey, end: int) -> Iterator[_Trial]:
         """Best first. Each is made only if those before it have failed."""
         free, wanted, distance = max(self.place, self._free_from), self.wanted, self._bands.distance
         is_open = free < end or not self.is_settled
@@ -119,7 +119,7 @@ class Scan:
         for rank, band in enumerate(bands if free < end else []):
             yield from self._tune_to(band, free, end + LATE * (rank == 0))
 
-    def _in_reach(self, bands: list[Candidate], wanted: float) -> list[Candidate]:
+    def _in_reach(self, bands: list[BandCandidate], wanted: float) -> list[BandCandidate]:
         """Of bands with the nearest first, those up to the first that is clearly a signal."""
         distance, chosen = self._bands.distance, []
         for band in bands:
@@ -130,18 +130,18 @@ class Scan:
                     break
         return chosen
 
-    def _tune_to(self, band: Candidate, first: int, last: int) -> Iterator[_Trial]:
-        for planar in self._stretches(Tuning(band.frequency), first, last):
+    def _tune_to(self, band: BandCandidate, first: int, last: int) -> Iterator[_Trial]:
+        for planar in self._stretches(BandTuning(band.frequency), first, last):
             if carrier := self.search.likeliest_carrier(planar):
-                yield Tuning(band.frequency + carrier[0], carrier[1]), first, last
+                yield BandTuning(band.frequency + carrier[0], carrier[1]), first, last
 
-    def _sight(self, tuning: Tuning, first: int, last: int) -> Sighting | None:
+    def _sight(self, tuning: BandTuning, first: int, last: int) -> Sighting | None:
         for planar in self._stretches(tuning, first, last):
             if sighting := self.find(planar, first - CONTEXT):
                 return sighting
         return None
 
-    def _stretches(self, tuning: Tuning, first: int, last: int) -> Iterator[Array]:
+    def _stretches(self, tuning: BandTuning, first: int, last: int) -> Iterator[Array]:
         """The baseband for a search, less its tones. But data that is not random has its own."""
         planar = self._stream.baseband(first - CONTEXT, last + self.search.length + CONTEXT, tuning)
         if not self._waveform.is_random:

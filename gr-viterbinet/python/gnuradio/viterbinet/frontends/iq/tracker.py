@@ -13,7 +13,7 @@ import numpy as np
 from ...base.arrays import Array
 from ...base.jit import kernel
 from ...dsp.carrier import pll_step
-from .preamble_fit import FEEDBACK_TAPS, Equalizer
+from .preamble_fit import FEEDBACK_TAPS, DfeTaps
 from .windows import add_window, filter_at
 
 _BINARY_STATES = 4  # With two, BPSK slips in deep multipath. Other orders have a state a point.
@@ -46,7 +46,7 @@ class LoopGains(NamedTuple):
 SLOW, FAST = LoopGains(0.03, 0.004), LoopGains(0.08, 0.012)
 
 
-class Tracker:
+class SurvivorTracker:
     """For symbols among `points` (complex64), whose least squared distance is `spacing`."""
 
     def __init__(self, points: Array, spacing: float) -> None:
@@ -55,8 +55,8 @@ class Tracker:
         self._power = float(np.mean(abs(points) ** 2))
 
     def run(
-        self, parts: Array, known: Array, equalizer: Equalizer, gains: LoopGains, symbols: Array
-    ) -> tuple[Array, Equalizer]:
+        self, parts: Array, known: Array, equalizer: DfeTaps, gains: LoopGains, symbols: Array
+    ) -> tuple[Array, DfeTaps]:
         """Fill in the `symbols` of a burst with nearly no carrier offset. It opens with `known`.
 
         Returns the carrier's phase as each symbol alone shows it, in unwrapped radians, and the
@@ -70,9 +70,9 @@ class Tracker:
         settings = (equalizer.noise, gains.phase, gains.taps, self._power, is_clear)
         state = (forward, feedback, metrics, histories, series)
         noise = _track(parts, self._points, known.copy(), *settings, *state, symbols, phases)
-        return phases, Equalizer(forward, feedback, noise)
+        return phases, DfeTaps(forward, feedback, noise)
 
-    def is_clear(self, equalizer: Equalizer) -> bool:
+    def is_clear(self, equalizer: DfeTaps) -> bool:
         return equalizer.noise < self._clear_noise
 
 
