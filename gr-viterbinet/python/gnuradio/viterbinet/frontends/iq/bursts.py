@@ -59,10 +59,10 @@ def cut_burst(burst: Burst, tones: list[Array], waveform: Waveform) -> Burst:
         symbols = _length(parts, noise, len(waveform.format.preamble))
         inner = parts[:, TAPS_BEFORE : TAPS_BEFORE + 2 * symbols]
     power = float(inner[0] @ inner[0] + inner[1] @ inner[1]) / inner.shape[1] + 1e-36
-    parts *= np.float32(power**-0.5)
+    parts *= power**-0.5
     if waveform.has_one_length:
         for edge in (parts[:, :_EDGE], parts[:, -_EDGE:])[burst.continues :]:
-            if np.vdot(edge, edge) > 4 * _EDGE:
+            if edge[0] @ edge[0] + edge[1] @ edge[1] > 4 * _EDGE:
                 edge *= (edge * edge).sum(axis=0) <= _EDGE_LIMIT
     return burst._replace(parts=parts, power=power, symbols=symbols)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.errors import require
-from ...dsp.carrier import remove_offset, remove_phases
+from ...dsp.carrier import remove_phases
 from ...dsp.snr import snr_db
 from ...framing.format import Frame
 from ..protocol import MARGIN, Capture, ChannelEstimate, Decisions, Readings
@@ -136,9 +136,8 @@ class DecisionDirected:
         last = self._last
         if last is None or last.final is None:
             return None
-        frequency = last.acquired.burst.frequency + last.frequency
-        turned = burst._replace(parts=remove_offset(burst.parts, frequency), frequency=frequency)
-        acquired = Acquired(turned, None, last.acquired.lags, last.final)
+        rotation = 2 * math.pi * (last.acquired.burst.frequency + last.frequency)
+        acquired = Acquired(burst, None, last.acquired.lags, DfeTaps(*last.final[:3], rotation))
         capture = self._tracked(_Pass(acquired, last.symbols), self._format.preamble)
         return capture if self._is_easy(capture) else None
 

@@ -92,4 +92,4 @@ class Downconverter:
 
 
 def mean_power(planar: Array) -> float:
-    return float(np.vdot(planar, planar)) / planar.shape[1]
+    return float(planar.ravel() @ planar.ravel()) / planar.shape[1]

@@ -55,20 +55,27 @@ def _dc_power(series: Array, taps: Array, lags: range, length: int, frequency: f
     return float(abs(sums[0].sum() - gains @ sums[1]) / (len(taps) * length)) ** 2
 
 
-def _shift(taps: Array, derivative: Array, weights: Array) -> float:
+def _shift(taps: Array, derivative: Array, mixes: Array) -> float:
     """The symbols by which each fit is ahead of the last, apart from changes of gain and phase."""
-    mean, change = taps[1:] + taps[:-1], (taps[1:] - taps[:-1]) * weights
-    slope = mean @ derivative
-    slope -= np.vdot(mean, slope) / (np.vdot(mean, mean) + 1e-30) * mean
-    return float(2 * np.vdot(slope, change).real / (np.vdot(slope, slope * weights).real + 1e-30))
+    rows = mixes @ taps
+    rows[2] = rows[0] @ derivative
+    rows = rows.reshape(3, -1)
+    (power, along, across), _, (_, pull, slope) = (rows.conj() @ rows.T).tolist()
+    ratio = across.conjugate() / (power + 1e-30)
+    return float((pull - ratio * along).real / ((slope - ratio * across).real + 1e-30))
 
 
 @lru_cache(maxsize=32)
 def _operators(stretches: int, taps: int) -> tuple[Array, Array]:
-    """A differentiator for taps half a symbol apart, and a line fit's weights on differences."""
+    """A differentiator for taps half a symbol apart, and what mixes neighbouring fits.
+
+    The mixes give their mean, their difference and a spare row, with the weights of a line fit.
+    """
     lags, steps = np.arange(1, taps), np.arange(1.0, stretches)[:, None]
     slope = np.append(0, 2 * (-1.0) ** lags / lags * np.cos(np.pi / 2 * lags / taps) ** 2)
-    return toeplitz(-slope, slope).astype(complex), steps * (stretches - steps)
+    earlier, later = np.eye(stretches)[:-1], np.eye(stretches)[1:]
+    mixes = np.array([(later + earlier) / 2, later - earlier, 0 * later], complex)
+    return toeplitz(-slope, slope).astype(complex), mixes * np.sqrt(steps * (stretches - steps))
 
 
 @kernel

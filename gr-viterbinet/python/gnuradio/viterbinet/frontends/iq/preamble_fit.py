@@ -29,6 +29,7 @@ class DfeTaps(NamedTuple):
     forward: Array  # Planar: shape (2, TAPS), half a symbol apart, oldest sample first.
     feedback: Array  # complex64, newest symbol first: `FEEDBACK_TAPS` or more.
     noise: float  # The power of what is left.
+    rotation: float = 0.0  # The carrier offset that the samples still have, in radians a symbol.
 
 
 class Acquired(NamedTuple):

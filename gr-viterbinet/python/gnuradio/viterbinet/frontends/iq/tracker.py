@@ -67,7 +67,14 @@ class SurvivorTracker:
         states = 1 if is_clear or len(known) >= len(symbols) else self._states
         phases, series = np.zeros(len(symbols)), np.empty((3, len(symbols) + 32), np.complex64)
         metrics, histories = np.zeros((2, states), np.float32), np.zeros((2, states), np.int64)
-        settings = (equalizer.noise, gains.phase, gains.taps, self._power, is_clear)
+        settings = (
+            equalizer.noise,
+            equalizer.rotation,
+            gains.phase,
+            gains.taps,
+            self._power,
+            is_clear,
+        )
         state = (forward, feedback, metrics, histories, series)
         noise = _track(parts, self._points, known.copy(), *settings, *state, symbols, phases)
         return phases, DfeTaps(forward, feedback, noise)
@@ -90,6 +97,7 @@ def _track(
     points: Array,
     known: Array,
     noise: float,
+    frequency: float,
     phase_step: float,
     tap_step: float,
     symbol_power: float,
@@ -108,16 +116,19 @@ def _track(
     one state is all that it should be, and for more the far echoes; and each state's residual.
     """
     order, count, states = len(points), len(symbols), metrics.shape[1]
-    stride, turn, frequency, history, signal_power = states // order, 1e-30 + 0j, 0.0, 0, 1.0
+    stride, turn, history, signal_power = states // order, 1e-30 + 0j, 0, 1.0
     for age in range(len(feedback)):
         signal_power += (feedback[age] * feedback[age].conjugate()).real
     per_power = 1 / (signal_power * symbol_power)
-    for step in range(min(len(known), _PHASE_SYMBOLS)):
+    rotation = complex(math.cos(frequency), math.sin(frequency))
+    for step in range(min(len(known), _PHASE_SYMBOLS)):  # The sum is kept at the latest symbol.
         history = history << _DIGIT_BITS | np.int64(known[step])
         expected = points[known[step]] + _echo(feedback, points, history >> _DIGIT_BITS)
-        turn += expected * filter_at(parts, 2 * step, forward).conjugate()
-    phase, history = -math.atan2(turn.imag, turn.real), 0
-    turn, first_phase = complex(math.cos(phase), -math.sin(phase)), phase
+        turn = turn * rotation + filter_at(parts, 2 * step, forward) * expected.conjugate()
+    back = min(len(known), _PHASE_SYMBOLS) - 1 - len(feedback)  # To where the loops start.
+    phase, history = math.atan2(turn.imag, turn.real) - back * frequency, 0
+    turn = complex(math.cos(phase), -math.sin(phase))
+    first_phase, first_frequency = phase, frequency
     offset = np.float32(0)
     interval, tap_step = (_CLEAR_INTERVAL, 2 * tap_step) if is_clear else (1, tap_step)
     for step in range(count):
@@ -195,5 +206,5 @@ def _track(
     for age in range(_LOOP_DELAY):
         phases[count - 1 - age] = phase
     for step in range(len(feedback)):
-        phases[step] = first_phase
+        phases[step] = first_phase + (step - len(feedback)) * first_frequency
     return noise
