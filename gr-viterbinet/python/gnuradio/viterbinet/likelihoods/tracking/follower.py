@@ -3,7 +3,6 @@
 import numpy as np
 
 from ...base.arrays import Array
-from ..parametric import Parametric
 from ..stages.drift import GAIN, PARAMETERS, Drift
 from .acquisition import LOOK_AHEAD, acquire, limited_steps, resolve
 from .fit import PROBE
@@ -18,10 +17,10 @@ _LONGEST = 1 << 21
 # prefilter still gains from more symbols.
 _FRACTIONS = {False: 1 / 2, True: 1 / 16}
 _LITTLE_NATS, _MUCH_NATS = 0.003, 0.012  # A symbol. One nat in a hundred is some 7% more errors.
-# A model with no stages is left exactly as it is until it is this far off, in nats a symbol. For a
-# kind with no formula the means are only estimates.
-_DEAD_ZONE = {True: 0.004, False: 0.05}
-_SURE_NATS = 4.0  # The evidence, beyond that, on which it is first changed.
+# A model with no stages is left exactly as it is until it is this far off, in nats a symbol. The
+# further its noise is from Gaussian, the rougher the least-squares estimates are.
+_DEAD_ZONES, _WIDEST_DEAD_ZONE = {"linear": 0.004, "density": 0.02}, 0.05
+_SURE_NATS = 8.0  # The evidence, beyond that, on which it is first changed.
 _FAR_OFF = 12.0  # A step's chi-square, from which it is measured again. Lower only takes time.
 _JUMP = 25.0  # The summed excess misfit that shows a jump. Lower finds false ones.
 _LONGEST_RETRY = 1 << 15  # Symbols between searches for a signal that is lost.
@@ -164,7 +163,7 @@ class Follower:
         weights = min(window.misfit, 1) / (2 * count * noise)
         if not self._is_engaged:
             is_sure = drift.values**2 > 20 * self._filter.variances
-            zone = _DEAD_ZONE[isinstance(path.fit.metric, Parametric)]
+            zone = _DEAD_ZONES.get(path.fit.metric.kind, _WIDEST_DEAD_ZONE)
             if weights @ (drift.values**2 * is_sure) > zone:
                 # The estimates are least squares. The likelihood itself must agree that they help.
                 saving = path.saving(path.window(drift, window.first, count), window)
