@@ -33,8 +33,9 @@ def test_compiling_is_announced_once_and_the_cache_never_serves_stale_code(tmp_p
     # A constant of a kernel in another file has changed, as in an upgrade.
     assert python(CELL.format(1 << 15), tmp_path) == ("257", [NOTICE])
     (cached,) = tmp_path.rglob("*.nbc")
-    cached.write_bytes(cached.read_bytes()[:100])
-    assert python(CELL.format(1 << 15), tmp_path)[0] == "257"
+    for damaged in (cached.read_bytes()[:100], b"cgone_module\nname\n."):
+        cached.write_bytes(damaged)
+        assert python(CELL.format(1 << 15), tmp_path)[0] == "257"
 
 
 def test_a_helper_fills_the_cache_and_passes_over_what_is_out_of_date(tmp_path):

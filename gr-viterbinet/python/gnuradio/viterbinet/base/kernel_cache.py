@@ -54,7 +54,7 @@ class KernelCache(caching.FunctionCache):
     def load(self, path: Path) -> Any:
         try:
             return pickle.loads(path.read_bytes())
-        except (OSError, EOFError, pickle.UnpicklingError):
+        except Exception:  # It is missing or damaged, or names a module that has gone.
             return None
 
     def save(self, path: Path, data: Any) -> None:
@@ -102,7 +102,7 @@ def _contents(value: Any) -> Any:
         function = inspect.unwrap(value)
         code, used = function.__code__, _globals_of(function.__code__, function.__globals__)
         used = {name: one for name, one in used.items() if one is not value}
-        return _contents((code, function.__defaults__, used))
+        return _contents((function.__module__, code, function.__defaults__, used))
     # An intrinsic or a class. Anything in its file may bear on it.
     return _digest(Path(inspect.getfile(sys.modules[value.__module__])).read_bytes())
 
