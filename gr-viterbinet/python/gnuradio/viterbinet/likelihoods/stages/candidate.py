@@ -53,8 +53,8 @@ class Candidate:
 
     @cached_property
     def variance(self) -> float:
-        is_parametric = isinstance(self.likelihood, Parametric)
-        return _variance(self.likelihood, self.pilots) if is_parametric else 0.0
+        likelihood = self.likelihood
+        return _variance(likelihood, self.pilots) if isinstance(likelihood, Parametric) else 0.0
 
     @cached_property
     def _metric(self) -> tuple[Likelihood, CostTable | None]:
@@ -93,11 +93,11 @@ class Candidate:
         """Each pilot as detected by stages that were not fitted to it, and which are valid."""
         folds, outputs = self.designer.folds, self.held_out()
         decisions = []
-        for fold in range(FOLDS):
-            others = np.where(folds.numbers == fold, np.nan, outputs)
+        for half in range(2):  # A likelihood can take seconds to fit, so each serves two folds.
+            others = np.where(folds.numbers % 2 == half, np.nan, outputs)
             likelihood = self.fit(self.trellis, Pilots.of(self.trellis, others, self.symbols))
             decisions.append(Detection(shortened_metric(likelihood, self.variance)).run(outputs))
-        return folds.held_out(decisions), np.isfinite(outputs)
+        return np.choose(folds.numbers % 2, decisions), np.isfinite(outputs)
 
     def effective_variance(self) -> float:
         """The errors' variance over the square of the gain for a small, signal-like change.

@@ -82,8 +82,12 @@ class FilterDesigner:
         )
         weights, target = shortener.design(shape.memory)
         precision = shortener.solve(np.eye(len(ridge), dtype=total.dtype))
-        arrays = (one.astype(self.samples.dtype) for one in (weights, target, precision))
-        return Prefilter(shape.inputs(self.rate, self._axes), *arrays, ridge, count)
+        weights, target, precision = (
+            one.astype(self.samples.dtype) for one in (weights, target, precision)
+        )
+        return Prefilter(
+            shape.inputs(self.rate, self._axes), weights, target, precision, ridge, count
+        )
 
     def held_out_errors(self, shape: FilterShape) -> Array:
         """The mean square error on held-out pilots, for each memory up to the shape's."""

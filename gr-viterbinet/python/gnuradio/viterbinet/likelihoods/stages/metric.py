@@ -43,10 +43,10 @@ class _ShortenedMetric(Parametric):
         stretch = 1 / (1 - ratios.clip(max=0.5))
         means = self.means + offsets * (stretch - 1)
         bonus = stretch * abs(offsets) ** 2 / overall * axes(means) / 2
-        parts = means.real, means.imag[: len(law.imag_means)], law.inverse_spreads / stretch**0.5
-        return BranchLaw(
-            *(np.array(part, np.float32) for part in (*parts, law.offsets - bonus)), law.noise_costs
-        )
+        real, imag = (one.astype(np.float32) for one in (means.real, means.imag))
+        inverses = (law.inverse_spreads / stretch**0.5).astype(np.float32)
+        constants = (law.offsets - bonus).astype(np.float32)
+        return BranchLaw(real, imag[: len(law.imag_means)], inverses, constants, law.noise_costs)
 
     def _derived(self, *_: object) -> NoReturn:
         raise NotImplementedError(

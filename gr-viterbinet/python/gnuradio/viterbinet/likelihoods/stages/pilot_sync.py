@@ -1,6 +1,7 @@
 """Data-aided synchronization: the pilots' timing, carrier, gain and DC, and how those drift."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from .design import FilterDesigner
 from .drift import DC_I, DC_Q, GAIN, PHASE, TIMING, Drift, free_parameters, measure, slopes_of
 from .folds import Folds
 from .pilot_search import MARGIN, Bearing, find_pilots, whiten
+from .prefilter import Prefilter
 from .shapes import FilterShape
 from .smoothing import Course, smooth
 from .synchronization import MAX_CLOCK_OFFSET, SampleReader, Synchronization
@@ -136,11 +138,7 @@ class _PilotCapture:
             designer.drop_outliers(shape)
             prefilter = designer.design(shape)
             here = designer.filtered(prefilter)
-            slopes = slopes_of(
-                lambda steps, d=designer, p=prefilter: d.filtered(p, self.read(courses, steps)),
-                here,
-                free,
-            )
+            slopes = slopes_of(partial(self._filtered, designer, prefilter, courses), here, free)
             errors = np.where(designer.is_used, here - designer.targets(prefilter), np.nan)
             steps, variances = measure(errors[:used], slopes[:, :used], self._blocks)
             nats = 0.0
@@ -151,6 +149,11 @@ class _PilotCapture:
             if nats < _SETTLED_NATS * used:
                 break
         return courses
+
+    def _filtered(
+        self, designer: FilterDesigner, prefilter: Prefilter, courses: list[Course], steps: Array
+    ) -> Array:
+        return designer.filtered(prefilter, self.read(courses, steps))
 
     def _first_phases(self, courses: list[Course]) -> Course:
         """From each block's correlation at the peak: the filter needs the phase to be near."""

@@ -27,6 +27,8 @@ _WORTHWHILE_GAIN = 0.005  # A nonlinear stage that gains less is not put to the 
 _DRIFT_GAIN = 0.02  # What following the gain and DC must save, as a long filter can do it too.
 _BRANCH_PRICE = 0.0006  # Times the root of the branches. Lower buys few errors with much time.
 _MODEST_BRANCHES = 512  # A trellis up to this size is tried even if the error does not call for it.
+_MEMORY_MARGIN = 0.96  # Its many means are fitted to the very pilots that judge it.
+_TIE_MARGIN = 0.93  # For a rival that does not lower the variance. Chance gives about this much.
 _CLEAN_SIGMAS = 7.0  # From a point to a decision threshold. Lower leaves no room for drift.
 
 
@@ -90,12 +92,13 @@ def best_candidate(linear: Candidate, products: bool, network: bool, may_grow: b
         return linear
     best = _winner([linear, *_with_products(linear)] if products else [linear])
     if may_grow:
-        best = _winner([best, *_with_more_memory(best)])
+        best = _winner([best, *_with_more_memory(best)], _MEMORY_MARGIN)
     if not (products and network):
         return best
-    # Products can leave a network less to work with than the linear filter does.
+    # Products can leave a network less to work with than the linear filter does. For complex
+    # samples a second trial would take too long.
     bases = [best, replace(best, shape=replace(best.shape, squares=-1, cubes=-1))]
-    bases = bases[: 1 + (bases[1].shape != best.shape)]
+    bases = bases[: 1 + (bases[1].shape != best.shape and not is_complex)]
     corrected = [one.with_networks() for one in bases]
     limits = [(1 - _WORTHWHILE_GAIN) * one.rough_variance() for one in bases]
     return _winner(
@@ -132,8 +135,8 @@ def _is_clean(errors: Array, constellation: Constellation, is_complex: bool) -> 
     return _CLEAN_SIGMAS**2 * errors / (1 + is_complex) < (spacing(constellation) / 2) ** 2
 
 
-def _winner(candidates: list[Candidate]) -> Candidate:
-    """In a tie, the first."""
+def _winner(candidates: list[Candidate], margin: float = 1.0) -> Candidate:
+    """The first, unless another has under `margin` times its errors."""
     first = candidates[0]
     if len(candidates) == 1:
         return first
@@ -142,4 +145,6 @@ def _winner(candidates: list[Candidate]) -> Candidate:
     scores = contest.scores(
         detectors, designer.samples, first.symbols, designer.is_used, first.noise(), variances
     )
+    scores[0] *= margin
+    scores[1:] /= np.where(np.array(variances[1:]) < variances[0], 1, _TIE_MARGIN)
     return candidates[int(scores.argmin())]

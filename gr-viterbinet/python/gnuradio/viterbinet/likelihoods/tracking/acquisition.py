@@ -137,7 +137,8 @@ def _best_of(path: SignalPath, trials: list[Drift], first: int, count: int) -> l
 
 def _by_level(path: SignalPath, drift: Drift, first: int, count: int) -> Drift | None:
     """The gain and DC that give the samples the pilots' mean and power, if they are steady."""
-    timing_only = Drift(*(one * unit_step(TIMING, 1) for one in drift[:2]), drift.symbol)
+    mask = unit_step(TIMING, 1)
+    timing_only = Drift(mask * drift.values, mask * drift.rates, drift.symbol)
     samples = path.reader.read(timing_only, first, count, np.inf)
     samples = samples[np.isfinite(samples)]
     if len(samples) < PROBE // 4 or not (fenced := robust.fence(samples)).std() > 1e-12:

@@ -69,9 +69,8 @@ class SignalPath:
         self, synchronization: Synchronization | None, stages: Stages | None, fit: BranchFit
     ) -> None:
         self.fit, self.is_synchronized = fit, synchronization is not None
-        self.prefilter, self._network = (
-            (stages.prefilter, stages.network) if stages else (None, None)
-        )
+        self.prefilter = stages.prefilter if stages else None
+        self._network = stages.network if stages else None
         if synchronization is None and fit.is_known:
             fenced = robust.fence(fit.typical.ravel())
             synchronization = Synchronization(1, fenced.mean().item(), float(fenced.std()) + 1e-30)
