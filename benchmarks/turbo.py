@@ -4,6 +4,7 @@ Usage: python benchmarks/turbo.py [thresholds] [stock] [fading] [noises] [speed]
 """
 
 import argparse
+import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -256,6 +257,7 @@ def speed() -> None:
 
 
 def main() -> None:
+    warnings.filterwarnings("ignore", "the SER on held-out")  # High, before the code has helped.
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*")
     parser.add_argument("--plot", help="draw the BPSK curves into this file")

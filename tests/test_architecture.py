@@ -2,6 +2,8 @@ import ast
 import inspect
 import subprocess
 import sys
+from collections import Counter
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 
 from conftest import ROOT
@@ -44,6 +46,25 @@ def test_imports_point_one_way():
     for folder, target in ours:
         if target != "__version__" and not (folder == "cli" and target not in LAYERS):
             assert LAYERS.index(target) <= LAYERS.index(folder), (folder, target)
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = {}
+    for path in PACKAGE.glob("*/**/*.py"):
+        parts = ("gnuradio.viterbinet", *path.relative_to(PACKAGE).with_suffix("").parts)
+        graph[".".join(parts)] = targets = set()
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                module = resolve_name("." * node.level + (node.module or ""), ".".join(parts[:-1]))
+                targets |= {module, *(f"{module}.{alias.name}" for alias in node.names)}
+    assert any(target in graph for targets in graph.values() for target in targets)
+    TopologicalSorter(graph).prepare()
+
+
+def test_no_class_name_is_used_twice():
+    trees = (ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py"))
+    names = Counter(node.name for tree in trees for node in tree.body if type(node) is ast.ClassDef)
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_only_blocks_and_commands_need_gnu_radio():

@@ -10,11 +10,12 @@ from gnuradio import viterbinet
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def test_the_python_page_runs_and_prints_what_it_says(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("page", "count"), [("python.md", 4), ("architecture.md", 1)])
+def test_a_page_runs_and_prints_what_it_says(tmp_path, monkeypatch, page, count):
     monkeypatch.chdir(tmp_path)
     names = {}
-    examples = re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.S)
-    assert len(examples) == 4
+    examples = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)
+    assert len(examples) == count
     for code in examples:
         with contextlib.redirect_stdout(io.StringIO()) as printed:
             exec(code, names)
