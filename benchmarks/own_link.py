@@ -37,6 +37,7 @@ class Link:
     spacing: int = SPS  # Samples between the taps.
     offset: float = 0.0  # Of the carrier, over the baud.
     payload: int = 100  # Bytes.
+    hops: bool = False  # Whether each packet that is timed has a phase of its own.
 
 
 @dataclass(frozen=True)
@@ -215,14 +216,16 @@ def recording(link: Link, snr_db: float) -> tuple[list, list]:
         correlator(link, None),
         sink := blocks.vector_sink_c(),
     )
-    period = SPS * 4 * (link.payload + 24)
+    period = SPS * 4 * (link.gap + link.payload + 24)
     samples, first = sink.data(), 4 * period
     count = (len(samples) - first) // period * period
     tags = [tag for tag in sink.tags() if first <= tag.offset < first + count]
     tags = [tag for tag in tags if pmt.symbol_to_string(tag.key) == "corr_est"]
     for tag in tags:
         tag.offset -= first
-    return samples[first : first + count], tags
+    packets = (np.arange(count) - SPS * 2 * link.gap) // period  # They change amid the gap.
+    turns = np.exp(2j * np.pi * link.hops * np.random.default_rng(0).random(count // period))
+    return (samples[first : first + count] * turns[packets]).tolist(), tags
 
 
 def seconds(link: Link, snr_db: float, make, repeats: int) -> float:
@@ -238,12 +241,16 @@ def seconds(link: Link, snr_db: float, make, repeats: int) -> float:
 def print_speeds() -> None:
     dfe = Dfe()  # As tuned for this link, but for its step.
     seconds(LINKS[1], 13, ours, 1)  # Loads the kernels.
-    print("| Bytes | Es/N0, dB | DFE, Msymbol/s | `equalizer` | Ratio |\n|---|---|---|---|---|")
-    for payload, snr_db in (25, 16), (100, 13), (100, 16), (400, 13), (400, 16):
-        link = replace(LINKS[1], payload=payload)
+    print("| Packets | Bytes | Es/N0, dB | DFE, Msymbol/s | `equalizer` | Ratio |")
+    print("|---|---|---|---|---|---|")
+    hopping = replace(LINKS[2], name="Echoes, each packet at a new phase", hops=True)
+    rows = [(LINKS[1], *one) for one in ((25, 16), (100, 13), (100, 16), (400, 13), (400, 16))]
+    for kind, payload, snr_db in *rows, (LINKS[2], 25, 16), (hopping, 25, 16), (hopping, 100, 16):
+        link = replace(kind, payload=payload)
         times = [[seconds(link, snr_db, make, 10) for make in (dfe.block, ours)] for _ in range(3)]
         stock, own = 1e-6 / np.min(times, axis=0)
-        print(f"| {payload} | {snr_db} | {stock:.1f} | {own:.1f} | {own / stock:.2f} |", flush=True)
+        speeds = f"{stock:.1f} | {own:.1f} | {own / stock:.2f}"
+        print(f"| {link.name} | {payload} | {snr_db} | {speeds} |", flush=True)
 
 
 def print_thresholds(packets: int) -> None:

@@ -9,6 +9,7 @@ import pytest
 from conftest import ROOT
 from flowgraphs import run, source, stream, tag
 from gnuradio import blocks, digital, fec, gr, viterbinet
+from gnuradio.viterbinet.receiving.equalizing.kernels.filtering import sliding_dot
 from own_links import ECHOES, OBJECTS, bursts
 from scipy.signal import resample_poly
 from test_examples import figures, grcc, output_of
@@ -130,6 +131,38 @@ def test_channels_and_burst_shapes(options):
     assert not errors(bursts(**{"snr_db": 22} | options), options.get("sps", 1)).any()
 
 
+@pytest.mark.parametrize("is_tagged", [True, False])
+@pytest.mark.parametrize("turn", [1j, -1])
+def test_a_burst_that_is_turned_amid_a_steady_stream(turn, is_tagged):
+    """With no echoes, the turn is a symmetry that only the training sequence shows."""
+    link = bursts(taps=[1], count=60, payload=100)
+    for number in 20, 41, 42:
+        link.samples[link.starts[number] : link.starts[number + 1]] *= turn
+    assert not errors(link, marks=np.delete(link.starts, [] if is_tagged else [20, 41])).any()
+
+
+def test_a_tag_that_moves_amid_a_steady_stream_still_marks_the_first_symbol():
+    link = bursts(count=60, payload=100)
+    marks = link.starts + np.isin(np.arange(60), [20, 41, 42]) - 2 * (np.arange(60) == 50)
+    assert not link.errors(equalized(link, marks=marks)[0], marks).any()
+
+
+@pytest.mark.parametrize("phase", [0, 2, 4])
+def test_a_step_in_gain_does_not_turn_the_symbols_after_it(phase):
+    link = bursts(count=1, payload=4000)
+    gains = np.where(np.arange(len(link.samples)) < 2000, 1, 3) * np.exp(1j * phase)
+    assert errors(link, samples=gains * link.samples).sum() < 200
+
+
+@pytest.mark.parametrize(("count", "taps"), [(1, 1), (7, 30), (8, 3), (29, 64)])
+def test_the_filter_kernel_agrees_with_numpy(count, taps):
+    rng = np.random.default_rng(count)
+    values, taps = (
+        np.complex64(rng.normal(size=(n, 2)) @ [1, 1j]) for n in (count + taps - 1, taps)
+    )
+    assert np.allclose(sliding_dot(values, taps), np.correlate(values, taps.conj()), atol=1e-4)
+
+
 def test_a_drifting_clock_slips_no_symbol():
     link = bursts(count=1, payload=40_000, sps=2, taps=[1, 0.4j])
     fine = resample_poly(np.append(link.samples, np.zeros(100)), 32, 1)
@@ -161,8 +194,15 @@ def test_a_blind_start_loses_no_symbol_and_turns_none(name, sps):
     assert not errors(link, sps, block=viterbinet.equalizer(OBJECTS[name](), sps)).any()
 
 
-def test_the_output_does_not_depend_on_the_calls():
-    link = bursts(snr_db=9, gap=90, hops=True, sps=4, count=8)
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"snr_db": 9, "gap": 90, "hops": True, "count": 8},
+        {"snr_db": 12, "payload": 100, "count": 30},
+    ],
+)
+def test_the_output_does_not_depend_on_the_calls(options):
+    link = bursts(sps=4, **options)
     marks, outputs = np.delete(4 * link.starts, 5), []
     for chunk in None, 61:
         block = viterbinet.equalizer(link.points, 4, link.training, "mark")

@@ -1,8 +1,13 @@
 """Equalization for links that have no frame format of ours: samples in, soft symbols out.
 
-- `stream` cuts the stream into bursts and blocks, and lines the output up with the tags.
-- `training` and `blind` give the initial channel estimate of a burst.
-- `link` takes one block through the filter, the tracker and the model update.
-- `channel` and `impairments` are what is learned, and `design` is the filter that follows from it.
-- `soft` runs BCJR where the tracker was unsure, and `verified` learns from the user's symbols.
+One burst's way, which `stream.SoftEqualizer._step` drives:
+
+1. `starts` finds where it begins, by a `training` sequence's fit. Without one, `blind` does.
+2. `bursts` ends the burst before it, and keeps the channel if that still fits.
+3. `block` filters up to 1,024 symbols with the `design`, and tracks them and the `carrier`.
+4. `link` has `channel` and `impairments` learn from the decisions, and renews the design.
+5. `block` makes the soft symbols, with BCJR wherever the tracker was unsure.
+
+While the channel and carrier run on from burst to burst, 1 and 2 are skipped: see `pass_over`.
+`verified` learns from the user's symbols, which come back later.
 """

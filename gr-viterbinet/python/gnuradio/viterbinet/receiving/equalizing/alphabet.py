@@ -25,9 +25,11 @@ class Alphabet:
         self.noise_floor = self.spacing / 4000
         is_near = distances < _NEIGHBOUR * distances.min(axis=1, keepdims=True)
         nearest = np.argsort(distances, axis=1)[:, : is_near.sum(axis=1).max()]
-        self.faces = np.take_along_axis(gaps * is_near, nearest, axis=1)
-        reaches = (gaps[:, None] * self.faces[:, :, None].conj()).real
-        self.beyond = (reaches > 0.5 * abs(self.faces[:, :, None]) ** 2).astype(np.float32)
+        faces = np.take_along_axis(gaps * is_near, nearest, axis=1)
+        reaches = (gaps[:, None] * faces[:, :, None].conj()).real
+        # The points; from each to its nearest neighbours, or zero: shape (order, most neighbours);
+        # and one for each point that lies beyond each such face of its cell.
+        self.cells = self.points, faces, np.float32(reaches > 0.5 * abs(faces[:, :, None]) ** 2)
         halves = _split(np.arange(order), distances)
         self.subsets = [subset for half in halves for subset in _split(half, distances)]
         memories = [m for m in range(1, _MAX_MEMORY + 1) if order**m <= _MAX_BRANCHES]

@@ -10,6 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ...base.arrays import Array
 from ...dsp.buffer import SampleBuffer
 from .alphabet import Alphabet
+from .kernels.estimation import best_match
 from .training import MAX_FITTED, Fit, Training
 
 WINDOW = 1024  # Symbols that one attempt looks at. Fewer would not open the eye of 16-QAM.
@@ -19,6 +20,8 @@ _SIDE = 7  # The equalizer's taps on each side of its centre, in symbols.
 _ROUNDS, _DECISION_ROUNDS = 8, 3
 _MAX_OFFSET = 0.01  # Cycles a symbol.
 _SIGMAS = 2.5  # By which the kurtosis must be under that of noise, for an attempt to be worth it.
+
+Anchor = tuple[int, float, Array]  # A row where the lock still held, its phase, and the taps then.
 
 
 def find_signal(
@@ -48,11 +51,17 @@ def find_signal(
 
 
 def fit_blindly(
-    buffer: SampleBuffer, phases: int, row: int, samples: Array, alphabet: Alphabet
+    buffer: SampleBuffer,
+    phases: int,
+    row: int,
+    samples: Array,
+    alphabet: Alphabet,
+    anchor: Anchor | None,
 ) -> Fit | None:
     """The channel of the `samples` that start at `row`.
 
-    Of the rotations that the constellation allows, it has the one that turns the input least.
+    Of the rotations that the constellation allows, it has the one that goes on from the
+    `anchor`, if that is near and alike. Or else it has the one that turns the input least.
     """
     padded = np.pad(samples, _SIDE * phases)
     windows = sliding_window_view(padded, (2 * _SIDE + 1) * phases)[::phases]
@@ -72,6 +81,10 @@ def fit_blindly(
     if fit is None:
         return None
     main = fit.taps[0, fit.arrival - fit.row] * np.exp(1j * fit.frequency * (row - fit.middle))
+    if anchor and fit.middle - anchor[0] < WINDOW:
+        _, gain, similarity, _ = best_match(anchor[2], fit.taps, fit.gram)
+        phase = anchor[1] + fit.frequency * (fit.middle - anchor[0])
+        main = gain * np.exp(-1j * phase) if similarity > 0.5 else main
     step = 2 * np.pi / alphabet.symmetry
     taps = fit.taps * np.exp(-1j * step * round(np.angle(main) / step))
     return fit._replace(taps=taps).earlier(skip)

@@ -9,10 +9,10 @@ import numpy as np
 from ...base.arrays import Array
 from ...dsp.buffer import SampleBuffer
 from .alphabet import Alphabet
-from .block import LOOKAHEAD, Ending
+from .block import LOOKAHEAD, Stretch
 from .carrier import Carrier
-from .channel import Response
-from .design import Design
+from .channel import TapEstimate
+from .design import FilterDesign
 from .impairments import Impairments
 from .kernels import CENTRE, TAPS
 from .kernels.acquisition import first_path
@@ -41,7 +41,9 @@ class Start:
             return self.fit.row - shift - link.delay, True
         return self.fit.arrival - first_path(link.response.taps) - link.delay, False
 
-    def endings(self, buffer: SampleBuffer, link: Link, is_alike: bool) -> Iterator[Ending]:
+    def endings(
+        self, buffer: SampleBuffer, link: Link, count: int, is_alike: bool
+    ) -> Iterator[Stretch]:
         """How the burst before may end, from the likeliest: its last echoes lie under this one.
 
         The same channel goes on; or this burst is added to them; or they are gone.
@@ -49,17 +51,16 @@ class Start:
         fit, known = self.fit, self.training[: 2 * TAPS + LOOKAHEAD]
         phases, nothing = len(fit.taps), known[:0]
         if len(known) and is_alike:
-            yield Ending(buffer, link.design.as_sent(known[:LOOKAHEAD]))
+            yield Stretch(buffer, count, link.design.as_sent(known[:LOOKAHEAD]))
         if len(known):
-            start = (link.position + link.delay - TAPS) * phases
-            end = (fit.row + len(known)) * phases
-            start = min(start, fit.row * phases)
+            start = min(link.position + link.delay - TAPS, fit.row) * phases
             rows = np.array([np.convolve(known, taps)[: len(known)] for taps in fit.taps])
             rows *= np.exp(1j * fit.frequency * (fit.row - fit.middle + np.arange(len(known))))
-            samples = buffer.copy_of(start, end - start)
+            samples = buffer.copy_of(start, (fit.row + len(known)) * phases - start)
             samples[-rows.size :] -= rows.T.ravel() / fit.scale
-            yield Ending(SampleBuffer(samples, start), nothing)
-        yield Ending(buffer.excerpt(buffer.start, fit.arrival * phases - phases + 1), nothing)
+            yield Stretch(buffer, count, nothing, SampleBuffer(samples, start))
+        before = buffer.excerpt(buffer.start, fit.arrival * phases - phases + 1)
+        yield Stretch(buffer, count, nothing, before)
 
     def begin(self, alphabet: Alphabet, last: Link | None) -> Link:
         """The link for this burst, with all that `last` knows and that still holds."""
@@ -101,13 +102,18 @@ class Start:
         taps = np.zeros((phases, TAPS), complex)
         pruned = solve_sparse(fit.gram, fitted @ fit.gram.T, fitted, noise)
         taps[:, shift : shift + span] = pruned if pruned.any() else fitted
-        response = Response.of(taps, noise, _FIRST_WEIGHT * fit.symbols)
+        response = TapEstimate.of(taps, noise, _FIRST_WEIGHT * fit.symbols)
         impairments = last.impairments if last else Impairments.none(alphabet.order, phases)
         carrier = (last.carrier if last else Carrier()).at_burst(fit, 0.0, fit.row - shift + CENTRE)
         link = Link(
-            *(response, impairments, Design(alphabet, response, impairments), fit.scale * gain),
+            *(
+                response,
+                impairments,
+                FilterDesign(alphabet, response, impairments),
+                fit.scale * gain,
+            ),
             *(fit.row - shift - self.output, carrier, self.training),
         )
         if last:
-            link.length, link.age, link.designed = last.length, last.age, last.age
+            link.age = link.designed = last.age
         return link

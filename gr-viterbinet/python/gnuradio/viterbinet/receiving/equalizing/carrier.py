@@ -32,19 +32,15 @@ class Carrier(NamedTuple):
     blocks: int = 0  # Since the other width was tried.
 
     def loop(self, margin: float) -> tuple[float, float, float, float]:
-        """The `loop` of the tracker's `search`."""
+        """The `loop` of the tracker's `track`."""
         last = _MAX_GAIN if self.is_wide else _gain(margin)
         first = min(4 / self.symbols, 2 * last, _MAX_GAIN)
         return self.phase - TAPS * self.frequency, self.frequency, first, last
 
     def after(self, count: int, phase: float, frequency: float) -> "Carrier":
         frequency = min(max(frequency, -_MAX_FREQUENCY), _MAX_FREQUENCY)
-        return Carrier(
-            phase % math.tau, frequency, self.symbols + count, *self[3:-1], self.blocks + 1
-        )
-
-    def later(self, rows: int) -> "Carrier":
-        return self._replace(phase=self.phase + rows * self.frequency)
+        symbols = self.symbols + count
+        return Carrier(phase % math.tau, frequency, symbols, *self[3:-1], self.blocks + 1)
 
     def at_burst(self, fit: Fit, phase: float, row: int) -> "Carrier":
         """The carrier at `row` of a new burst, if it has `phase` at the fit's middle."""
@@ -64,8 +60,8 @@ class Carrier(NamedTuple):
             *(spread, lever, agreeing, self.is_wide, self.blocks),
         )
 
-    def rivals(self, margin: float, spacing: float) -> list["Carrier"]:
-        """Other carriers that a burst may start with, beyond the PLL's reach from this one."""
+    def other_frequencies(self, margin: float, spacing: float) -> list["Carrier"]:
+        """In strong noise, a training sequence leaves the frequency too vague for a narrow PLL."""
         if self.agreeing >= _AGREEING:
             return []
         step = _step(margin, spacing)
@@ -77,9 +73,9 @@ class Carrier(NamedTuple):
             if abs(shift) > step / 2
         ]
 
-    def judged(self, found: "Carrier", margin: float, spacing: float) -> int:
-        """`agreeing` after a trial that has ended at `found`."""
-        agrees = abs(found.frequency - self.frequency) < _step(margin, spacing) / 2
+    def agreeing_after(self, frequency: float, margin: float, spacing: float) -> int:
+        """`agreeing`, once the best of the trials has ended at this frequency."""
+        agrees = abs(frequency - self.frequency) < _step(margin, spacing) / 2
         return self.agreeing + 1 if agrees else 1
 
 

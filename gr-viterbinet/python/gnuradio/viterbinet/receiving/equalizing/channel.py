@@ -16,16 +16,15 @@ _SIGMAS = 4.0  # By which a change must exceed chance. Fewer, and a still channe
 _LAGS = np.arange(TAPS)
 
 
-class Evidence(NamedTuple):
-    """What one block showed. Powers are those of one sample."""
+class Residuals(NamedTuple):
+    """What the taps leave of one block."""
 
-    residuals: Array  # Planar: shape (phases, 2, N).
+    values: Array  # Shape (phases, N).
     samples: int
     outliers: int
-    drift: float  # The power by which the taps' output changed from one half to the other.
 
 
-class Response(NamedTuple):
+class TapEstimate(NamedTuple):
     """Sample `phase` of row t is the sum of `taps[phase, l]` on symbol t - l, plus noise."""
 
     taps: Array  # Shape (phases, TAPS), for symbols of unit power. Those lost in noise are zero.
@@ -35,38 +34,41 @@ class Response(NamedTuple):
     cross: Array
 
     @classmethod
-    def of(cls, taps: Array, noise: float, symbols: float) -> "Response":
+    def of(cls, taps: Array, noise: float, symbols: float) -> "TapEstimate":
         return cls(taps, noise, symbols, symbols * np.eye(TAPS, dtype=complex), symbols * taps)
 
     @property
     def power(self) -> float:
         return np.vdot(self.taps, self.taps).real / len(self.taps)
 
+    def distance(self, other: "TapEstimate") -> float:
+        """The power of the difference between the two taps' outputs."""
+        step = self.taps - other.taps
+        return np.vdot(step, step).real / len(step)
+
     def offset(self) -> int:
         """Whole symbols by which the taps' centre of energy lies after `CENTRE`."""
         powers = (abs(self.taps) ** 2).sum(axis=0)
         return round(powers @ _LAGS / (powers.sum() + 1e-30)) - CENTRE
 
-    def shifted(self, offset: int) -> "Response":
+    def shifted(self, offset: int) -> "TapEstimate":
         """With tap `offset` first."""
         kept = (_LAGS + offset >= 0) & (_LAGS + offset < TAPS)
         return self.of(np.roll(self.taps, -offset, axis=1) * kept, self.noise, self.symbols / 2)
 
     def learn(
-        self, rows: Array, removed: Array, sent: Array, span: range, guide: Array, floor: float
-    ) -> tuple["Response", Evidence | None]:
-        """Add the rows in `span`, whose carrier is gone, and whose planar symbols are `sent`.
+        self, rows: Array, removed: Array, sent: Array, guide: Array, floor: float
+    ) -> tuple["TapEstimate", Residuals | None]:
+        """Add what `Block.observed` gives.
 
         `guide` is the best taps so far, against which outliers are judged. Noise below `floor` is
         taken as that.
         """
-        left, samples, level, outliers = residuals_of(
-            rows, removed, sent, guide, span.start, span.stop
-        )
-        phases, count = len(guide), samples / len(guide)
+        left, samples, level, outliers = residuals_of(rows, removed, sent, guide)
+        phases, count, active = len(guide), samples / len(guide), np.count_nonzero(guide)
         if count < _MIN_SYMBOLS:
             return self, None
-        gram, cross, moved, drift, active = normal_equations(left, sent, guide, span.start)
+        gram, cross, moved = normal_equations(left, sent, sent.conj(), guide)
         noise = max(level - moved, 0.1 * level, floor) * count / max(count - active / phases, 4)
         if guide is not self.taps:
             step = guide - self.taps
@@ -82,5 +84,5 @@ class Response(NamedTuple):
         taps = solve_sparse(gram, cross, guide, noise)
         if abs(math.log(noise / self.noise)) * math.sqrt(count) < _SIGMAS:
             noise += (self.noise - noise) / (1 + count / min(self.symbols, _NOISE_SYMBOLS))
-        evidence = Evidence(left, samples, outliers, max(drift - 4 * chance / count, 0))
-        return Response(taps, noise, symbols + count, gram, cross), evidence
+        residuals = Residuals(left, samples, outliers)
+        return TapEstimate(taps, noise, symbols + count, gram, cross), residuals

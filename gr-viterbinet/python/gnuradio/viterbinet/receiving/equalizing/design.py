@@ -6,6 +6,7 @@ exact log-likelihood, for symbols of unit power (Cioffi et al., IEEE Trans. Comm
 
 import math
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -14,10 +15,10 @@ from ...dsp.shortening import Moments, Shortener
 from ...trellis.branch_law import BranchLaw
 from ...trellis.simd import FORBIDDEN, WIDTH
 from .alphabet import Alphabet
-from .channel import Response
+from .channel import TapEstimate
 from .impairments import Impairments
-from .kernels import TAPS
-from .kernels.tracking import CODES, KNOWN, SILENT, SUBSETS
+from .kernels import KNOWN, SILENT, TAPS
+from .kernels.tracking import CODES, SUBSETS
 
 _LONGEST = 17  # Symbols in the target: an echo later than this counts as noise.
 _TOLERANCE = 0.005  # The part by which a shorter target may raise the error: 0.02 dB.
@@ -25,12 +26,14 @@ _TAIL = 0.015  # The part of the target's energy that may lie beyond BCJR's memo
 # Nats between neighbouring points, at most. With more, the tracker would take small model errors
 # for a loss of lock, and BCJR's single precision would saturate.
 _MAX_TRACKER_NATS, _MAX_BCJR_NATS = 25.0, 20.0
+# A path that wins by this many nats is right 150 times to one. More runs BCJR more often.
+_SURE_NATS = 5.0
 
 
-class Design:
+class FilterDesign:
     """For one `response`. Symbols, and so the output's first tap, have unit power."""
 
-    def __init__(self, alphabet: Alphabet, response: Response, impairments: Impairments) -> None:
+    def __init__(self, alphabet: Alphabet, response: TapEstimate, impairments: Impairments) -> None:
         self.alphabet, self.response = alphabet, response
         phases = len(response.taps)
         paths = np.append(response.taps, 0)[_path_places(phases)]
@@ -38,10 +41,11 @@ class Design:
         shortener = Shortener(Moments.of_channel(paths, _LONGEST, 1.0, noise))
         errors = shortener.errors
         length = 1 + int(np.argmax(errors <= errors[-1] * (1 + _TOLERANCE)))
-        forward, self.target = shortener.design(length)
+        forward, target = shortener.design(length)
+        self.target = target.astype(np.complex64)
         self.forward = np.ascontiguousarray(forward.reshape(TAPS, phases).T)
         self.error = min(float(errors[length - 1]), 0.95)
-        energies = np.cumsum(abs(self.target) ** 2)
+        energies = np.cumsum(abs(target) ** 2)
         self.power = float(energies[-1])
         memory = 1 + int(np.argmax(energies >= (1 - _TAIL) * self.power))
         self.trellis = alphabet.trellises[min(memory, len(alphabet.trellises)) - 1]
@@ -55,8 +59,6 @@ class Design:
         self.margin = alphabet.spacing * self.power / (4 * self.error)
         self.input_power = float(response.power)
         self.noise_floor = self.input_power * alphabet.noise_floor
-        self._values = np.zeros(KNOWN + 1, np.complex64)  # By index: silence is zero.
-        self._values[: alphabet.order] = self.points
 
     def as_sent(self, training: Array) -> Array:
         """Training symbols, with the distortion that has been learned."""
@@ -67,17 +69,29 @@ class Design:
         return np.where(alphabet.points[nearest] == training, self.points[nearest], training)
 
     @cached_property
-    def tables(self) -> tuple[Array, float, float, Array, Array, Array, float, float]:
-        """What `track` needs: the filter, the input's limit and power, and the tracker's own."""
+    def tables(self) -> tuple[Any, ...]:
+        """For `track`: the filter, an impulse's least power, the SNR, and the search's tables."""
+        points = np.zeros(KNOWN + 1, np.complex64)  # By index: silence is zero.
+        points[: len(self.points)] = self.points
         indices, costs = _lane_members(self.alphabet)
-        values = self._values[indices]
+        values = points[indices]
         costs = costs - abs(values) ** 2 * (self.error / self.tracker_noise)
         lanes = np.array([values.real, values.imag, costs, indices / CODES], np.float32)
-        feedback = self.target[1:].astype(np.complex64)
-        return (
-            *(self.forward, self._limit(), self.input_power, lanes.transpose(1, 0, 2).copy()),
-            *(feedback, self._values, self.tracker_noise, self.power),
-        )
+        peak = abs(self.response.taps).sum(axis=1).max() * abs(self.points).max()
+        rms = math.sqrt(self.input_power)
+        limit = float(min(max(peak, 2 * rms), 3.2 * rms) + 4 * math.sqrt(self.response.noise)) ** 2
+        search = lanes.transpose(1, 0, 2).copy(), self.target[1:], self.tracker_noise, self.power
+        return self.forward, limit, self.input_power / self.tracker_noise, points, search
+
+    @cached_property
+    def soft_tables(self) -> tuple[Any, ...]:
+        """For `cancel`: the target, its matched filter and bias, the points, and what is unsure."""
+        gain, memory = 1 / (self.power - self.error), self.trellis.memory
+        unsure = _SURE_NATS * self.error / self.tracker_noise, self.alphabet.spacing / 4
+        if memory == 1 and not self.is_distorted and not len(self.noise_costs):
+            unsure = -1.0, math.inf  # The filter's output says it all.
+        filters = self.target[::-1].copy(), gain * self.target.conj(), gain * self.error
+        return *filters, self.alphabet.points, self.points, *unsure, memory
 
     @cached_property
     def law(self) -> BranchLaw:
@@ -88,12 +102,6 @@ class Design:
         offsets = abs(points[:, 0]) ** 2 * (-self.error / self.bcjr_noise)
         columns = np.array([means.real, means.imag, inverses, offsets], np.float32)
         return BranchLaw(columns[0], columns[1], columns[2], columns[3], self.noise_costs)
-
-    def _limit(self) -> float:
-        """The power above which a sample is an impulse."""
-        peak = abs(self.response.taps).sum(axis=1).max() * abs(self.points).max()
-        rms = math.sqrt(self.input_power)
-        return float(min(max(peak, 2 * rms), 3.2 * rms) + 4 * math.sqrt(self.response.noise)) ** 2
 
 
 @lru_cache(maxsize=2)
@@ -112,9 +120,7 @@ def _lane_members(alphabet: Alphabet) -> tuple[Array, Array]:
     indices, costs = np.full(shape, SILENT), np.full(shape, FORBIDDEN)
     for lane, subset in enumerate(alphabet.subsets):
         # Half of a symbol's entropy: one path understates a signal's likelihood in strong noise.
-        indices[: len(subset), lane], costs[: len(subset), lane] = (
-            subset,
-            math.log(alphabet.order) / 2,
-        )
+        costs[: len(subset), lane] = math.log(alphabet.order) / 2
+        indices[: len(subset), lane] = subset
     costs[0, SUBSETS] = 0
     return indices, costs

@@ -1,16 +1,16 @@
 """What outlasts a burst's channel: the noise's spectrum and tails, and the sender's distortion."""
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import toeplitz
 
 from ...base.arrays import Array
 from ...likelihoods.density.formulas import NoiseShape
 from ...likelihoods.density.tracking import noise_tables
-from .channel import Evidence
+from .channel import Residuals
 from .kernels import TAPS
-from .kernels.estimation import autocorrelation
+from .kernels.filtering import sliding_dot
 
 _MEMORY = 16384  # Samples or symbols. With fewer, the estimates' own noise would cost SNR.
 _WHITE = 0.03  # Of the noise is taken as white, lest the filter trust an empty band too far.
@@ -29,30 +29,27 @@ class Impairments(NamedTuple):
 
     @classmethod
     def none(cls, order: int, phases: int) -> "Impairments":
-        return cls(
-            np.zeros(TAPS * phases, complex), 0, 0, np.zeros(order), np.zeros(order, complex)
-        )
+        zeros = np.zeros(order)
+        return cls(np.zeros(TAPS * phases, complex), 0, 0, zeros, zeros + 0j)
 
     @property
     def knows_spectrum(self) -> bool:
         return self.correlations[0].real > _MEMORY / 2
 
-    def with_spectrum(self, evidence: Evidence) -> "Impairments":
-        sums = autocorrelation(evidence.residuals)
-        sums *= evidence.samples / (sums[0].real + 1e-30)
+    def with_spectrum(self, residuals: Residuals) -> "Impairments":
+        noise = residuals.values.T.ravel()
+        padded = np.concatenate([noise, np.zeros(len(self.correlations) - 1, np.complex64)])
+        sums = sliding_dot(padded, noise.conj()).astype(complex)
+        sums *= residuals.samples / (sums[0].real + 1e-30)
         kept = min(_MEMORY / 2 / (self.correlations[0].real + 1), 1)
         return self._replace(correlations=kept * self.correlations + sums)
 
-    def with_block(self, evidence: Evidence, moves: Array, points: Array) -> "Impairments":
-        """`moves` has each of the `points`' count and summed displacement: shape (order, 3)."""
+    def with_block(self, residuals: Residuals, seen: Array) -> "Impairments":
+        """`seen` has each point's count, and the sum of its places: shape (2, order)."""
         kept = min(_MEMORY / (self.samples + 1), 1)
-        counts = moves[:, 0]
+        news = residuals.samples, residuals.outliers, seen[0].real, seen[1]
         return Impairments(
-            self.correlations,
-            kept * self.samples + evidence.samples,
-            kept * self.outliers + evidence.outliers,
-            kept * self.counts + counts,
-            kept * self.sums + counts * points + moves[:, 1] + 1j * moves[:, 2],
+            self.correlations, *(kept * old + new for old, new in zip(self[1:], news, strict=True))
         )
 
     def noise_shape(self) -> Array:
@@ -62,7 +59,7 @@ class Impairments(NamedTuple):
         colour = total * np.vdot(shape[1:], shape[1:]).real
         shape *= (1 - _WHITE) * max(1 - 1.5 * lags / (colour + 1e-30), 0)
         shape[0] = 1
-        return np.concatenate([shape, shape[:0:-1].conj()])[_toeplitz_places(lags)]
+        return toeplitz(shape.conj(), shape)
 
     def noise_costs(self) -> Array:
         """`BranchLaw.noise_costs`: empty for Gaussian noise, or else with a tail for impulses."""
@@ -83,8 +80,3 @@ class Impairments(NamedTuple):
         if distortion <= chance + _MIN_DISTORTION * noise * self.counts.sum():
             return nominal
         return (nominal + shifts * (1 - chance / 2 / distortion)).astype(np.complex64)
-
-
-@lru_cache(maxsize=2)
-def _toeplitz_places(size: int) -> Array:
-    return np.arange(size) - np.arange(size)[:, None]

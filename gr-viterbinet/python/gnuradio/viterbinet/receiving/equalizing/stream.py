@@ -9,21 +9,24 @@ from ...base.arrays import Array
 from ...dsp.buffer import SampleBuffer
 from .alphabet import Alphabet
 from .blind import WINDOW, find_signal, fit_blindly
-from .block import LOOKAHEAD, Block, Ending
+from .block import LOOKAHEAD, Block, Stretch
 from .bursts import Start
-from .kernels import TAPS
-from .kernels.tracking import SILENT
-from .link import LONGEST, MAX_DELAY, Link
+from .kernels import SILENT, TAPS
+from .link import MAX_DELAY, Link
 from .starts import StartFinder
-from .training import REACH
-from .verified import History
+from .training import MAX_FITTED, REACH
+from .verified import RecentBlocks
 
+_BLOCK = WINDOW  # Symbols decided at a time. Fewer are slower, and more add latency.
 _KEPT_ROWS = MAX_DELAY + 4 * TAPS + 2 * REACH  # Before the next output.
 _NEAR = 3 * REACH  # A burst that starts this soon after a block's end makes the block longer.
 # The design's margin in nats under which a blind link may have settled on nonsense, and from which
 # a symbol is safe to give out before its echoes have come.
 _POOR_MARGIN, _AMPLE_MARGIN = 3.5, 9.0
 _UNSAFE_SYMBOLS = 6  # Else so many wait.
+# After a link has failed to run on into the next burst, so many steps pass at most before it is
+# tried again. Each failure costs a block's tracking.
+_MAX_BACKOFF = 127
 _NONE = np.empty(0, np.complex64)
 
 
@@ -40,12 +43,17 @@ class SoftEqualizer:
     def __init__(self, alphabet: Alphabet, phases: int, training: Array, waits: bool) -> None:
         self._alphabet, self._phases, self._waits = alphabet, phases, waits
         self._buffer = SampleBuffer(np.empty(0, np.complex64))
-        self.starts, self._history = StartFinder(training, phases), History()
+        self.starts, self._history = StartFinder(training, phases), RecentBlocks()
         self._link: Link | None = None
         self._position = self._given = 0  # The next output to work on, and the next to give out.
         self._last: Block | None = None
         # Whether to try a blind start, and the noise over the signal that it would have to beat.
         self._is_lost, self._fit_before = not waits, np.inf
+        # The sequence as decisions would show it. They cannot if it has other values than points.
+        indices = alphabet.nearest(training[:MAX_FITTED])
+        is_plain = np.array_equal(alphabet.points[indices], training)
+        self._sequence = indices.astype(np.uint8).tobytes() if is_plain else b""
+        self._backoff = self._delayed = 0
 
     def push(self, samples: Array, tags: Iterable[int] = ()) -> Array:
         """The soft symbols now final. `tags` are the outputs where training sequences start."""
@@ -61,7 +69,7 @@ class SoftEqualizer:
     def peek(self) -> Array:
         """The stream has paused: what can be said already. Later output goes on after it."""
         trial = copy.copy(self)
-        trial.starts, trial._history = copy.copy(self.starts), History()
+        trial.starts = copy.copy(self.starts)
         trial._buffer, trial._link = copy.copy(self._buffer), copy.copy(self._link)
         soft = trial.flush(self.starts.settled(self._buffer.end // self._phases))
         if trial._link and trial._last:
@@ -72,7 +80,6 @@ class SoftEqualizer:
         elif not self._waits:  # Too little to start blind on.
             soft = soft[:0]
         self._given += len(soft)
-        self._history.preview(trial._history)
         return soft
 
     def learn(self, symbols: Array, offset: int | None) -> bool:
@@ -80,12 +87,11 @@ class SoftEqualizer:
         return self._link is not None and self._history.teach(self._link, symbols, offset)
 
     def _run(self, end: int, is_last: bool) -> Array:
-        outputs = [np.empty(0, np.complex64)]
+        outputs = [_NONE]
         while self._position < end:
-            length = self._link.length if self._link and not self._is_lost else max(LONGEST, WINDOW)
-            if self._position + length > end and not is_last:
+            if self._position + _BLOCK > end and not is_last:
                 break
-            for first, soft in self._step(min(self._position + length, end)):
+            for first, soft in self._step(min(self._position + _BLOCK, end)):
                 outputs.append(soft[self._given - first : max(end - first, 0) if is_last else None])
                 self._given += len(outputs[-1])
         self._buffer.forget((self._position - _KEPT_ROWS) * self._phases)
@@ -94,6 +100,9 @@ class SoftEqualizer:
     def _step(self, end: int) -> Iterator[tuple[int, Array]]:
         """Work towards output `end`. Gives (first output, soft symbols), which may overlap."""
         link = self._link
+        if link and (block := self._run_on(link, end)):
+            yield self._advance(link, block)
+            return
         frequency = link.carrier.frequency if link else 0.0
         start = self.starts.next(self._buffer, end + _NEAR, frequency)
         if self._is_lost and not (start and start.output - self._position < 4 * _NEAR):
@@ -103,7 +112,7 @@ class SoftEqualizer:
             yield self._pass_through(start.output if start else end)
             self._is_lost = not self._waits
         elif start is None:
-            yield self._decode(link, min(end - link.position, link.length))
+            yield self._decode(link, end - link.position)
         else:
             first, soft, is_reached = self._decode_until(link, start)
             yield first, soft
@@ -112,6 +121,20 @@ class SoftEqualizer:
             self._link = start.begin(self._alphabet, self._link)
             self._position, self._is_lost = start.output, False
             self.starts.passed(start)
+
+    def _run_on(self, link: Link, end: int) -> Block | None:
+        """A block through the next bursts, if the channel, carrier and delay run on into them."""
+        first, self._delayed = link.position, self._delayed - 1
+        if self._delayed >= 0 or self._is_lost or not self._sequence:
+            return None
+        if (last := self.starts.last_end(end)) is None:
+            return None
+        block = link.track(Stretch(self._buffer, last - first))
+        decisions, frequency = block.decisions[: block.locked - TAPS], link.carrier.frequency
+        left = self.starts.pass_over(self._buffer, frequency, first, decisions, self._sequence)
+        is_clear = left > last + LOOKAHEAD
+        self._backoff = self._delayed = 0 if is_clear else min(2 * self._backoff + 1, _MAX_BACKOFF)
+        return block if is_clear else None
 
     def _start_blind(self, end: int, start: Start | None) -> tuple[Start | None, int]:
         """A blind start if there is one, or else `start`; and the output to work towards."""
@@ -122,16 +145,12 @@ class SoftEqualizer:
             return None, row
         if samples is None:
             return start, end
-        fit = fit_blindly(self._buffer, self._phases, row, samples, self._alphabet)
-        if fit is None:
+        anchor = link.anchor if link else None
+        fit = fit_blindly(self._buffer, self._phases, row, samples, self._alphabet, anchor)
+        if fit is None or self._fit_before < 1.5 * fit.noise / fit.signal:
             return start, end
-        output = fit.arrival
-        if link:
-            if self._fit_before < 1.5 * fit.noise / fit.signal:
-                return start, end
-            output = Start(output, fit, _NONE).boundary(link)[0]
-        if abs(output - fit.arrival) > REACH or link is None:
-            output = fit.arrival
+        output = Start(fit.arrival, fit, _NONE).boundary(link)[0] if link else fit.arrival
+        output = output if abs(output - fit.arrival) <= REACH else fit.arrival
         early = min(2 * REACH, output - self._position)  # The first symbols may have been missed.
         return Start(output - early, fit.earlier(early), _NONE), end
 
@@ -146,10 +165,11 @@ class SoftEqualizer:
         (end, is_alike), first = start.boundary(link), link.position
         wanted, soft = start.output - first, _NONE
         count = end - first if is_alike else max(end - first, wanted)
-        if count > link.length + _NEAR:
-            return *self._decode(link, link.length), False
+        if count > _BLOCK + _NEAR:
+            return *self._decode(link, _BLOCK), False
         if count > 0:
-            soft = self._decode(link, count, start.endings(self._buffer, link, is_alike))[1]
+            endings = start.endings(self._buffer, link, count, is_alike)
+            soft = self._advance(link, link.track(next(endings)), endings)[1]
             if len(soft) < count:
                 return first, soft, False
             assert self._last
@@ -160,19 +180,19 @@ class SoftEqualizer:
             return first, np.concatenate([soft, np.zeros(wanted - len(soft), np.complex64)]), True
         return first, soft[: max(count, wanted, 0)], True
 
-    def _decode(
-        self, link: Link, count: int, endings: Iterator[Ending] | None = None
-    ) -> tuple[int, Array]:
-        first = link.position
-        block, soft = link.decode(self._buffer, count, endings)
-        self._position, self._last = link.position, block
-        self._history.add(first, block, link)
-        self._judge(link, block)
-        return first, soft
+    def _decode(self, link: Link, count: int) -> tuple[int, Array]:
+        return self._advance(link, link.track(Stretch(self._buffer, count)))
 
-    def _judge(self, link: Link, block: Block) -> None:
-        """Whether the next block should try a blind start, and the noise that it must beat."""
+    def _advance(
+        self, link: Link, block: Block, endings: Iterable[Stretch] = ()
+    ) -> tuple[int, Array]:
+        """Also judges whether to try a blind start next, and the noise that it must beat."""
+        first = link.position
+        block, soft = link.advance(block, iter(endings))
+        self._position, self._last = link.position, block
+        self._history.add(first, block)
         is_silent = block.error == 0 and block.symbols.item(TAPS) == SILENT
         is_poor = not self._waits and link.design.margin < _POOR_MARGIN
-        self._is_lost |= is_silent or is_poor or not block.is_locked
+        self._is_lost |= is_silent or is_poor or link.is_lost
         self._fit_before = np.inf if is_silent else link.response.noise / link.design.input_power
+        return first, soft

@@ -9,9 +9,7 @@ from scipy.special import betaincinv
 
 from ...base.arrays import Array
 from ...dsp.buffer import SampleBuffer
-from .kernels.acquisition import correlation_peaks, unit_scale
-from .kernels.filtering import load_rows
-from .kernels.passes import fit_sequence
+from .kernels.acquisition import correlation_peaks, fit_sequence
 
 REACH = 16  # Symbols by which a tag may miss the sequence, if that is long enough to tell.
 MAX_FITTED = 256  # Symbols of the sequence that are fitted. The tracker learns from the rest.
@@ -22,7 +20,6 @@ _SEARCHED, _MIN_SEARCHED = 64, 24  # Symbols: the most that a search uses, and t
 _FALSE_AT_TAG, _FALSE_IN_SEARCH = 1e-6, 1e-10
 _FALSE_AT_WEAK_TAG = 5e-4  # Among bursts so weak that the stricter test would reject some.
 _MAX_NEEDED = 0.65  # A sequence too short to prove itself passes at a tag with this much explained.
-_PEAK = 0.22  # The normalised correlation at which the search tries a fit.
 
 
 class Fit(NamedTuple):
@@ -59,9 +56,9 @@ class Training:
         self._span, self.reach = span, min(length // 3, REACH)
         self._gram = np.ascontiguousarray(design.conj().T @ design)
         self._symbols = float(self._gram[0, 0].real)
-        self._tables = _planar(fitted), _planar(design.T), _planar(np.linalg.pinv(design).conj())
-        pattern = fitted[:_SEARCHED].conj()
-        self._pattern = pattern / np.linalg.norm(pattern)
+        inverse = np.linalg.pinv(self._gram)[::-1, ::-1]  # For the taps in reverse order.
+        tables = fitted, fitted.conj(), inverse
+        self._tables = tuple(one.astype(np.complex64, "C") for one in tables)
         self.is_searchable = length >= _MIN_SEARCHED and span >= 6
 
         # What chance explains has a beta distribution. Real symbols have half the freedom.
@@ -103,17 +100,6 @@ class Training:
 
     def search(self, buffer: SampleBuffer, first: int, last: int) -> list[int]:
         """The rows from `first` to `last` where the sequence may start, though no tag says so."""
-        phases, length = self._phases, len(self._pattern)
-        samples, start, count = (
-            buffer.samples,
-            first * phases - buffer.start,
-            last - first + length - 1,
-        )
-        scale = unit_scale(samples, start, start + count * phases)
-        # The level may be that of the gaps, so this limit only keeps the sums finite.
-        rows = load_rows(samples, start, count, phases, scale, 1e12)[0]
-        return (first + correlation_peaks(rows, self._pattern, _PEAK)).tolist()
-
-
-def _planar(values: Array) -> Array:
-    return np.ascontiguousarray(np.stack([values.real, values.imag], axis=-2), np.float32)
+        start, pattern = first * self._phases - buffer.start, self._tables[1][:_SEARCHED]
+        is_peak = correlation_peaks(buffer.samples, start, last - first, self._phases, pattern)
+        return [first + row for row in is_peak.nonzero()[0].tolist()]

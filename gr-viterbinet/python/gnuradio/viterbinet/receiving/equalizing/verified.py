@@ -3,19 +3,15 @@
 import math
 from bisect import bisect_left
 from collections import deque
-from operator import attrgetter
-from typing import NamedTuple
+from operator import itemgetter
 
 import numpy as np
 
 from ...base.arrays import Array
 from .alphabet import Alphabet
 from .block import Block
-from .design import Design
-from .kernels import TAPS
-from .kernels.tracking import KNOWN, SILENT
+from .kernels import KNOWN, SILENT, TAPS
 from .link import Link
-from .soft import soft_symbols
 
 # Symbols that are kept: as many as the buffers behind the block can hold. That costs a tenth of the
 # speed, so there are few until the first verified ones come.
@@ -29,52 +25,38 @@ _CORRELATED = 1 << 15  # The newest symbols, in which a correlation then looks.
 _GOOD_MARGIN, _AGREEMENT, _POOR_AGREEMENT = 7.0, 0.65, 0.25
 _WEIGHT = 4  # Of a verified symbol against a decision, in what is learned of the distortion.
 
-_position = attrgetter("position")
 
-
-class _Record(NamedTuple):
-    position: int
-    block: Block
-    design: Design  # These two are as they were after the block.
-    taps: Array
-
-
-class History:
-    """The recent blocks."""
-
+class RecentBlocks:
     def __init__(self) -> None:
-        self._records: deque[_Record] = deque()
-        self._early: list[_Record] = []
+        self._blocks: deque[tuple[int, Block]] = deque()  # Each with its first output.
         self._kept = _KEPT_AT_FIRST
 
-    def add(self, position: int, block: Block, after: Link) -> None:
-        self._records.append(_Record(position, block, after.design, after.response.taps))
-        while self._records[0].position < position - self._kept:
-            self._records.popleft()
-
-    def preview(self, trial: "History") -> None:
-        """Blocks that were given out early, and that `add` will bring again."""
-        self._early = list(trial._records)
+    def add(self, position: int, block: Block) -> None:
+        """It takes the place of any that a pause gave out early."""
+        while self._blocks and self._blocks[-1][0] >= position:
+            self._blocks.pop()
+        self._blocks.append((position, block))
+        while self._blocks[0][0] < position - self._kept:
+            self._blocks.popleft()
 
     def teach(self, link: Link, symbols: Array, offset: int | None) -> bool:
         """Have `link` learn these indices. False if no recent output agrees with them."""
-        self._kept, alphabet = _KEPT, link.design.alphabet
-        records = [*self._records, *(one for one in self._early if one.position >= link.position)]
+        self._kept, alphabet, blocks = _KEPT, link.design.alphabet, list(self._blocks)
         is_placed = offset is not None
-        if offset is None and records:
-            offset = _locate(records, symbols, alphabet)
+        if offset is None and blocks:
+            offset = _locate(blocks, symbols, alphabet)
         if offset is None:
             return False
         pieces, agreed, total = [], 0, 0
-        for record in records[max(bisect_left(records, offset, key=_position) - 2, 0) :]:
-            first, last = offset - record.position, offset - record.position + len(symbols)
+        for position, block in blocks[max(bisect_left(blocks, offset, key=itemgetter(0)) - 2, 0) :]:
+            first, last = offset - position, offset - position + len(symbols)
             if last <= 0:
                 break
-            own = slice(TAPS + max(first, 0), TAPS + min(last, record.block.count))
-            decided, labels = record.block.symbols[own], symbols[max(-first, 0) :]
-            if len(decided):
-                pieces.append((record, own.start, labels[: len(decided)]))
-                agreed += np.count_nonzero(decided == labels[: len(decided)])
+            own = slice(TAPS + max(first, 0), TAPS + min(last, block.count))
+            if len(decided := block.symbols[own]):
+                labels = symbols[max(-first, 0) :][: len(decided)]
+                pieces.append((block, own, labels))
+                agreed += np.count_nonzero(decided == labels)
                 total += np.count_nonzero(decided != KNOWN)
         if not total:
             return False
@@ -88,10 +70,10 @@ class History:
         return True
 
 
-def _locate(records: list[_Record], symbols: Array, alphabet: Alphabet) -> int | None:
+def _locate(blocks: list[tuple[int, Block]], symbols: Array, alphabet: Alphabet) -> int | None:
     """The output where the decisions are most like these symbols: the latest, of equals."""
     size = math.ceil(_MIN_BITS / math.log2(alphabet.order))
-    decisions, wanted = b"".join([one.block.decisions for one in records]), symbols.tobytes()
+    decisions, wanted = b"".join([block.decisions for _, block in blocks]), symbols.tobytes()
     decided = np.frombuffer(decisions, np.uint8)
     if len(symbols) < size:
         return None
@@ -107,31 +89,23 @@ def _locate(records: list[_Record], symbols: Array, alphabet: Alphabet) -> int |
         probe = 0
         place = len(decided) - len(recent) + int(np.fft.ifft(spectrum).real[: len(recent)].argmax())
     place += probe  # Blocks overlap where a tag was early, so count from a symbol that was found.
-    for record in records:
-        if place < record.block.count:
-            break
-        place -= record.block.count
-    return record.position + place - probe
+    for position, block in blocks:
+        if place < block.count:
+            return position + place - probe
+        place -= block.count
+    return None
 
 
-def _learn(link: Link, record: _Record, first: int, labels: Array) -> None:
-    """With the `labels` in place of the block's decisions from `first` on."""
-    block, design, last = record.block, record.design, first + len(labels)
-    sent, symbols = block.sent.copy(), np.full_like(block.symbols, SILENT)
-    values = design.points[labels]
-    sent[0, first:last], sent[1, first:last], symbols[first:last] = values.real, values.imag, labels
-    step = link.response.taps - record.taps
-    is_current = np.vdot(step, step).real < len(step) * link.response.noise / 4
-    response, evidence = link.response.learn(
-        block.rows,
-        block.removed,
-        sent,
-        range(first, last),
-        link.response.taps if is_current else record.taps,
-        design.noise_floor,
-    )
-    if evidence:
-        moves = soft_symbols(design, block, sent, symbols, is_sure=True)[1]
-        link.impairments = link.impairments.with_block(evidence, _WEIGHT * moves, design.points)
-        link.response = response if is_current else link.response
+def _learn(link: Link, block: Block, own: slice, labels: Array) -> None:
+    """With the `labels` in place of these of the block's decisions."""
+    sent, symbols, then = block.sent.copy(), np.full_like(block.symbols, SILENT), block.design
+    sent[own], symbols[own] = then.points[labels], labels
+    is_current = link.response.distance(then.response) < link.response.noise / 4
+    guide = link.response.taps if is_current else then.response.taps
+    observed = block.observed(sent, own.start, own.stop)
+    response, residuals = link.response.learn(*observed, guide, then.noise_floor)
+    if residuals:
+        seen = _WEIGHT * block.points_seen(sent, symbols)
+        link.impairments = link.impairments.with_block(residuals, seen)
         link.age += _WEIGHT * len(labels)  # The next design comes so much sooner.
+        link.response = response if is_current else link.response

@@ -1,43 +1,62 @@
 """Kernels that find a training sequence, and fit the channel and the carrier offset to it."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from ....base.arrays import Array
 from ....base.jit import kernel
-from .filtering import add_product, inner, power_of
+from .filtering import load_rows, power_of, sliding_dot
 
+_IMPULSE = 24.0  # Times the samples' geometric mean power, which is about half their mean.
 _OUTLIER = 7.0  # Times the mean power of what the fit leaves.
-_PATH = (
-    0.15  # Of the strongest path's power. Any lower, and the sequence's sidelobes pass as paths.
-)
+_PATH = 0.15  # Of the strongest path's power. Any lower, and the sequence's sidelobes would pass.
+_PEAK = 0.22  # The normalised correlation at which a search tries a fit. Lower tries more in vain.
 _ROUNDS = 5
 
 
 @kernel
-def correlation_peaks(rows: Array, pattern: Array, threshold: float) -> Array:
-    """The rows where the normalised correlation, from 0 to 1, rises above `threshold`.
+def fit_sequence(
+    samples: Array, first: int, phases: int, reach: int, frequency: float, tables: Any
+) -> Any:
+    """Fit a sequence that starts within `reach` rows of sample `first`, from this `frequency`.
 
-    `pattern` is the sequence's conjugate at unit energy.
+    `tables` has the sequence, its conjugate, and the inverse of its Gram matrix. Returns the rows
+    from `first` to the first tap and to the first path, the samples' scale, the normalised
+    correlation, and the result of `_fit_taps`.
     """
-    length, sums = len(pattern), np.zeros((2, rows.shape[2] - len(pattern) + 1), np.float32)
-    for tap in range(length):
-        add_product(sums, pattern[tap], rows[0], tap)
-    peaks, found, energy = np.empty(sums.shape[1], np.int64), 0, 0.0
-    for row in range(rows.shape[2]):
-        energy += power_of(np.complex128(complex(rows[0, 0, row], rows[0, 1, row])))
-        if row >= length - 1:
-            first = np.uint64(row - length + 1)
-            power = sums[0, first] * sums[0, first] + sums[1, first] * sums[1, first]
-            if power > threshold * abs(energy):
-                peaks[found], found = first, found + 1
-            energy -= power_of(np.complex128(complex(rows[0, 0, first], rows[0, 1, first])))
-    return peaks[:found]
+    length, span = len(tables[0]), len(tables[2])
+    margin, scale = span + reach, _unit_scale(samples, first, first + length * phases)
+    first -= margin * phases
+    rows, removed, _ = load_rows(samples, first, length + 2 * margin, phases, scale, _IMPULSE)
+    row, correlation = _locate(rows, tables[1], span, reach)
+    fit = _fit_taps(rows, removed, row + span - 1, tables, frequency)
+    return row - margin, row - margin + first_path(fit[0]), scale, correlation, fit
 
 
 @kernel
-def unit_scale(samples: Array, first: int, last: int) -> float:
+def correlation_peaks(
+    samples: Array, first: int, count: int, phases: int, conjugate: Array
+) -> Array:
+    """Which of `count` rows from sample `first` on correlate with a sequence's `conjugate`."""
+    length, energy, least = len(conjugate), 0.0, 0.0
+    scale = _unit_scale(samples, first, first + (count + length - 1) * phases)
+    # The level may be that of the gaps, so this limit only keeps the sums finite.
+    row = load_rows(samples, first, count + length - 1, phases, scale, 1e12)[0][0]
+    sums, is_peak = sliding_dot(row, conjugate), np.empty(count, np.bool_)
+    for index in range(length):
+        least += _PEAK * power_of(conjugate[index])
+        energy += power_of(np.complex128(row[index - 1])) if index else 0.0
+    for index in range(count):
+        energy += power_of(np.complex128(row[index + length - 1]))
+        is_peak[index] = power_of(sums[index]) > least * abs(energy)
+        energy -= power_of(np.complex128(row[index]))
+    return is_peak
+
+
+@kernel
+def _unit_scale(samples: Array, first: int, last: int) -> float:
     """The factor that makes the geometric mean power one, over some of these samples."""
     logs, count = 0.0, 0
     for index in range(max(first, 0), min(last, len(samples)), (last - first) // 32 | 1):
@@ -58,81 +77,72 @@ def first_path(taps: Array) -> int:
 
 
 @kernel
-def locate(rows: Array, sequence: Array, span: int, reach: int) -> tuple[int, float]:
+def _locate(rows: Array, conjugate: Array, span: int, reach: int) -> tuple[int, float]:
     """The row of the first of `span` taps that cover the paths, and the peak correlation, up to 1.
 
-    The planar `sequence` is expected at row `span + reach`, give or take `reach`.
+    The sequence is expected at row `span + reach`, give or take `reach`.
     """
-    length, middle = sequence.shape[1], span + reach
-    powers, peak, most, energy = np.zeros(2 * middle + 1), middle, 0.0, 1e-30
-    for lag in range(len(powers)):
-        for phase in range(len(rows)):
-            powers[lag] += power_of(inner(sequence, 0, rows[phase], lag, length))
+    middle = peak = span + reach
+    powers, most, energy, own = np.zeros(2 * middle + 1), 0.0, 1e-30, 0.0
+    for phase in range(len(rows)):
+        for lag, total in enumerate(sliding_dot(rows[phase], conjugate)):
+            powers[lag] += power_of(total)
+    for lag in range(middle - reach, middle + reach + 1):
         score = powers[lag] * (1 - 0.01 * abs(lag - middle))  # A periodic sequence has many peaks.
-        if abs(lag - middle) <= reach and score > most:
-            peak, most = lag, score
+        peak, most = (lag, score) if score > most else (peak, most)
     early = late = peak
     for distance in range(1, span - 2):
         if powers[peak + distance] > _PATH * powers[peak] and peak + distance - early < span - 2:
             late = peak + distance
         if powers[peak - distance] > _PATH * powers[peak] and late - peak + distance < span - 2:
             early = peak - distance
-    for phase in range(len(rows)):
-        energy += inner(rows[phase], peak, rows[phase], peak, length).real
-    correlation = powers[peak] / (energy * inner(sequence, 0, sequence, 0, length).real)
-    return (early + late) // 2 - (span - 1) // 2, correlation
+    for index in range(len(conjugate)):
+        own += power_of(conjugate[index])
+        for phase in range(len(rows)):
+            energy += power_of(rows[phase, peak + index])
+    return (early + late) // 2 - (span - 1) // 2, powers[peak] / (energy * own)
 
 
 @kernel
-def fit_taps(
-    rows: Array, removed: Array, first: int, design: Array, inverse: Array, frequency: float
+def _fit_taps(
+    rows: Array, is_out: Array, first: int, tables: Any, frequency: float
 ) -> tuple[Array, float, float, float]:
-    """Least-squares taps, with the carrier offset by Gauss-Newton steps and outliers filled in.
+    """Least squares on the rows from `first` on, with the carrier offset by Gauss-Newton steps.
 
-    Args:
-        rows: The samples.
-        removed: Ones for those that are missing.
-        first: The row that `design` starts at.
-        design: The symbols that each tap meets in each row: planar, shape (span, 2, N).
-        inverse: The conjugate of its pseudo-inverse, in the same form.
-        frequency: To start from, in radians a symbol.
-
-    Returns:
-        The taps at the middle row, the frequency, and the powers explained and left in a sample.
+    Outliers join `is_out`, and the fit fills in for them. Returns the taps at the middle row, the
+    frequency in radians a symbol, and the powers explained and left in a sample.
     """
-    phases, (span, _, count) = len(rows), design.shape
-    taps, turned = np.zeros((phases, span), np.complex128), np.empty((2, count), np.float32)
-    model, is_out = np.zeros((phases, 2, count), np.float32), np.zeros((phases, count), np.bool_)
-    misses, middle, signal, noise = np.zeros((phases, count)), (count - 1) / 2, 0.0, 0.0
+    sequence, conjugate, inverse = tables
+    phases, span, count = len(rows), len(inverse), len(sequence) - len(inverse) + 1
+    taps, backwards = np.zeros((phases, span), np.complex128), np.empty(span, np.complex64)
+    turned, misses = np.zeros((phases, count), np.complex64), np.zeros((phases, count))
+    middle, signal, noise = (count - 1) / 2, 0.0, 0.0
     for _ in range(_ROUNDS):
         slope = signal = noise = 0.0
         used, step = 0, complex(math.cos(frequency), -math.sin(frequency))
         for phase in range(phases):
             turn = complex(math.cos(frequency * middle), math.sin(frequency * middle))
             for row in range(count):
-                value = complex(rows[phase, 0, first + row], rows[phase, 1, first + row]) * turn
-                is_out[phase, row] |= removed[phase, first + row]
-                if is_out[phase, row]:
-                    value = complex(model[phase, 0, row], model[phase, 1, row])
-                turned[0, row], turned[1, row], turn = value.real, value.imag, turn * step
-            for row in range(count):
-                model[phase, 0, row] = model[phase, 1, row] = 0
+                if not is_out[phase, first + row]:
+                    turned[phase, row] = rows[phase, first + row] * turn
+                turn *= step
+            cross = sliding_dot(conjugate, turned[phase])
             for tap in range(span):
-                taps[phase, tap] = inner(inverse[tap], 0, turned, 0, count)
-                add_product(model[phase], taps[phase, tap], design[tap], 0)
-            for row in range(count):
-                fitted = complex(model[phase, 0, row], model[phase, 1, row])
-                miss = complex(turned[0, row], turned[1, row]) - fitted
+                total = np.complex64(0)
+                for other in range(span):
+                    total += inverse[tap, other] * cross[other]
+                backwards[tap] = taps[phase, span - 1 - tap] = total
+            for row, fitted in enumerate(sliding_dot(sequence, backwards)):
+                miss, turned[phase, row] = turned[phase, row] - fitted, fitted
                 misses[phase, row], signal = power_of(miss), signal + power_of(fitted)
-                if not is_out[phase, row]:
+                if not is_out[phase, first + row]:
                     slope += (row - middle) * (miss * fitted.conjugate()).imag
                     noise, used = noise + misses[phase, row], used + 1
-        signal, noise = signal / (phases * count) + 1e-30, noise / max(used, 1)
-        is_clean = True
+        signal, noise, is_clean = signal / (phases * count) + 1e-30, noise / max(used, 1), True
         for phase in range(phases):
             for row in range(count):
-                is_out[phase, row] |= misses[phase, row] > _OUTLIER * noise + 1e-3 * signal
-                is_clean &= not is_out[phase, row]
+                is_out[phase, first + row] |= misses[phase, row] > _OUTLIER * noise + 1e-3 * signal
+                is_clean &= not is_out[phase, first + row]
         change = slope / (signal * phases * (count * count * count / 12))
         frequency += change
         if is_clean and change * change * count * count * count * signal < 3 * noise:

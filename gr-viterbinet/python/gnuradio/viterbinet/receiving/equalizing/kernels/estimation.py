@@ -5,7 +5,7 @@ import numpy as np
 from ....base.arrays import Array
 from ....base.jit import kernel
 from . import CENTRE, TAPS
-from .filtering import add_product, inner, power_of
+from .filtering import power_of, sliding_dot
 
 _SWEEPS = 5
 # A tap is kept if its power is this many times its variance. Less lets noise in as taps, and more
@@ -16,29 +16,23 @@ _OUTLIER = 10.0  # Noise powers. Gaussian noise exceeds this once in 22,000 samp
 
 @kernel
 def residuals_of(
-    rows: Array, removed: Array, sent: Array, taps: Array, first: int, last: int
+    rows: Array, removed: Array, sent: Array, taps: Array
 ) -> tuple[Array, int, float, int]:
-    """What `taps` leave of the rows from `first` to `last`, with outliers clipped.
+    """What `taps` leave of the rows, with outliers clipped. `sent` starts `TAPS - 1` sooner.
 
-    It is zero in silence and for removed samples, and ends with the last symbol that is not silent.
-    Also the number of samples that count, their robust mean power, and the number of outliers.
+    It is zero in silence and for removed samples. Also the number of samples that count, their
+    robust mean power, and the number of outliers.
     """
-    while last > first and sent[0, last - 1 - CENTRE] == 0 and sent[1, last - 1 - CENTRE] == 0:
-        last -= 1
-    phases, count, valid = len(rows), max(last - first, 0), 0
-    left, powers = np.zeros((phases, 2, count), np.float32), np.empty(phases * count, np.float32)
-    reals, imags = sent[0, first - CENTRE :], sent[1, first - CENTRE :]
+    left, powers = np.empty(rows.shape, np.complex64), np.empty(rows.size, np.float32)
+    (phases, count), valid, backwards = rows.shape, 0, np.empty(TAPS, np.complex64)
     for phase in range(phases):
-        out, gone, own = left[phase], removed[phase, first:], powers[phase * count :]
-        add_product(out, 1 + 0j, rows[phase], first)
         for tap in range(TAPS):
-            if taps[phase, tap] != 0:
-                add_product(out, -taps[phase, tap], sent, first - tap)
+            backwards[tap] = taps[phase, TAPS - 1 - tap]
+        model = sliding_dot(sent, backwards)
         for row in range(count):
-            counts = (not gone[row]) & ((reals[row] != 0) | (imags[row] != 0))
-            real, imag = out[0, row] * np.float32(counts), out[1, row] * np.float32(counts)
-            out[0, row], out[1, row], own[row] = real, imag, real * real + imag * imag
-            valid += counts
+            counts = not removed[phase, row] and sent[row + TAPS - 1 - CENTRE] != 0
+            left[phase, row] = rows[phase, row] - model[row] if counts else np.complex64(0)
+            powers[phase * count + row], valid = power_of(left[phase, row]), valid + counts
     level = np.float32(1e30)
     for _ in range(4):
         total, ceiling = np.float32(0), np.float32(4) * level
@@ -46,54 +40,39 @@ def residuals_of(
             total += powers[index] if powers[index] < ceiling else ceiling
         level = np.float32(total / max(valid, 1) / 0.98)  # Clipping takes 2% of Gaussian noise.
     outliers, ceiling = 0, np.float32(_OUTLIER) * level
-    for phase in range(phases):
-        for row in range(count):
-            if powers[np.uint64(phase * count + row)] > ceiling:
-                factor = np.sqrt(ceiling / 4 / powers[phase * count + row])
-                left[phase, 0, row] *= factor
-                left[phase, 1, row] *= factor
-                outliers += 1
+    for index in range(len(powers)):
+        if powers[index] > ceiling:
+            left[index // count, index % count] *= np.sqrt(ceiling / 4 / powers[index])
+            outliers += 1
     return left, valid, level, outliers
 
 
 @kernel
 def normal_equations(
-    left: Array, sent: Array, taps: Array, first: int
-) -> tuple[Array, Array, float, float, int]:
+    left: Array, sent: Array, conjugate: Array, taps: Array
+) -> tuple[Array, Array, float]:
     """The Gram matrix and right-hand side for the taps, from `residuals_of`.
 
-    Then, over the taps that are not zero: the output power by which the best taps differ from
-    `taps`, that by which those of the block's two halves differ, and the number of these taps.
+    Then the output power by which the best taps differ from `taps`, over those that are not zero.
     """
-    phases, count = len(left), left.shape[2]
+    (phases, count), last = left.shape, TAPS - 1
     gram, cross = np.empty((TAPS, TAPS), np.complex128), np.empty((phases, TAPS), np.complex128)
-    half, last = count // 2, first + count
-    for lag in range(TAPS):
-        total = inner(sent, first, sent, first - lag, count)
+    sums = sliding_dot(sent, conjugate[last:])
+    for lag in range(TAPS):  # Down a diagonal, the sum moves back by a symbol at each step.
+        total = np.complex128(sums[last - lag])
         for tap in range(TAPS - lag):
             gram[tap, tap + lag], gram[tap + lag, tap] = total, total.conjugate()
-            if tap + lag < TAPS - 1:
-                total += _product(sent, first - 1 - tap, lag) - _product(sent, last - 1 - tap, lag)
-    moved, drift, active = 0.0, 0.0, 0
+            gained, lost = last - 1 - tap, last - 1 - tap + count
+            total += conjugate[gained] * sent[gained - lag] - conjugate[lost] * sent[lost - lag]
+    moved = 0.0
     for phase in range(phases):
+        sums = sliding_dot(conjugate, left[phase])
         for tap in range(TAPS):
-            early = inner(sent, first - tap, left[phase], 0, half)
-            late = inner(sent, first - tap + half, left[phase], half, count - half)
-            total = early + late
-            if taps[phase, tap] != 0:
-                moved, drift = moved + power_of(total), drift + power_of(early - late)
-                active += 1
+            moved += power_of(sums[last - tap]) if taps[phase, tap] != 0 else 0.0
+            cross[phase, tap] = sums[last - tap]
             for other in range(TAPS):
-                total += gram[tap, other] * taps[phase, other]
-            cross[phase, tap] = total
-    scale = 1 / (gram[CENTRE, CENTRE].real * count * phases + 1e-30)
-    return gram, cross, moved * scale, 4 * drift * scale, active
-
-
-@kernel
-def _product(sent: Array, place: int, lag: int) -> complex:
-    newer = complex(sent[0, place], -sent[1, place])
-    return newer * complex(sent[0, place - lag], sent[1, place - lag])
+                cross[phase, tap] += gram[tap, other] * taps[phase, other]
+    return gram, cross, moved / (gram[CENTRE, CENTRE].real * count * phases + 1e-30)
 
 
 @kernel
@@ -117,18 +96,6 @@ def solve_sparse(gram: Array, cross: Array, start: Array, noise: float) -> Array
             if moved < noise:
                 break
     return taps
-
-
-@kernel
-def autocorrelation(left: Array) -> Array:
-    """Sums of conj(sample) * later sample, at lags of 0 to `TAPS` symbols in single samples."""
-    phases, count = len(left), left.shape[2]
-    sums = np.zeros(TAPS * phases, np.complex128)
-    for lag in range(len(sums)):
-        for phase in range(phases):
-            rows, other = divmod(phase + lag, phases)
-            sums[lag] += inner(left[phase], 0, left[other], min(rows, count), count - rows)
-    return sums
 
 
 @kernel

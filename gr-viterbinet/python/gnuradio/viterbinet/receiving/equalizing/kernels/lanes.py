@@ -20,6 +20,18 @@ def minus(_: Any, first: Any, second: Any) -> Any:
 
 
 @intrinsic
+def times_j(_: Any, values: Any) -> Any:
+    """Four complex numbers, each turned by a quarter of a cycle."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        lanes = [lane - 1 if lane % 2 else WIDTH + lane + 1 for lane in range(WIDTH)]
+        mask = ir.Constant(ir.VectorType(_WORD, WIDTH), lanes)
+        return builder.shuffle_vector(arguments[0], builder.fneg(arguments[0]), mask)
+
+    return values(values), emit
+
+
+@intrinsic
 def where_less(_: Any, left: Any, right: Any, chosen: Any, other: Any) -> Any:
     """`chosen` in the lanes where `left < right`, and `other` in the rest."""
 
