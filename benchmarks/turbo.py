@@ -60,7 +60,13 @@ def curves(needed_at: Any, start: float, step: float, limits: dict[str, float]) 
             runs[snr_db] = needed_at(snr_db)
         return float(np.mean(~(runs[snr_db] <= limit)))
 
-    return {name: trace(partial(loss, limit), start, step) for name, limit in limits.items()}
+    def curve(limit: float) -> Curve:
+        """Traced again from the waterfall, which the first trace may have jumped."""
+        rough = trace(partial(loss, limit), start, step)
+        waterfall = max(snr_db for snr_db, lost in rough.items() if lost > 0.1)
+        return trace(partial(loss, limit), waterfall, step)
+
+    return {name: curve(limit) for name, limit in limits.items()}
 
 
 def thresholds(plot_path: str | None) -> None:
@@ -92,6 +98,7 @@ def plot(results: dict[str, dict[str, Curve]], path: str) -> None:
             axes.semilogy(list(curve), losses, style, ms=4, label=name)
         axes.set(title=f"BPSK, {label}", xlabel="Es/N0 (dB)", ylim=(0.8 / FRAMES, 1.2))
         axes.grid(alpha=0.3)
+        axes.locator_params("x", nbins=6)
     figure.axes[0].set_ylabel("Frames lost")
     figure.axes[0].legend()
     figure.savefig(path, dpi=90)

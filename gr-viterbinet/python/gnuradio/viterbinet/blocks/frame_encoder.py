@@ -159,7 +159,8 @@ class _PduEncoder(GuardedBlock):
             self.warn(f"dropped a message: {problem}")
 
     def _work(self, _: list[Array], room: Array) -> int:
-        self._ring = self._ring or OutputRing(address_of(room), self.max_output_buffer(0))
+        self._ring = self._ring or OutputRing(address_of(room))
+        self._ring.show(room, self.nitems_written(0))
         if not self._outlet.is_busy:
             self._outlet.send(self._bursts())
         written, tags = self._outlet.write(room)

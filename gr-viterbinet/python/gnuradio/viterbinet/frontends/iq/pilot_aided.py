@@ -17,7 +17,7 @@ from ...dsp.snr import snr_db
 from ...framing.convolutional import PILOT_SPACING, PILOT_SYMBOLS
 from ..protocol import MARGIN, Capture, ChannelEstimate, Decisions
 from .bursts import TAPS, TAPS_BEFORE, Burst, retimed
-from .soft_response import SEGMENT, Response, Sums, fit_response
+from .soft_response import SEGMENT, BurstResponse, Sums, fit_response
 from .waveform import Waveform
 from .windows import apply_taps
 
@@ -38,7 +38,7 @@ class _Estimate(NamedTuple):
     lags: Array
     profile: Array  # The mean power of the tap at each lag.
     noise: float
-    response: Response | None = None
+    response: BurstResponse | None = None
 
 
 class PilotAided:
@@ -184,13 +184,13 @@ class PilotAided:
         flat[: self._lead] = flat[self._lead + len(variances) :] = np.inf
         return flat.reshape(self._segments, SEGMENT, 1)
 
-    def _turned(self, parts: Array, response: Response) -> tuple[Array, float]:
+    def _turned(self, parts: Array, response: BurstResponse) -> tuple[Array, float]:
         """The burst without the carrier's wander, and that wander's mean in cycles a symbol."""
         phases = np.interp(np.arange(len(self._known)), self._centres, response.phases)
         return remove_phases(parts, phases, TAPS_BEFORE)
 
     def _filter(
-        self, parts: Array, response: Response, noise: float
+        self, parts: Array, response: BurstResponse, noise: float
     ) -> tuple[Array, ChannelEstimate]:
         """One target for the whole frame, and the filter that comes nearest to it at each knot."""
         last, memories = self._segments - 1, self._memories

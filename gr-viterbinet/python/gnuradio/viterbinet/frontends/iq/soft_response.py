@@ -23,7 +23,7 @@ _UNSTEADY = 1.6
 _PERIODOGRAM_BINS = 1024
 
 
-class Response(NamedTuple):
+class BurstResponse(NamedTuple):
     """sample[n, p] = exp(j phase) * sum over k of taps[k, p] * symbol[n - lags[k]] + noise."""
 
     taps: Array  # For each segment: shape (segments, lags, 2), at two samples a symbol.
@@ -53,7 +53,7 @@ class Sums(NamedTuple):
         return float(np.vdot(taps, self.grams @ taps - 2 * self.pulls).real)
 
 
-def fit_response(sums: Sums, lags: Array) -> Response:
+def fit_response(sums: Sums, lags: Array) -> BurstResponse:
     """A fixed response under a wandering carrier and a drifting clock, or else a fading one."""
     steady = _fit_steady(sums, lags)
     turned = steady.turned_taps()
@@ -65,7 +65,7 @@ def fit_response(sums: Sums, lags: Array) -> Response:
     return fading._replace(drift=steady.drift) if misfit < sums.misfit(turned) else steady
 
 
-def _fit_steady(sums: Sums, lags: Array) -> Response:
+def _fit_steady(sums: Sums, lags: Array) -> BurstResponse:
     inverse = np.linalg.inv(sums.grams.sum(axis=0) + 1e-6 * np.eye(len(lags)))
     phases = _carrier_phases(sums, inverse @ sums.pulls.sum(axis=0))
     pulls = sums.pulls * np.exp(-1j * phases)[:, None, None]
@@ -84,7 +84,9 @@ def _fit_steady(sums: Sums, lags: Array) -> Response:
     # A shift of a tenth of a half symbol leaves an error 30 dB down.
     moved = abs(shifts[-1] - shifts[0])
     spacing = None if moved < 0.2 else max(len(pulls) // (1 + int(moved)), 1)
-    return Response(taps + shifts[:, None, None] * slope, phases, rate / (2 * SEGMENT), spacing)
+    return BurstResponse(
+        taps + shifts[:, None, None] * slope, phases, rate / (2 * SEGMENT), spacing
+    )
 
 
 def _carrier_phases(sums: Sums, taps: Array) -> Array:
@@ -101,7 +103,7 @@ def _carrier_phases(sums: Sums, taps: Array) -> Array:
     return line + np.unwrap(np.angle(smooth[scores.argmax()]))
 
 
-def _fit_fading(sums: Sums) -> tuple[Response, float]:
+def _fit_fading(sums: Sums) -> tuple[BurstResponse, float]:
     """Local least squares, at the width that best predicts each segment from the others."""
     count, length = sums.pulls.shape[:2]
     smoothers = _smoothers(count, _FADING_WIDTHS)
@@ -115,7 +117,9 @@ def _fit_fading(sums: Sums) -> tuple[Response, float]:
     best = int(np.argmin([sums.misfit(taps) for taps in held_out]))
     taps = np.linalg.solve(grams[best], pulls[best])
     spacing = max(int(_FADING_WIDTHS[best]), 1)
-    return Response(taps, np.zeros(count), 0.0, spacing), sums.misfit(taps) + _price(best, sums)
+    return BurstResponse(taps, np.zeros(count), 0.0, spacing), sums.misfit(taps) + _price(
+        best, sums
+    )
 
 
 def _price(choice: int, sums: Sums) -> float:
