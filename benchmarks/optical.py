@@ -19,7 +19,7 @@ def measure(name: str) -> float:
     """Prints a row, and returns our errors over the best rival's."""
     constellation, sps, link = LINKS[name]
     rng, points = (
-        np.random.default_rng(7),
+        np.random.default_rng(11),
         viterbinet.Trellis.of(constellation, 1).constellation.points,
     )
     symbols = rng.integers(len(points), size=PILOTS + SCORED + 100, dtype=np.uint8)

@@ -122,7 +122,8 @@ def test_products_and_the_held_out_ser_on_an_optical_link():
     model, linear = train(**pilots, memory=3, network=False), train(**pilots, likelihood="linear")
     found = errors(model.detect(samples), symbols, 6000)
     assert found < 0.6 * errors(linear.detect(samples), symbols, 6000)
-    assert model.held_out_ser == pytest.approx(found / 34_000, rel=0.5)
+    # It is measured with filters that lack a quarter of the pilots and do not adapt.
+    assert 0.8 < model.held_out_ser / (found / 34_000) < 2
 
 
 def test_the_network_learns_a_distortion_that_depends_on_the_pattern():
