@@ -165,5 +165,4 @@ def _with_stages(
     model = Model(
         candidate.likelihood, sample_type, 0, None, found.synchronization, candidate.stages(), plain
     )
-    detected, is_valid = candidate.held_out_decisions()
-    return _Trained(model, contest.errors_of(detected, candidate.symbols, is_valid))
+    return _Trained(model, candidate.held_out_errors())

@@ -13,6 +13,7 @@ from ..linear import Linear
 from ..parametric import Parametric
 from ..protocol import Likelihood, Pilots
 from ..table import CostTable, tabulate
+from .contest import errors_of
 from .design import FilterDesigner
 from .folds import FOLDS
 from .metric import shortened_metric
@@ -89,15 +90,19 @@ class Candidate:
         error = self.designer.held_out_errors(self.shape)[-1]
         return float(0.3 * error**0.5 / (np.linalg.norm(self.prefilters[0].weights[:-1]) + 1e-9))
 
-    def held_out_decisions(self) -> tuple[Array, Array]:
-        """Each pilot as detected by stages that were not fitted to it, and which are valid."""
-        folds, outputs = self.designer.folds, self.held_out()
-        decisions = []
-        for half in range(2):  # A likelihood can take seconds to fit, so each serves two folds.
-            others = np.where(folds.numbers % 2 == half, np.nan, outputs)
-            likelihood = self.fit(self.trellis, Pilots.of(self.trellis, others, self.symbols))
+    def held_out_errors(self) -> Array:
+        """For each pilot that can be scored, whether stages not fitted to it get it wrong."""
+        # A density takes seconds to fit, and cannot do better than no errors.
+        errors = self._errors_with(Linear.fit)
+        return self._errors_with(self.fit) if errors.any() else errors
+
+    def _errors_with(self, fit: Fitter) -> Array:
+        halves, outputs, decisions = self.designer.folds.numbers % 2, self.held_out(), []
+        for half in range(2):
+            others = np.where(halves == half, np.nan, outputs)
+            likelihood = fit(self.trellis, Pilots.of(self.trellis, others, self.symbols))
             decisions.append(Detection(shortened_metric(likelihood, self.variance)).run(outputs))
-        return np.choose(folds.numbers % 2, decisions), np.isfinite(outputs)
+        return errors_of(np.choose(halves, decisions), self.symbols, np.isfinite(outputs))
 
     def effective_variance(self) -> float:
         """The errors' variance over the square of the gain for a small, signal-like change.
