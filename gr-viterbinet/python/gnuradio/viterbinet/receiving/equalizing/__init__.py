@@ -8,6 +8,6 @@ One burst's way, which `stream.SoftEqualizer._step` drives:
 4. `link` has `channel` and `impairments` learn from the decisions, and renews the design.
 5. `block` makes the soft symbols, with BCJR wherever the tracker was unsure.
 
-While the channel and carrier run on from burst to burst, 1 and 2 are skipped: see `pass_over`.
+While the channel and carrier run on from burst to burst, 1 and 2 are skipped by `_run_on`.
 `verified` learns from the user's symbols, which come back later.
 """

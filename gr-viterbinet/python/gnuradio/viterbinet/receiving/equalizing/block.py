@@ -22,6 +22,7 @@ from .kernels.tracking import track
 
 LOOKAHEAD = 20  # Symbols, after which the tracker's survivors have as good as always merged.
 
+_GAP = 16  # Silent symbols that keep a burst clear of the next. With fewer, the filter spans both.
 _STRANGE = 2.5  # The mean error, in noise powers, above which an ending is wrong.
 # Under this margin in nats, a decision counts for so little in learning the distortion. With more,
 # wrong decisions would hide it.
@@ -75,6 +76,7 @@ class Block:
         self.locked = TAPS if 4 * loud > self._removed.size else locked
         self.is_locked = self.locked >= self.end
         self.ends_well = beyond < _STRANGE or self.symbols[self.end - 4] == SILENT
+        self.ends_in_gap = count >= _GAP and self.symbols.item(self.end - _GAP) == SILENT
         self.frequency = frequency if self.is_locked else carrier.frequency
         knots = smooth_phases(angles[TAPS : max(end, TAPS + 2 * KNOT_SYMBOLS)])[0]
         follow_knots(self._filtered, self.phases, knots, self.frequency)

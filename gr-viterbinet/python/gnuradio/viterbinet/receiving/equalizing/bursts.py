@@ -49,7 +49,7 @@ class Start:
         The same channel goes on; or this burst is added to them; or they are gone.
         """
         fit, known = self.fit, self.training[: 2 * TAPS + LOOKAHEAD]
-        phases, nothing = len(fit.taps), known[:0]
+        phases = len(fit.taps)
         if len(known) and is_alike:
             yield Stretch(buffer, count, link.design.as_sent(known[:LOOKAHEAD]))
         if len(known):
@@ -58,9 +58,13 @@ class Start:
             rows *= np.exp(1j * fit.frequency * (fit.row - fit.middle + np.arange(len(known))))
             samples = buffer.copy_of(start, (fit.row + len(known)) * phases - start)
             samples[-rows.size :] -= rows.T.ravel() / fit.scale
-            yield Stretch(buffer, count, nothing, SampleBuffer(samples, start))
-        before = buffer.excerpt(buffer.start, fit.arrival * phases - phases + 1)
-        yield Stretch(buffer, count, nothing, before)
+            yield Stretch(buffer, count, known[:0], SampleBuffer(samples, start))
+        yield self.cut_off(buffer, count)
+
+    def cut_off(self, buffer: SampleBuffer, count: int) -> Stretch:
+        """The `count` symbols before this burst, with none of its samples."""
+        before = buffer.excerpt(buffer.start, (self.fit.arrival - 1) * len(self.fit.taps) + 1)
+        return Stretch(buffer, count, self.training[:0], before)
 
     def begin(self, alphabet: Alphabet, last: Link | None) -> Link:
         """The link for this burst, with all that `last` knows and that still holds."""

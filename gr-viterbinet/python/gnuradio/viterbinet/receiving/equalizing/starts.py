@@ -3,8 +3,11 @@
 import math
 from bisect import bisect_left
 
+import numpy as np
+
 from ...base.arrays import Array
 from ...dsp.buffer import SampleBuffer
+from .alphabet import Alphabet
 from .bursts import Start
 from .kernels import CENTRE
 from .training import REACH, Fit, Training
@@ -17,10 +20,14 @@ _SPACINGS, _QUIET = 8, 0.6
 class StartFinder:
     """For the sequence `values`, which may be empty, in samples with so many `phases` a symbol."""
 
-    def __init__(self, values: Array, phases: int) -> None:
+    def __init__(self, alphabet: Alphabet, values: Array, phases: int) -> None:
         self._training = Training(values, phases) if len(values) else None
         self._length = self._training.length if self._training else 0
         self._reach = self._training.reach + CENTRE if self._training else 0
+        # The sequence as decisions would show it. They cannot if it has other values than points.
+        indices = alphabet.nearest(values[: self._length])
+        is_plain = np.array_equal(alphabet.points[indices], values)
+        self._sequence = indices.astype(np.uint8).tobytes() if is_plain else b""
         # Rows that must have come beyond the place where a start is looked for.
         self.horizon = self._length + 5 * REACH if self._training else 0
         self.found = self.rejected = 0  # Starts, and tags that were no start.
@@ -59,20 +66,20 @@ class StartFinder:
     def last_end(self, end: int) -> int | None:
         """The output just after the last tagged sequence before `end`, if none has been fitted."""
         index = bisect_left(self._tags, end - self._length - CENTRE, self._judged) - 1
-        if self._pending or self._tagged or index < self._judged:
+        if self._pending or self._tagged or index < self._judged or not self._sequence:
             return None
         return self._tags[index] + self._length + CENTRE
 
     def pass_over(
-        self, buffer: SampleBuffer, frequency: float, first: int, decisions: bytes, sequence: bytes
+        self, buffer: SampleBuffer, frequency: float, first: int, decisions: bytes
     ) -> float:
-        """Be done with the next tags, for as long as the decisions there are the whole `sequence`.
+        """Be done with the next tags, for as long as the decisions there are the whole sequence.
 
         The link has then run on into those bursts, and a fit would change nothing. The `decisions`
         start at output `first`. Returns the first tag that is left, or infinity. A burst with no
         tag stops it too.
         """
-        tags = self._tags
+        tags, sequence = self._tags, self._sequence
         while self._judged < len(tags):
             tag = tags[self._judged] - first
             place = decisions.find(sequence, max(tag, 0), max(tag + REACH + len(sequence), 0))

@@ -14,7 +14,7 @@ from .bursts import Start
 from .kernels import SILENT, TAPS
 from .link import MAX_DELAY, Link
 from .starts import StartFinder
-from .training import MAX_FITTED, REACH
+from .training import REACH
 from .verified import RecentBlocks
 
 _BLOCK = WINDOW  # Symbols decided at a time. Fewer are slower, and more add latency.
@@ -43,16 +43,13 @@ class SoftEqualizer:
     def __init__(self, alphabet: Alphabet, phases: int, training: Array, waits: bool) -> None:
         self._alphabet, self._phases, self._waits = alphabet, phases, waits
         self._buffer = SampleBuffer(np.empty(0, np.complex64))
-        self.starts, self._history = StartFinder(training, phases), RecentBlocks()
+        self.starts, self._history = StartFinder(alphabet, training, phases), RecentBlocks()
         self._link: Link | None = None
         self._position = self._given = 0  # The next output to work on, and the next to give out.
         self._last: Block | None = None
+        self._had_gap = False  # Before the last start.
         # Whether to try a blind start, and the noise over the signal that it would have to beat.
         self._is_lost, self._fit_before = not waits, np.inf
-        # The sequence as decisions would show it. They cannot if it has other values than points.
-        indices = alphabet.nearest(training[:MAX_FITTED])
-        is_plain = np.array_equal(alphabet.points[indices], training)
-        self._sequence = indices.astype(np.uint8).tobytes() if is_plain else b""
         self._backoff = self._delayed = 0
 
     def push(self, samples: Array, tags: Iterable[int] = ()) -> Array:
@@ -125,14 +122,13 @@ class SoftEqualizer:
     def _run_on(self, link: Link, end: int) -> Block | None:
         """A block through the next bursts, if the channel, carrier and delay run on into them."""
         first, self._delayed = link.position, self._delayed - 1
-        if self._delayed >= 0 or self._is_lost or not self._sequence:
-            return None
-        if (last := self.starts.last_end(end)) is None:
+        if self._delayed >= 0 or self._is_lost or (last := self.starts.last_end(end)) is None:
             return None
         block = link.track(Stretch(self._buffer, last - first))
         decisions, frequency = block.decisions[: block.locked - TAPS], link.carrier.frequency
-        left = self.starts.pass_over(self._buffer, frequency, first, decisions, self._sequence)
-        is_clear = left > last + LOOKAHEAD
+        is_clear = (
+            self.starts.pass_over(self._buffer, frequency, first, decisions) > last + LOOKAHEAD
+        )
         self._backoff = self._delayed = 0 if is_clear else min(2 * self._backoff + 1, _MAX_BACKOFF)
         return block if is_clear else None
 
@@ -169,7 +165,10 @@ class SoftEqualizer:
             return *self._decode(link, _BLOCK), False
         if count > 0:
             endings = start.endings(self._buffer, link, count, is_alike)
-            soft = self._advance(link, link.track(next(endings)), endings)[1]
+            # After a gap there is probably another, and then the next burst does not matter.
+            block = link.track(start.cut_off(self._buffer, count)) if self._had_gap else None
+            block = block if block and block.ends_in_gap else link.track(next(endings))
+            soft, self._had_gap = self._advance(link, block, endings)[1], block.ends_in_gap
             if len(soft) < count:
                 return first, soft, False
             assert self._last
