@@ -39,7 +39,7 @@ class _Ring:
 class OutputRing(_Ring):
     """The buffer after one of our blocks. Its readers learn from it just what was written."""
 
-    def __init__(self, address: int, _: int = 0) -> None:
+    def __init__(self, address: int) -> None:
         super().__init__(address)
         self.written, self.stopped = 0, threading.Event()
 

@@ -10,8 +10,8 @@ from .rehearsal import REHEARSALS
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = (
-        "The code is for this processor, and is kept on disk. Run this again after an upgrade; "
-        "it takes a few seconds if nothing has changed."
+        "The code is for this processor, and is kept on disk. Run this again after an upgrade: "
+        "it compiles only what has changed."
     )
 
 
