@@ -22,7 +22,6 @@ from .tracking.fit import BranchFit
 _HELD_OUT = 0.25  # Of the pilots, at their end.
 _MAX_HELD_OUT = 20_000
 _SIGNIFICANT = 18.0  # A correlation's chi-square. One of 300 passes this by chance in 1% of cases.
-_WORTHWHILE_NATS = 0.004  # A symbol. Less costs under 3% in errors.
 _FURTHEST = 96  # Symbols.
 
 
@@ -33,6 +32,11 @@ class PlainFit(NamedTuple):
 
     def detect(self, samples: Array, likelihood: Likelihood | None = None) -> Array:
         return Detection(likelihood or self.model.likelihood, self.model.delay).run(samples)
+
+    def refitted(self, fit: Fitter) -> "PlainFit":
+        model = self.model
+        pilots = Pilots.of(model.trellis, self.samples, self.symbols, model.delay)
+        return self._replace(model=replace(model, likelihood=fit(model.trellis, pilots)))
 
     def held_out_errors(self, fit: Fitter) -> Array:
         """True for each error on the last pilots, with the likelihood fitted to the others."""
@@ -50,8 +54,8 @@ class PlainFit(NamedTuple):
         )
         return (detected != self.symbols[split:])[np.isfinite(own)]
 
-    def leaves_structure(self) -> bool:
-        """Whether its errors follow other symbols, their own past, or their own conjugates."""
+    def structure_left(self) -> float:
+        """The nats a symbol by which its errors follow other symbols, conjugates or their past."""
         model, trellis = self.model, self.model.trellis
         fit = BranchFit(model.likelihood, model.sample_type == "complex", survivors=1)
         branches = trellis.windows(self.symbols)
@@ -74,7 +78,7 @@ class PlainFit(NamedTuple):
         squares.append(_correlations(errors, errors, reach)[reach + 1 :])
         powers = np.concatenate(squares) * (1 + fit.is_complex)
         excess = powers[powers * len(errors) > _SIGNIFICANT + 4 * fit.is_complex].sum()
-        return bool(excess / 2 > _WORTHWHILE_NATS)
+        return float(excess / 2)
 
 
 def fit_plain(

@@ -13,6 +13,7 @@ from ..base.errors import ViterbiNetError, require, whole_number
 from ..trellis.structure import Trellis
 from . import auto, diagnosis
 from .alignment import MAX_DELAY
+from .density.model import Density
 from .kinds import LikelihoodChoice, fitter
 from .model import Model
 from .plain_fit import PlainFit, fit_plain
@@ -25,6 +26,10 @@ MIN_PILOTS = 32
 MAX_PILOTS = 200_000
 MAX_FILTER_PILOTS = 50_000  # More would take minutes, and detection goes on refining the filter.
 
+# Nats a symbol that a model with no prefilter leaves. Under the first, one would save under 3% of
+# the errors. Over the second, most of those errors are interference.
+_WORTHWHILE_NATS, _HOPELESS_NATS = 0.004, 0.25
+_MANY_PILOTS = 4000  # With fewer, chance could pass for that, and a full fit is quick.
 _SHORTFALL = 0.9  # The least that the samples must span of the symbols, with sps above one.
 # A prefilter must have at most this fraction of the errors. It smears what the pilots did not show.
 _PREFILTER_MARGIN = 0.995
@@ -71,14 +76,19 @@ def train(
         require(sps == 1, "with sps above 1 the delay is found from the pilots: leave it out")
 
     is_auto, is_fixed = likelihood == "auto", memory is not None and delay is not None
-    plain = None
+    may_filter, plain = is_auto and delay is None, None
+    # Where a prefilter is sure to win, the best likelihood without one is not worth its seconds.
+    is_rough = may_filter and len(symbols) >= _MANY_PILOTS
     if sps == 1:
         found = (
             None if is_fixed and not is_auto else synchronize(samples, symbols, alphabet, 1, False)
         )
-        plain = fit_plain(samples, symbols, alphabet, memory, delay, fit, found)
+        first_fit = Density.fit_roughly if is_rough else fit
+        plain = fit_plain(samples, symbols, alphabet, memory, delay, first_fit, found)
+    if plain and is_rough and plain.structure_left() < _HOPELESS_NATS:
+        plain, is_rough = plain.refitted(fit), False
     trained = None
-    if sps > 1 or (is_auto and delay is None and (not plain or plain.leaves_structure())):
+    if sps > 1 or (may_filter and (not plain or plain.structure_left() > _WORTHWHILE_NATS)):
         head = symbols[:MAX_FILTER_PILOTS]
         if found := synchronize(samples, head, alphabet, sps):
             behind = auto.choose_parametric if is_auto else fit
@@ -87,6 +97,7 @@ def train(
             if not plain or _wins(best, plain, found):
                 trained = _with_stages(best, found, plain.model.plain if plain else None)
     if not trained and plain:
+        plain = plain.refitted(fit) if is_rough else plain
         # The paper's study fits many classifiers, and needs no second fit of each.
         is_cheap = not is_fixed or likelihood in ("auto", "linear", "density")
         trained = _Trained(plain.model, plain.held_out_errors(fit) if is_cheap else np.zeros(0))
