@@ -43,7 +43,7 @@ def _density_if_better(linear: Linear, pilots: Pilots) -> Parametric:
     density = Density.fit(linear.trellis, pilots)
     dithered = pilots._replace(samples=robust.dither(pilots.samples))
     saving = linear.pilot_costs(dithered).sum() - density.pilot_costs(dithered).sum()
-    return density if saving > linear.trellis.memory + formulas.BEND_TERMS else linear
+    return density if saving > linear.trellis.memory + formulas.NONLINEAR_TERMS else linear
 
 
 def _without_chance_offset(linear: Linear, count: int) -> Linear:
@@ -73,7 +73,9 @@ def _contradicts_linear(linear: Linear, pilots: Pilots) -> bool:
     centred = linear.means - linear.means.mean()
     centred /= abs(centred).max() + 1e-300
     ones = np.ones(len(levels))
-    curves = np.column_stack([ones, centred, formulas.bend_terms(np, centred, is_complex)[:, :3]])
+    curves = np.column_stack(
+        [ones, centred, formulas.nonlinear_terms(np, centred, is_complex)[:, :3]]
+    )
     spreads = np.column_stack([ones, levels, levels**2])
     tests = [
         (count * (tails + skew), 2),

@@ -141,7 +141,7 @@ class Trainer:
             self._note_initial_estimate()
         self.model = attempt.model
         self._unverified_run += 1
-        # Where no frame verifies, the model's kind may be why. Good guesses then have to do.
+        # Where no frame verifies, the model's kind may be why. Good decisions then have to do.
         if self._unverified_run in (4, 32) or self._unverified_run % 1024 == 0:
             self._choose_again(attempt, self.model, decisions)
 

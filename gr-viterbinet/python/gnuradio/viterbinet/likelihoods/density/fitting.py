@@ -17,7 +17,7 @@ Model = Any  # A `Density`, which imports this file.
 
 _MAX_PILOTS = 20_000
 _MAX_ERROR = 1e5
-_G_TEST_PILOTS = 1500  # With fewer, a histogram misses shapes that a fit would find.
+_MANY_PILOTS = 1500  # With fewer, a histogram misses shapes that a fit would find.
 _NEGLIGIBLE_NATS = 0.002  # A sample: about 1% in SER.
 _CELL_SPREADS = 0.15  # Of the narrowest component. Wider cells would blur the noise's sharp edges.
 _MIN_LOG_SCALE = np.log(0.05)  # A narrower component would only memorise a few pilots.
@@ -54,7 +54,7 @@ def _earns(new: Model, old: Model, pilots: Pilots, nats: float) -> bool:
 
 def _fits_the_noise(model: Model, pilots: Pilots) -> bool:
     """Whether a G-test on many light-tailed errors leaves a richer shape little to gain."""
-    if model.is_complex or not model.has_light_tails or len(pilots.samples) < _G_TEST_PILOTS:
+    if model.is_complex or not model.has_light_tails or len(pilots.samples) < _MANY_PILOTS:
         return False
     edges = np.linspace(-4, 4, 33) * np.exp(model.noise.log_scales.max())
     seen = np.histogram(model.errors(pilots).clip(edges[0], edges[-1]), edges)[0]
@@ -124,7 +124,7 @@ def _optimise(model: Model, pilots: Pilots) -> Model:
 def _merged(model: Model, pilots: Pilots) -> tuple[Array, Array, Array]:
     """Samples, branches and counts, with real samples that nearly agree in both taken as one."""
     samples = robust.widen(pilots.samples)
-    if model.is_complex:
+    if model.is_complex or len(samples) < _MANY_PILOTS:
         return samples, pilots.branches, np.ones(len(samples))
     width = _CELL_SPREADS * min(np.exp(model.noise.log_scales.min()), 1)
     cells = np.rint(model.errors(pilots).clip(-_MAX_ERROR, _MAX_ERROR) / width).astype(np.int64)
@@ -136,7 +136,7 @@ def _merged(model: Model, pilots: Pilots) -> tuple[Array, Array, Array]:
 def _prior_cost(channel: Channel, noise: NoiseShape, nominal: torch.Tensor) -> torch.Tensor:
     """Gaussian priors that favour a straight channel, an even spread and a plain noise shape."""
     deviations = [
-        channel.nonlinearity * torch.arange(1, formulas.BEND_TERMS + 1) / 0.15,
+        channel.nonlinearity * torch.arange(1, formulas.NONLINEAR_TERMS + 1) / 0.15,
         (channel.points - nominal) / (0.1 * abs(nominal).max()),
         channel.log_variances.diff() / 2,
         channel.curvature / 0.7,

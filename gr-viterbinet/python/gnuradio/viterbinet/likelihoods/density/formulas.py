@@ -10,8 +10,8 @@ import numpy as np
 
 Tensor = Any  # A NumPy array or a torch tensor.
 
-BEND_TERMS = 6
-_POWERS = np.arange(BEND_TERMS + 2)
+NONLINEAR_TERMS = 6
+_POWERS = np.arange(NONLINEAR_TERMS + 2)
 # Column k: the coefficients of the k-th Chebyshev polynomial.
 _CHEBYSHEV = np.array(
     [
@@ -28,9 +28,7 @@ class Channel(NamedTuple):
 
     coefficients: Tensor  # Shape (1 + memory,): the offset, then the taps.
     points: Tensor  # Shape (order,): the constellation as the transmitter really sends it.
-    nonlinearity: (
-        Tensor  # Shape (BEND_TERMS,): it acts on the sum of the taps, as an amplifier does.
-    )
+    nonlinearity: Tensor  # Shape (NONLINEAR_TERMS,): an amplifier's, on the sum of the taps.
     corrections: Tensor  # Shape (branches,): what is left, as a share of the strongest tap.
     log_variances: Tensor  # Shape (2,): at the lowest level and at the highest.
     curvature: Tensor  # Shape (): how far the log variance at mid level is from that straight line.
@@ -45,8 +43,8 @@ class NoiseShape(NamedTuple):
     log_degrees: Tensor
 
 
-def bend_terms(xp: Any, level: Tensor, is_complex: bool) -> Tensor:
-    """The nonlinearity's basis: shape (N, BEND_TERMS), for levels whose peak is one.
+def nonlinear_terms(xp: Any, level: Tensor, is_complex: bool) -> Tensor:
+    """The nonlinearity's basis: shape (N, NONLINEAR_TERMS), for levels whose peak is one.
 
     Real: Chebyshev polynomials from the second. Complex: the mirror image that I/Q imbalance
     makes, and gains that follow the amplitude.
@@ -54,7 +52,7 @@ def bend_terms(xp: Any, level: Tensor, is_complex: bool) -> Tensor:
     argument = 2 * (level * level.conj()).real - 1 if is_complex else level
     terms = argument[:, None] ** xp.asarray(_POWERS) @ xp.asarray(_CHEBYSHEV)
     if is_complex:
-        return xp.hstack([level.conj()[:, None], level[:, None] * terms[:, 1:BEND_TERMS]])
+        return xp.hstack([level.conj()[:, None], level[:, None] * terms[:, 1:NONLINEAR_TERMS]])
     return terms[:, 2:]
 
 
@@ -62,7 +60,9 @@ def means(xp: Any, channel: Channel, branch_symbols: Tensor, is_complex: bool) -
     taps = channel.coefficients[1:]
     linear = (channel.points - channel.points.sum() / len(channel.points))[branch_symbols] @ taps
     peak = abs(linear).max() + 1e-30
-    distorted = linear + peak * (bend_terms(xp, linear / peak, is_complex) @ channel.nonlinearity)
+    distorted = linear + peak * (
+        nonlinear_terms(xp, linear / peak, is_complex) @ channel.nonlinearity
+    )
     return channel.coefficients[0] + distorted + taps[abs(taps).argmax()] * channel.corrections
 
 

@@ -15,7 +15,7 @@ from .. import robust
 from ..parametric import PRIOR_SAMPLES, Parametric, linear_design
 from ..protocol import Pilots, stored
 from . import formulas, tracking
-from .formulas import BEND_TERMS, Channel, NoiseShape
+from .formulas import NONLINEAR_TERMS, Channel, NoiseShape
 
 _MAX_COMPONENTS = 16
 # EM stops once a round moves the branches by less than this many spreads. With light tails one
@@ -65,7 +65,7 @@ class Density(Parametric):
         channel = Channel(
             coefficients,
             trellis.constellation.points.astype(coefficients.dtype),
-            np.zeros(BEND_TERMS, coefficients.dtype),
+            np.zeros(NONLINEAR_TERMS, coefficients.dtype),
             np.zeros(trellis.branches, coefficients.dtype),
             np.full(2, np.log(variance / robust.axes(coefficients))),
             np.zeros(()),
@@ -191,7 +191,7 @@ class Density(Parametric):
         channel = Channel(
             coefficients,
             stored(arrays, "points", trellis.order, real=real),
-            stored(arrays, "bend", BEND_TERMS, real=real),
+            stored(arrays, "bend", NONLINEAR_TERMS, real=real),
             stored(arrays, "corrections", trellis.branches, real=real),
             stored(arrays, "log_variances", 2),
             stored(arrays, "bulge"),
