@@ -156,6 +156,12 @@ def test_the_radio_link_delivers_through_echoes_and_offsets(name, snr_db):
     assert np.median([one["clock_offset_ppm"] for one in status]) == pytest.approx(100, abs=40)
 
 
+def test_an_echo_beyond_the_trellis_costs_under_3_db():
+    frame_format, payloads, iq = transmit("qpsk", 6, code="convolutional")
+    samples = propagate(iq, taps=[1, *[0] * 43, 0.8j], snr_db=4)
+    assert receive(samples, viterbinet.radio_receiver(frame_format))[0] == payloads
+
+
 def test_the_radio_link_follows_two_rayleigh_paths():
     frame_format, payloads, iq = transmit("bpsk", 20, code="convolutional")
     rng, times = np.random.default_rng(0), np.arange(len(iq))

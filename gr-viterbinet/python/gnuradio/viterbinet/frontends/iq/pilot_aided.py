@@ -17,12 +17,13 @@ from ...dsp.snr import snr_db
 from ...framing.convolutional import PILOT_SPACING, PILOT_SYMBOLS
 from ..protocol import MARGIN, Capture, ChannelEstimate, Decisions
 from .bursts import TAPS, TAPS_BEFORE, Burst, retimed
+from .far_echoes import fold_echoes
 from .soft_response import SEGMENT, BurstResponse, Sums, fit_response
 from .waveform import Waveform
 from .windows import apply_taps
 
 _NEAR = np.arange(-4, 8)  # Lags from the strongest path, in symbols, that the prefilter takes.
-_REACH = 20  # Echoes beyond those, up to this lag either way, are cancelled with soft decisions.
+_REACH = 20  # Echoes beyond those, up to this lag either way, are folded into them.
 _ECHO_EVIDENCE = 9.0  # A far tap's power over its estimate's noise. Lower takes noise for echoes.
 _MAX_FREQUENCY_ERROR = 0.004  # Of the search's estimate, in cycles a symbol.
 _NOISE_FLOOR = 2e-3  # Of the burst's power. A filter any sharper would be brittle.
@@ -133,14 +134,21 @@ class PilotAided:
         interference = np.minimum(self._interference(variances, lags, profile), 1e6)
         noise = max(float(np.average(misses - interference, weights=weights**2)), _NOISE_FLOOR)
 
-        parts, far, uncancelled = burst.parts, slice(len(_NEAR), None), 0.0
+        parts, far, growth = burst.parts, slice(len(_NEAR), None), 1.0
         if len(lags) > len(_NEAR):
-            echoes = (design[:, :, far] @ turned[:, far]).ravel()[2 * self._lead :][: 2 * count]
-            parts = parts.copy()
-            parts[:, TAPS_BEFORE:][:, : 2 * count] -= [echoes.real, echoes.imag]
-            uncancelled = float(profile[far].sum() * variances.mean())
+            folded, growth = fold_echoes(
+                (samples - design @ turned).ravel(),
+                response.taps.mean(axis=0),
+                lags,
+                len(_NEAR),
+                float(variances.mean()),
+                noise * self._noise_shape[0],
+            )
+            folded += (design[:, :, : len(_NEAR)] @ turned[:, : len(_NEAR)]).ravel()
+            parts, folded = parts.copy(), folded[2 * self._lead :][: 2 * count]
+            parts[:, TAPS_BEFORE:][:, : 2 * count] = folded.real, folded.imag
         parts, residual = self._turned(parts, response)
-        filtered, channel = self._filter(parts, response, noise + uncancelled)
+        filtered, channel = self._filter(parts, response, growth * noise)
         near = response.taps[:, : len(_NEAR)].reshape(self._segments, -1)
         energy = np.vdot(near, near @ self._whitening).real / len(near) + profile[far].sum()
         snr = snr_db(energy * self._power, noise)
