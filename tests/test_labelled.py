@@ -222,3 +222,16 @@ def test_a_sequence_that_is_not_found_at_one_rate_points_to_the_other():
     capture(2.0 * prbs((6, 7), 3000) - 1, sps=6.4)
     with pytest.raises(ViterbiNetError, match=r"suggest --sps 6\.4\)"):
         read("prbs7")
+
+
+@pytest.mark.parametrize("name", ["bpsk", "4pam", "16pam", "qpsk"])
+def test_a_prbs_with_more_bits_a_symbol_does_not_pass_for_bpsk(name, recwarn):
+    points = points_of(name)
+    width = len(points).bit_length() - 1
+    bits = np.reshape(prbs((6, 7), COUNT * width), (-1, width))
+    samples = np.convolve(points[bits @ (1 << np.arange(width)[::-1])], [1, 0.3])
+    np.save("y.npy", samples + np.random.default_rng(0).normal(0, 0.05, len(samples)))
+    read_labelled(LabelledSource("y.npy", "prbs7", name), COUNT)
+    assert not recwarn
+    read_labelled(LabelledSource("y.npy", "prbs7"), COUNT)
+    assert [str(one.message).split()[-1] for one in recwarn] == [name] * (name != "bpsk")

@@ -24,6 +24,7 @@ from ..study.comparison.sent import SentFrames
 from .alternatives import Excerpt, flags_that_decode
 from .labelled_options import add_labelled_arguments, labelled_of
 from .link_options import add_signal_arguments, carrier_offset_of, frame_format_of, rates_of
+from .plain_warnings import plain_warnings
 from .study_options import add_folder_option
 
 _TABLE = "compare.csv"
@@ -99,7 +100,8 @@ def _check_folder(folder: Path, inputs: tuple[str, ...]) -> None:
 def _compare_capture(arguments: argparse.Namespace) -> Comparison:
     _check_folder(arguments.out, ())
     sps = arguments.sps if arguments.sps and arguments.sps > 1 else 1
-    labelled = labelled_of(arguments, int(min(_MAX_SYMBOLS, _MAX_SAMPLES / sps)))
+    with plain_warnings():
+        labelled = labelled_of(arguments, int(min(_MAX_SYMBOLS, _MAX_SAMPLES / sps)))
     _check_folder(arguments.out, labelled.files)
     count = len(labelled.symbols)
     for note in (

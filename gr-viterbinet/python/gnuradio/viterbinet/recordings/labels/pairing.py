@@ -1,11 +1,12 @@
 """Lining symbols up with a capture, whether they were sent once or over and over."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 
 from ...base.arrays import Array
-from ...base.constellation import Constellation
+from ...base.constellation import NAMES, Constellation
 from .prbs import find_prbs
 from .search import SymbolStreams, best_match, fitting_blocks, is_significant
 
@@ -18,6 +19,8 @@ _LEAST_COVER = 0.75
 _CLEAR = 0.1  # A correlation so high that no other lag need be tried.
 _LONG = 1 << 17  # Symbols.
 _FAR_BETTER = 1.2  # By this factor a far lag must beat a near one, so that noise breaks no tie.
+# Of another constellation's correlation over the one in use. 4-PAM has 1.25 times its high bit's.
+_CLEARLY_BETTER = 1.1
 
 
 class Pairing(NamedTuple):
@@ -31,6 +34,7 @@ def pair_prbs(length: int, streams: SymbolStreams, constellation: Constellation)
         if found := find_prbs(length, streams, start, size, constellation):
             points = constellation.points[found.symbols]
             if span := _fitting_span(streams, points, start, found.lag):
+                _warn_of_more_bits(length, streams, start, size, constellation, points, found.lag)
                 return _repeated(
                     streams, found.symbols, found.lag, span, f"found {found.description}"
                 )
@@ -79,6 +83,36 @@ def pair_pattern(
         note = f"{name} starts {begin:,} symbols into the samples"
         return Pairing(begin, symbols[: streams.count - begin], note)
     return None
+
+
+def _warn_of_more_bits(
+    length: int,
+    streams: SymbolStreams,
+    start: int,
+    size: int,
+    used: Constellation,
+    points: Array,
+    lag: int,
+) -> None:
+    """Every other bit of a PRBS is the same PRBS, so one bit of each symbol passes for BPSK."""
+    window = streams.whitened(start, size)
+
+    def fit(points: Array, lag: int) -> float:
+        return best_match(window, points, start, range(lag - 2, lag + 3)).correlation
+
+    best, least = used, _CLEARLY_BETTER * fit(points, lag)
+    for other in map(Constellation.of, NAMES):
+        may_fit = other.order > used.order and (np.iscomplexobj(window) or not other.is_complex)
+        if may_fit and (found := find_prbs(length, streams, start, size, other)):
+            explained = fit(other.points[found.symbols], found.lag)
+            if explained > least:
+                best, least = other, explained
+    if best is not used:
+        warnings.warn(
+            f"prbs{length} explains the samples better as {best.name} than as {used.name}, which "
+            f"gives only some of each symbol's bits: give --constellation {best.name}",
+            stacklevel=2,
+        )
 
 
 def _one_period(symbols: Array) -> Array:
