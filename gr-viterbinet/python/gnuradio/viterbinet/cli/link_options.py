@@ -2,7 +2,6 @@
 
 import argparse
 import math
-import re
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -69,8 +68,6 @@ def add_signal_arguments(parser: argparse.ArgumentParser) -> None:
         help="the signal's distance from the centre of the band (default: sent at the centre, "
         "and found anywhere)",
     )
-    # Before Python 3.14, argparse takes -20k and -2e4 for flags.
-    parser._negative_number_matcher = re.compile(r"-\.?\d")
     rates = parser.add_argument_group("rates (any two give the third)")
     rates.add_argument(
         "--sps",

@@ -7,10 +7,11 @@ status. Only the chosen one is imported, so each starts as quickly as it can.
 import argparse
 import io
 import os
+import re
 import sys
 from collections.abc import Sequence
 from importlib import import_module
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from .. import __version__
 from ..base.errors import ViterbiNetError
@@ -36,6 +37,11 @@ _FAILED, _MISUSED, _INTERRUPTED = 1, 2, 130
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        # Before Python 3.14, argparse takes -20k, -2e4 and -6:10:2 for flags.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
     def error(self, message: str) -> NoReturn:
         self.exit(_MISUSED, f"{self.prog}: {_one_line(message)} (see {self.prog} --help)\n")
 

@@ -1,7 +1,6 @@
 """`viterbinet sweep`: error rates against SNR on a user's own channel."""
 
 import argparse
-import re
 from pathlib import Path
 
 import numpy as np
@@ -22,8 +21,6 @@ _MAX_SNRS = 1000
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    # Otherwise argparse takes `-6:10:2` for a flag.
-    parser._negative_number_matcher = re.compile(r"-\.?\d")
     parser.add_argument(
         "--taps",
         required=True,
