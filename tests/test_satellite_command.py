@@ -265,3 +265,25 @@ def test_examples_deliver_their_frames(tmp_path):
     assert b"with the equalizer: 20\nFrames without: 0" in python("blind_equalizer.py")
     for name in names[1:]:
         assert b"Frames decoded: 20" in python(f"{name}.py")
+
+
+def test_a_negative_offset_and_the_advice_for_a_wrong_sign(decode, tmp_path):
+    iq = signals.iq([BURST], 20, np.random.default_rng(1), gap=600)
+    np.complex64(iq * np.exp(-2j * np.pi * 41 / 192 * np.arange(len(iq)))).tofile(
+        tmp_path / "a.cf32"
+    )
+    words = [tmp_path / "a.cf32", "--samp-rate", "192k", "--offset"]
+    assert decode(*words, "-41k")[1] == decode(*words, "-41e3")[1] == LINES
+    advice = decode(*words, "41k")[2]
+    assert "--offset +41000 Hz" in advice and "FM mode" not in advice
+
+
+def test_frames_far_longer_than_the_flags_say_are_counted_once_and_named(decode, wav):
+    rng = np.random.default_rng(3)
+    burst = signals.transmission(CcsdsFormat(1115, 5), [rng.bytes(1115) for _ in range(2)])
+    soundfile.write(wav, signals.fm_audio([burst], 48000, 9600, rng, gap=5000), 48000)
+    advice = decode(wav, "--framing", "ccsds")[2]
+    assert "--interleaving 5" in advice and "2 sync words" in advice
+    assert float(re.search(r"seen for (\S+) s", advice)[1]) == pytest.approx(
+        len(burst) / 9600, abs=0.2
+    )

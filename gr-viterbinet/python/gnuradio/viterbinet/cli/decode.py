@@ -103,7 +103,10 @@ def run(arguments: argparse.Namespace) -> int:
         )
         for view in views
     }
-    summary = PassSummary(name, arguments.framing, arguments.baud, samp_rate)
+    is_iq = all(view.is_iq for view in views)
+    summary = PassSummary(
+        name, arguments.framing, arguments.baud, samp_rate, is_iq, arguments.offset
+    )
     with Blas().single_threaded(), _kiss_writer(arguments.kiss, source.files) as write_kiss:
         for outcome, status in _reports(source, front_ends, summary):
             if outcome.frame:

@@ -25,6 +25,8 @@ class PassSummary:
     framing: str
     baud: float
     samp_rate: float
+    is_iq: bool = False
+    offset: float | None = None  # Hz, as given.
     frames: int = 0
     _samples: int = 0
     _is_silent: bool = True
@@ -42,15 +44,24 @@ class PassSummary:
 
     def text(self, view: str, is_damaged: bool, front_end: FmFrontEnd) -> str:
         flaw = "; it is cut off, or its header is wrong" * is_damaged
-        seconds = self._samples / self.samp_rate
-        where = f"{seconds:.1f} s of {self.name} ({view} at {self.samp_rate:.0f} Hz{flaw})"
+        where = f"{self._seconds:.1f} s of {self.name} ({view} at {self.samp_rate:.0f} Hz{flaw})"
         notes = list(_withheld(front_end.format))
         if not self.frames:
-            return f"no frames in {where}: {'. '.join(notes) or self._findings(front_end)}"
+            notes = notes or [self._findings(front_end)]
+            if not (self.offset is None or self._is_silent or front_end.survey.sync_words.any()):
+                notes.append(
+                    f"Only signals near --offset {self.offset:+.0f} Hz were tried: check its sign, "
+                    "or leave it out to search the whole band"
+                )
+            return f"no frames in {where}: {'. '.join(notes)}"
         means = self._described({key: total / self.frames for key, total in self._sums.items()})
         return ". ".join(
             [f"{self.frames} frame{'s' * (self.frames > 1)} in {where}: {means}", *notes]
         )
+
+    @property
+    def _seconds(self) -> float:
+        return self._samples / self.samp_rate
 
     def _described(self, readings: dict[str, Any]) -> str:
         baud = self.baud * (1 + readings["clock_offset_ppm"] / 1e6)
@@ -70,19 +81,24 @@ class PassSummary:
             if not any(abs(1 + ppm / 1e6 - rate) < 0.002 for ppm in locks):
                 baud = float(f"{rate * self.baud:.3g}")
                 return f"a signal of {baud:.0f} baud was seen. Try another --baud: {baud:.0f}"
-        chance = _MIN_SIGNAL_SYMBOLS + _CHANCE_FRACTION * self._samples * self.baud / self.samp_rate
+        chance = _MIN_SIGNAL_SYMBOLS + _CHANCE_FRACTION * self._seconds * self.baud
         remedies = (remedy_for(self.framing, frame_format, burst.llrs) for burst in survey.bursts)
         remedy = next(filter(None, remedies), None)
         if not (upright + inverted or remedy or (survey.symbols > chance)):
             if rate:
                 seen = f"a signal of {rate * self.baud:.0f} baud was seen"
                 return f"{seen}, but it is too weak, or is not 2-FSK"
+            check = (
+                "--samp-rate and the tuning"
+                if self.is_iq
+                else "that the receiver was in FM mode and on frequency"
+            )
             return (
                 f"no lasting 2-FSK signal was seen, at {self.baud:g} baud or any other. "
-                "Check that the receiver was in FM mode and on frequency"
+                f"Check {check}"
             )
         readings = survey.bursts[0].readings._replace(inverted=bool(inverted > upright))
-        seen = f"a signal was seen for {survey.symbols / self.baud:.1f} s"
+        seen = f"a signal was seen for {min(survey.symbols / self.baud, self._seconds):.1f} s"
         seen += f" ({self._described(readings._asdict())}{', upright' * bool(upright > inverted)})"
         is_clear = (readings.snr_db or 0) > _CLEAR_DB
         if upright + inverted:

@@ -121,15 +121,13 @@ class Scanner:
         inner = times[self._gap : end][STEP // 4 : -STEP // 4]
         if len(inner) < _MIN_GAP:
             return
-        signal = [
-            segment.llrs[(inner[0] <= segment.times) & (segment.times <= inner[-1])]
-            for segment in self._segments
-            if segment.lock.evidence > _MIN_EVIDENCE
-        ]
-        if (count := sum(map(len, signal))) >= _MIN_GAP:
+        is_locked = [segment.lock.evidence > _MIN_EVIDENCE for segment in self._segments]
+        is_signal = np.repeat(is_locked, [len(segment.times) for segment in self._segments])
+        is_signal &= (inner[0] <= times) & (times <= inner[-1])
+        if is_signal.sum() >= _MIN_GAP:
             gap = slice(self._gap, end)
-            self._survey.add_failure(self._baseband, times[gap], llrs[gap], count)
-            if np.abs(np.concatenate(signal)).min() < _SURE_LLR:
+            self._survey.add_failure(self._baseband, times[gap], llrs[gap], is_signal[gap])
+            if np.abs(llrs[is_signal]).min() < _SURE_LLR:
                 self._history.keep(self._baseband, (inner[0], inner[-1]), self._history.frames)
 
     def _best_lock(self, times: Array) -> Lock:

@@ -53,22 +53,41 @@ class FailureSurvey:
         self.sync_words = np.zeros(2, int)  # In them: upright, and inverted.
         self.bursts: list[FailedBurst] = []  # The strongest few, best first.
         self._search, self._audio_sps, self._is_iq = search, audio_sps, is_iq
+        self._last: FailedBurst | None = None  # The one that the next piece may go on from.
+        self._end = -np.inf  # The time of the last piece's last symbol.
         self._excerpts: list[tuple[float, Array]] = []
         self._audio: Array = np.empty(0, np.float32)
 
-    def add_failure(self, baseband: Baseband, times: Array, llrs: Array, symbols: int) -> None:
-        sync_words = self._search.count_sync_words(llrs)
+    def add_failure(self, baseband: Baseband, times: Array, llrs: Array, is_signal: Array) -> None:
+        """A long stretch comes in overlapping pieces. They are joined, to hold longer frames."""
+        known = int(times.searchsorted(self._end, "right")) if self._end in times else 0
+        sync_words = np.array(self._search.count_sync_words(llrs))
+        if known:
+            sync_words -= self._search.count_sync_words(llrs[:known])
+        symbols, self._end = int(is_signal[known:].sum()), times[-1]
         self.symbols, self.sync_words = self.symbols + symbols, self.sync_words + sync_words
-        strength = (any(sync_words), symbols)
-        if len(self.bursts) < _KEPT_FAILURES or strength > self.bursts[-1].strength:
+        last, self._last = self._last, None
+        strength, kept = (bool(sync_words.any()), symbols), llrs
+        if known and last and len(last.llrs) < _KEPT_SYMBOLS:
+            strength = (strength[0] or last.strength[0], symbols + last.strength[1])
+            kept = np.concatenate([last.llrs, llrs[known:]])
+            self.bursts = [burst for burst in self.bursts if burst is not last]
+        else:
+            last = None
+        if last and last.strength[1] >= symbols:
+            readings = last.readings
+        elif len(self.bursts) < _KEPT_FAILURES or strength > self.bursts[-1].strength:
             # A lock outlives its signal at both ends, so the surest part is measured.
-            count = symbols * 3 // 4
+            count = int(is_signal.sum()) * 3 // 4
             sums = np.cumsum(np.abs(llrs))
             best = slice(first := int((sums[count:] - sums[:-count]).argmax()), first + count)
             readings = measure(baseband, times[best], np.sign(llrs[best]), self._is_iq)
-            self.bursts.append(FailedBurst(strength, llrs[:_KEPT_SYMBOLS].copy(), readings))
-            self.bursts.sort(key=lambda burst: burst.strength, reverse=True)
-            del self.bursts[_KEPT_FAILURES:]
+        else:
+            return
+        self._last = FailedBurst(strength, kept[:_KEPT_SYMBOLS].copy(), readings)
+        self.bursts.append(self._last)
+        self.bursts.sort(key=lambda burst: burst.strength, reverse=True)
+        del self.bursts[_KEPT_FAILURES:]
 
     def add_audio(self, audio: Array) -> None:
         self._audio = np.concatenate([self._audio, audio])
