@@ -356,3 +356,10 @@ def test_the_example_delivers_more_packets_than_the_tuned_dfe(tmp_path):
     assert grcc(tmp_path, ROOT / "examples/own_link.grc").returncode == 0
     result = figures(output_of("own_link.py", cwd=tmp_path))
     assert result["Packets with ViterbiNet"] >= 280 and 150 < result["Packets with DFE"] < 240
+
+
+@pytest.mark.parametrize(("late", "count"), [(0, 0), (10, 0), (30, 1), (-40, 1)])
+def test_tags_out_of_reach_get_one_warning(late, count, capfd):
+    link = bursts(gap=100, count=8)
+    equalized(link, marks=np.maximum(link.starts + late, 0))
+    assert "".join(capfd.readouterr()).count("too far from the 'mark' tags") == count

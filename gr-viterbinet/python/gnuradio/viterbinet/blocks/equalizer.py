@@ -20,6 +20,7 @@ MAX_SPS, MAX_TRAINING = 64, 65536
 
 _OFFSET = pmt.intern("offset")
 _FAILURES = 20  # Tags or messages in a row that fit nothing, before the block says so.
+_UNTAGGED = 3  # Sequences away from their tags, likewise. Fewer may be a correlator's mistakes.
 
 
 class equalizer(StreamBlock):
@@ -82,7 +83,21 @@ class equalizer(StreamBlock):
                 "delay, and that the sequence has one complex point for each symbol",
                 once="training",
             )
+        self._check_tags(_UNTAGGED)
         return [soft]
+
+    def _check_tags(self, fewest: int) -> None:
+        """Warn if most sequences have no tag, while about as many tags have no sequence."""
+        starts = self._equalizer.starts
+        if (
+            starts.untagged >= fewest
+            and min(2 * starts.untagged - 1, 2 * starts.rejected) >= starts.found
+        ):
+            self._warn(
+                f"the training sequence was found, but too far from the {self._key!r} tags, so "
+                "they do not mark its first symbol in the output: correct the tags' delay",
+                once="training",
+            )
 
     def _idle(self) -> Outputs:
         return [self._equalizer.peek()]
@@ -92,6 +107,7 @@ class equalizer(StreamBlock):
         rest = self._equalizer.flush(self._offset // self._sps)
         if self._key and not self._equalizer.starts.found and self._offset:
             self._warn(f"no training sequence was found, with or without a {self._key!r} tag")
+        self._check_tags(1)
         self._begin()  # The block is kept for good, but its history need not be.
         return [last, rest]
 

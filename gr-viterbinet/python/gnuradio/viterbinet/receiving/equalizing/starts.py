@@ -31,6 +31,7 @@ class StartFinder:
         # Rows that must have come beyond the place where a start is looked for.
         self.horizon = self._length + 5 * REACH if self._training else 0
         self.found = self.rejected = 0  # Starts, and tags that were no start.
+        self.untagged = 0  # Starts with no tag in reach.
         self._tags: list[int] = []  # Outputs with a tag. Those before `_judged` are done with.
         self._judged = 0
         self._searched = -REACH  # No start lies before this row, but for `_pending`.
@@ -57,6 +58,7 @@ class StartFinder:
             untagged = self._search(buffer, last, frequency)
             if start := untagged or fit:
                 output = self._nearest_tag(start.arrival)
+                self.untagged += output is None
                 output = start.arrival - self._lag if output is None else output
                 self._pending, self._tagged = Start(output, start, training.values), None
                 self._is_weak = start.signal < 2.5 * start.noise
