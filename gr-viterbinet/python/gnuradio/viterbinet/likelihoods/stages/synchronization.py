@@ -77,8 +77,10 @@ class Synchronization:
         )
 
     def describe(self, with_delay: bool) -> list[str]:
+        digits = 2 * (self.sps > 1)
+        delay = round(self.start, digits) + 0.0  # The sum has no negative zero.
         return [
-            *[f"delay {self.start:.{2 * (self.sps > 1)}f}"] * with_delay,
+            *[f"delay {delay:.{digits}f}"] * with_delay,
             *[f"sps {self.sps:g}"] * (self.sps > 1),
             *[f"clock offset {1e6 * self.clock_offset:.3g} ppm"] * bool(self.clock_offset),
             *[f"carrier offset {self.frequency / math.tau:.3g} of the baud"] * bool(self.frequency),

@@ -100,7 +100,7 @@ class Comparison:
         best = int(totals[: len(KINDS)].argmin())
         gaps = errors[-1] - errors[best]
         rival = f"the best classical detector, {KINDS[best]}"
-        counts = f"{totals[-1]:,} errors against {totals[best]:,}"
+        counts = f"{totals[-1]:,} error{'s' * int(totals[-1] != 1)} against {totals[best]:,}"
         if abs(gaps.sum()) <= 1.96 * np.sqrt(np.square(gaps, dtype=float).sum()):
             return f"These samples do not tell default from {rival}: {counts}."
         return f"default is {'ahead of' if gaps.sum() < 0 else 'behind'} {rival}: {counts}."
