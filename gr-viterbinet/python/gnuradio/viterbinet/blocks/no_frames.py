@@ -11,6 +11,7 @@ FOR_SAMPLES = (
     "This block takes one sample a symbol, with the carrier removed. For oversampled IQ use "
     "radio_receiver, or put synchronizer before likelihood. Otherwise check the frame format."
 )
+FOR_IQ = "Check that sps, rolloff and the frame format are the transmitter's."
 FOR_SYMBOLS = (
     "This block takes a detector's symbol indices. For oversampled IQ, put synchronizer before "
     "likelihood. Otherwise check the frame format."
@@ -18,11 +19,16 @@ FOR_SYMBOLS = (
 
 
 class NoFrames:
-    """Warns once in a stream, if no frame has been good for long, or none by its end."""
+    """Warns once in a stream, if no frame has been good for long, or none by its end.
 
-    def __init__(self, frame_format: FrameFormat, advice: str, warn: Callable[[str], None]) -> None:
+    `sps` is the stream's items for each symbol.
+    """
+
+    def __init__(
+        self, frame_format: FrameFormat, advice: str, warn: Callable[[str], None], sps: float = 1
+    ) -> None:
         self._advice, self._warn = advice, warn
-        self._most_items = _PATIENCE * frame_format.max_symbols
+        self._most_items = _PATIENCE * frame_format.max_symbols * sps
         self._failed, self._is_settled = 0, False
 
     def note_frame(self, is_good: bool) -> None:
@@ -32,7 +38,8 @@ class NoFrames:
     def check(self, items: int, has_ended: bool = False) -> None:
         """`items` is how many the stream has had."""
         is_due = self._failed >= _PATIENCE if self._failed else items >= self._most_items
-        if self._is_settled or not (is_due or has_ended):
+        # With no items at all, the fault lies with a block before this one.
+        if self._is_settled or not (is_due or (has_ended and items)):
             return
         self._is_settled = True
         if self._failed:

@@ -9,6 +9,7 @@ from ..receiving.loop import Receiver, Report
 from ..receiving.trainer import Trainer
 from .blas import Blas
 from .delivery import Delivery
+from .no_frames import NoFrames
 from .rx_time import RxClock
 from .status_port import StatusPort
 from .stream import BUFFER_BYTES, Outputs, StreamBlock
@@ -17,8 +18,11 @@ from .stream import BUFFER_BYTES, Outputs, StreamBlock
 class ReceiverBlock(StreamBlock):
     """Samples in; `pdus` and `status` out. Each run gets a new trainer and a new loop.
 
-    `samp_rate`, where the block is told it, takes the place of the `rx_rate` tags.
+    `samp_rate`, where the block is told it, takes the place of the `rx_rate` tags. A subclass whose
+    `_begin` or `new_loop` sets `_watchdog` warns when no frame comes.
     """
+
+    _watchdog: NoFrames | None = None
 
     def __init__(
         self,
@@ -48,13 +52,19 @@ class ReceiverBlock(StreamBlock):
 
     def _process(self, items: Array) -> Outputs:
         self._clock.note(self._input_tags)
-        return self._report(self._loop.push(items))
+        self._report(self._loop.push(items))
+        if self._watchdog:
+            self._watchdog.check(self._offset + len(items))
+        return ()
 
     def _idle(self) -> Outputs:
         return self._report(self._loop.idle())
 
     def _finish(self) -> Outputs:
-        return self._report(self._loop.flush())
+        self._report(self._loop.flush())
+        if self._watchdog:
+            self._watchdog.check(self._offset, has_ended=True)
+        return ()
 
     def _metadata(self, report: Report) -> dict[str, Any]:
         """Called once for each frame: what to add to both its PDU and its status."""
@@ -64,6 +74,8 @@ class ReceiverBlock(StreamBlock):
         wants_status = self._loop.reports_status = bool(self._core.listeners("status"))
         with self._blas.single_threaded():
             for report in reports:
+                if self._watchdog:
+                    self._watchdog.note_frame(report.outcome.frame is not None)
                 metadata = self._metadata(report)
                 if (pdu := self._delivery.pdu_of(report.outcome.frame, metadata)) is not None:
                     self._publish("pdus", pdu)
