@@ -10,6 +10,7 @@ from ..likelihoods.model import ModelLike
 from ..receiving.loop import Receiver
 from ..receiving.settings import Settings
 from ..receiving.trainer import Trainer
+from .no_frames import FOR_IQ, NoFrames
 from .receiver_block import ReceiverBlock
 
 
@@ -51,6 +52,7 @@ class radio_receiver(ReceiverBlock):
         def new_loop(trainer: Trainer) -> Receiver:
             learns = likelihood != "linear"
             self._front_end = IqFrontEnd(waveform, settings.memory, self._carrier_offset, learns)
+            self._watchdog = NoFrames(waveform.format, FOR_IQ, self._warn, waveform.sps)
             return Receiver(settings, trainer, feedback, front_end=self._front_end)
 
         super().__init__(
