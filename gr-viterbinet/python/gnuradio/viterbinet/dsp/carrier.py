@@ -39,9 +39,9 @@ def mix(planar: Array, frequency: float) -> None:
         _mix(planar, -2 * math.pi * frequency, np.empty((2, _TABLE), np.float32))
 
 
-def remove_offset(parts: Array, frequency: float) -> Array:
+def remove_offset(planar: Array, frequency: float) -> Array:
     """A copy of a burst at two samples a symbol, moved down by `frequency` cycles a symbol."""
-    turned = parts.copy()
+    turned = planar.copy()
     mix(turned, frequency / 2)
     return turned
 
@@ -53,7 +53,7 @@ def smooth_phases(phases: Array) -> tuple[Array, float]:
     return rows[0], slope
 
 
-def remove_phases(parts: Array, phases: Array, first: int) -> tuple[Array, float]:
+def remove_phases(planar: Array, phases: Array, first: int) -> tuple[Array, float]:
     """Turn a burst back by a smooth form of each symbol's noisy phase. Also their mean frequency.
 
     The burst has two samples a symbol, and its first symbol is at sample `first`.
@@ -61,8 +61,8 @@ def remove_phases(parts: Array, phases: Array, first: int) -> tuple[Array, float
     A loop lags and can only look back. This looks both ways, as far as the phase noise allows.
     """
     knots, slope = smooth_phases(phases)
-    turned = np.empty_like(parts)
-    _turn_back(parts, knots, first + KNOT_SYMBOLS, turned)
+    turned = np.empty_like(planar)
+    _turn_back(planar, knots, first + KNOT_SYMBOLS, turned)
     return turned, slope / (2 * math.pi * KNOT_SYMBOLS)
 
 
@@ -124,18 +124,18 @@ def _smooth(phases: Array, decays: Array, rows: Array) -> float:
 
 
 @kernel
-def _turn_back(parts: Array, knots: Array, first: int, turned: Array) -> None:
+def _turn_back(planar: Array, knots: Array, first: int, turned: Array) -> None:
     """The first knot is at sample `first`. The phase is straight between knots, and beyond."""
     start, spacing = 0, 2 * KNOT_SYMBOLS
     for knot in range(len(knots) - 1):
-        end = parts.shape[1] if knot == len(knots) - 2 else first + (knot + 1) * spacing
+        end = planar.shape[1] if knot == len(knots) - 2 else first + (knot + 1) * spacing
         rate = (knots[knot + 1] - knots[knot]) / spacing
         phase = knots[knot] + rate * (start - first - knot * spacing)
         turn = complex(math.cos(phase), -math.sin(phase))
         step = complex(math.cos(rate), -math.sin(rate))
         for index in range(start, end):
             at = np.uint64(index)
-            value = complex(parts[0, at], parts[1, at]) * turn
+            value = complex(planar[0, at], planar[1, at]) * turn
             turned[0, at], turned[1, at] = value.real, value.imag
             turn *= step
         start = end

@@ -41,7 +41,7 @@ def _interpolate(planar: Array, weights: Array, errors: Array, bits: Array) -> f
     """In a longer burst of noise the neighbours are no better than the sample itself.
 
     So an error must outweigh those around it, and interpolation must take power away. The rows of
-    `errors` are real parts, imaginary parts and powers.
+    `errors` are real planar, imaginary planar and powers.
     """
     block, width = len(bits), errors.shape[1]
     level = removed = 0.0

@@ -1,5 +1,6 @@
 """What the formats with one fixed-size Reed-Solomon codeword a frame have in common."""
 
+import zlib
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
 from functools import cache
@@ -62,7 +63,9 @@ class CodedFormat(FrameFormat):
         # The bits of one error event are about equally unreliable, and are wrong together.
         flips = (first ^ second) & np.packbits(bit_errors > 0.6 * byte_errors[:, None])
         (places,) = (byte_errors > _WORTH_FLIPPING).nonzero()
-        flips = flips[places] * (_chase_draws()[:, places] < byte_errors[places])
+        # Another detection of the frame gets other patterns, and a replay gets the same.
+        draws = _chase_draws()[:, (places + zlib.crc32(byte_errors.tobytes())) % 255]
+        flips = flips[places] * (draws < byte_errors[places])
         erased = np.zeros(len(flips), np.int64)
         return self._first_frame(word, self._codewords(word, places, flips, erased))
 
@@ -127,5 +130,5 @@ class CodedFormat(FrameFormat):
 
 @cache
 def _chase_draws() -> Array:
-    """Uniform, and the same for every frame, so that a replay is exact."""
+    """Uniform from 0 to 1."""
     return np.random.default_rng(0).random((_CHASE_PATTERNS, 255))

@@ -32,7 +32,7 @@ def decodable(word: bytes, parity_bytes: int, places: Array, flips: Array, erase
 
 @cache
 def _tables() -> tuple[Array, Array, Array, Array]:
-    """Products; alpha ** (i j); inverses; and alpha ** (i j + bit), of shape (i, bit, j / 8)."""
+    """Products; alpha ** (i j); inverses; and half bytes times those powers: (i, 32, j / 8)."""
     powers = [1]
     for _ in range(_ORDER - 1):
         powers.append(powers[-1] << 1 ^ _POLYNOMIAL * (powers[-1] >> 7))
@@ -41,8 +41,14 @@ def _tables() -> tuple[Array, Array, Array, Array]:
     products[0] = products[:, 0] = 0
     steps = np.arange(_ORDER + 1)
     grid = np.outer(steps, steps)
-    shifted = exp[(grid[: _ORDER // 2 + 1, None] + np.arange(8)[:, None]) % _ORDER]
-    return products, exp[grid % _ORDER], exp[-log % _ORDER], shifted.view(np.uint64)
+    nibbles = np.concatenate([np.arange(16), np.arange(16) << 4])
+    scaled = products[nibbles[:, None], exp[grid[: _ORDER // 2 + 1, None] % _ORDER]]
+    return (
+        products,
+        exp[grid % _ORDER],
+        exp[-log % _ORDER],
+        np.ascontiguousarray(scaled).view(np.uint64),
+    )
 
 
 @kernel
@@ -55,7 +61,7 @@ def _screen(
     times: Array,
     powers: Array,
     inverses: Array,
-    shifted: Array,
+    scaled: Array,
 ) -> Array:
     passes = np.zeros(len(flips), np.uint8)
     rows = np.zeros((6, _ORDER + 1), np.uint8)
@@ -88,12 +94,13 @@ def _screen(
         for step in range(left):
             miss = syndromes[step]
             for term in range(1, degree + 1):
-                miss ^= times[locator[term], syndromes[step - term]]
+                miss ^= times[locator[np.uint64(term)], syndromes[np.uint64(step - term)]]
             if miss:
                 for term in range(degree + 1):
-                    spare[term] = locator[term]
+                    spare[np.uint64(term)] = locator[np.uint64(term)]
+                factors = times[times[np.uint8(miss), scale]]
                 for term in range(older + 1):
-                    locator[term + gap] ^= times[times[miss, scale], before[term]]
+                    locator[np.uint64(term + gap)] ^= factors[before[np.uint64(term)]]
                 if 2 * degree <= step:
                     before, spare = spare, before
                     degree, older, gap, scale = step + 1 - degree, degree, 0, inverses[miss]
@@ -104,11 +111,11 @@ def _screen(
         # The reversed locator must have as many roots in the word as its degree.
         for place in range(_WORDS):
             sums[place] = 0
-        for term in range(degree + 1):
-            for bit in range(8):  # A product is a sum of whole rows, eight bytes at a time.
-                if locator[term] >> bit & 1:
-                    for place in range(_WORDS):
-                        sums[place] ^= shifted[degree - term, bit, place]
+        for term in range(degree + 1):  # A product is the sum of two rows, eight bytes at a time.
+            rows_of, factor = scaled[degree - term], locator[term]
+            low, high = rows_of[factor & 15], rows_of[16 + (factor >> 4)]
+            for place in range(_WORDS):
+                sums[place] ^= low[place] ^ high[place]
         roots = 0
         for place in range(len(word)):
             roots += values[place] == 0

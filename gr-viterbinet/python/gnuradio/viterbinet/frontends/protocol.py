@@ -79,9 +79,6 @@ class FrontEnd(ABC):
     """
 
     sps: float = 1  # Input samples a symbol.
-    # Whether `push` may run in a thread, frames ahead of `refine` and `conclude`. Then it must read
-    # nothing that they write.
-    may_run_ahead = False
 
     @abstractmethod
     def push(self, samples: Array) -> Iterator[Capture]:

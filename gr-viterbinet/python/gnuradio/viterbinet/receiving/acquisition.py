@@ -1,6 +1,7 @@
 """Starting on a capture: line a model up with its preamble, or make one from the preamble."""
 
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -25,15 +26,17 @@ def line_up(capture: Capture, model: Model) -> Model:
     """The model with the delay at which it best explains the preamble."""
     if not len(capture.preamble):
         return replace(model, delay=MARGIN)
-    delays, branches = _delays(model), model.trellis.windows(capture.preamble)
+    delays, branches = _delays(model), _known_branches(model.trellis, capture.preamble.tobytes())
     first = model.trellis.memory - 1
     samples, branches = _shifted(capture.samples, branches, delays[0] + first, len(delays))
     if not len(samples):
         return replace(model, delay=MARGIN)
     costs = model.likelihood.pilot_costs(Pilots(samples, branches, np.ones(len(samples))))
+    costs = costs.astype(np.float32)  # Its logarithm is several times as fast.
     # On a log scale, one impulse cannot outvote the rest.
     scores = np.log1p(costs - costs.min()).reshape(len(delays), -1).sum(axis=1)
-    return replace(model, delay=int(delays[scores.argmin()]))
+    delay = delays[scores.argmin()]
+    return model if delay == model.delay else replace(model, delay=delay)
 
 
 def rescale(capture: Capture, model: Model) -> Model | None:
@@ -50,7 +53,7 @@ def rescale(capture: Capture, model: Model) -> Model | None:
         fenced = robust.fence(pilots.samples)
         return abs(np.vdot(centred[pilots.branches], fenced - fenced.mean()))
 
-    best_match, delay = max((match(delay), int(delay)) for delay in _delays(model))
+    best_match, delay = max((match(delay), delay) for delay in _delays(model))
     if best_match == 0:
         return None
     pilots = capture.pilots(model.trellis, capture.preamble, delay)
@@ -98,9 +101,14 @@ def mean_cost(capture: Capture, model: Model, symbols: Array) -> float:
     return float(model.likelihood.pilot_costs(pilots).mean()) if len(pilots.samples) else np.inf
 
 
-def _delays(model: Model) -> Array:
+@lru_cache(maxsize=16)
+def _known_branches(trellis: Trellis, preamble: bytes) -> Array:
+    return trellis.windows(np.frombuffer(preamble, np.uint8))
+
+
+def _delays(model: Model) -> range:
     """The strongest tap may be any of the model's, or just outside them."""
-    return np.arange(max(MARGIN - model.trellis.memory - 1, 0), MARGIN + 2)
+    return range(max(MARGIN - model.trellis.memory - 1, 0), MARGIN + 2)
 
 
 @kernel

@@ -30,7 +30,10 @@ def impairments_of(outcome: Outcome, with_snr: bool = False) -> dict[str, float]
     if capture.model or not (had_errors or with_snr) or len(outcome.pilots.samples) < _MIN_SAMPLES:
         return {}
     pilots, found = outcome.pilots, {}
-    fit = Linear.fit(model.trellis, pilots)
+    if capture.channel and outcome.attempt.is_estimate_only and not with_snr:
+        fit = Linear(model.trellis, np.append(0, capture.channel.taps), 0)  # Fitted to this frame.
+    else:
+        fit = Linear.fit(model.trellis, pilots)
     if had_errors:
         powers = (abs(fit.coefficients[1:]) ** 2).tolist()
         found["impulse_rate"] = _impulse_rate(pilots.samples - fit.means.take(pilots.branches))

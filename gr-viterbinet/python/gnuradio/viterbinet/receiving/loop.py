@@ -11,7 +11,6 @@ from ..base.errors import one_of
 from ..framing.format import Frame
 from ..frontends.protocol import MARGIN, Capture, Decisions, FrontEnd
 from ..likelihoods.model import Model
-from .ahead import ahead
 from .attempt import Attempt, Outcome
 from .background import BackgroundTrainer
 from .budget import Budget, SpareTime
@@ -26,7 +25,6 @@ FEEDBACK = ("lockstep", "live")
 _EASY_SHARE = 1 / 50
 # In a run of easy frames, the front end's decisions serve, and one frame in so many trains.
 _EASY_FRAMES_AN_UPDATE = 8
-_FRAMES_WORTH_A_THREAD = 3  # In one call. Starting a thread takes a tenth of a frame's time.
 _MAX_EARLY_FRAMES = 256  # More than any front end holds back.
 
 
@@ -71,12 +69,8 @@ class Receiver:
         return self._trainer.model
 
     def push(self, samples: Array) -> Iterator[Report]:
-        front_end = self._front_end
-        frames = len(samples) / (front_end.sps * self._settings.format.max_symbols)
         with self._budget.working():
-            captures = front_end.push(samples)
-            runs_ahead = front_end.may_run_ahead and frames > _FRAMES_WORTH_A_THREAD
-            yield from self._reports(ahead(captures) if runs_ahead else captures)
+            yield from self._reports(self._front_end.push(samples))
 
     def flush(self) -> Iterator[Report]:
         yield from self._reports(self._front_end.flush())

@@ -69,7 +69,8 @@ def sum_pairs(_: Any, first: Any, second: Any) -> Any:
     """The sum of each neighbouring pair in 16 floats."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        even, odd = (_lanes(builder, *arguments, range(k, 2 * WIDTH, 2)) for k in (0, 1))
+        low, high = arguments
+        even, odd = (_lanes(builder, low, high, range(k, 2 * WIDTH, 2)) for k in (0, 1))
         return builder.fadd(even, odd)
 
     return first(first, second), emit

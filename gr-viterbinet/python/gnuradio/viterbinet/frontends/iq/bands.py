@@ -58,7 +58,7 @@ class BandSearch:
         # Of the mean over one symbol rate, in noise. The window wastes half of the samples.
         self._deviation = math.sqrt(self._sps / self.hop)
         edge = (0.5 + waveform.rolloff / 4) * self._bins_a_baud
-        self._flanks = [[-1], [1]] * np.arange(
+        self._flanks = np.array([[-1], [1]]) * np.arange(
             round(edge), round(edge + _FLANK * self._bins_a_baud)
         )
         patience = max(_PATIENCE_FRAMES * waveform.format.max_symbols, _PATIENCE_SYMBOLS)

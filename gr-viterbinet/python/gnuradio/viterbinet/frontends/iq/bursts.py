@@ -26,7 +26,7 @@ _SPARE = 6  # Symbols kept beyond a frame's estimated end, which noise moves by 
 class Burst(NamedTuple):
     """One frame. Symbol n's main path peaks near sample 2 n + `TAPS_BEFORE`."""
 
-    parts: Array  # Planar I/Q: shape (2, 2 symbols + TAPS). No DC or tones, and unit power.
+    planar: Array  # Planar I/Q: shape (2, 2 symbols + TAPS). No DC or tones, and unit power.
     power: float  # Before it was scaled.
     frequency: float  # Roughly, in cycles a symbol.
     offset: int  # Where it starts in the stream, in samples.
@@ -38,38 +38,38 @@ class Burst(NamedTuple):
     def readings(
         self, snr_db: float, frequency: float, clock_offset: float, locked: bool
     ) -> Readings:
-        """`frequency` is that of `parts`, and `clock_offset` a ratio of symbol rates, less one."""
+        """`frequency` is the samples', and `clock_offset` a ratio of symbol rates, less one."""
         carrier = self.centre + (-frequency if self.inverted else frequency)
         level_db = 10 * math.log10(self.power)
         return Readings(snr_db, carrier, 1e6 * clock_offset, level_db, self.inverted, locked)
 
 
-def retimed(parts: Array, clock_offset: float) -> Array:
+def retimed(planar: Array, clock_offset: float) -> Array:
     """A burst's planar I/Q as complex64 on the sender's clock. Sample `TAPS_BEFORE` stays put."""
-    places = TAPS_BEFORE + (np.arange(parts.shape[1]) - TAPS_BEFORE) / (1 + clock_offset)
-    return ndimage.map_coordinates(parts[0] + 1j * parts[1], [places], order=5, mode="nearest")
+    places = TAPS_BEFORE + (np.arange(planar.shape[1]) - TAPS_BEFORE) / (1 + clock_offset)
+    return ndimage.map_coordinates(planar[0] + 1j * planar[1], [places], order=5, mode="nearest")
 
 
 def cut_burst(burst: Burst, tones: list[Array], waveform: Waveform) -> Burst:
     """With its own samples, at unit power. `tones` are those that were subtracted from them."""
-    parts, symbols = burst.parts.copy(), None
-    inner = parts[:, _EDGE:-_EDGE]
+    planar, symbols = burst.planar.copy(), None
+    inner = planar[:, _EDGE:-_EDGE]
     if not waveform.has_one_length:
-        noise = _restore_data(parts, burst, tones, waveform)
-        symbols = _length(parts, noise, len(waveform.format.preamble))
-        inner = parts[:, TAPS_BEFORE : TAPS_BEFORE + 2 * symbols]
+        noise = _restore_data(planar, burst, tones, waveform)
+        symbols = _length(planar, noise, len(waveform.format.preamble))
+        inner = planar[:, TAPS_BEFORE : TAPS_BEFORE + 2 * symbols]
     power = float(inner[0] @ inner[0] + inner[1] @ inner[1]) / inner.shape[1] + 1e-36
-    parts *= power**-0.5
+    planar *= power**-0.5
     if waveform.has_one_length:
-        for edge in (parts[:, :_EDGE], parts[:, -_EDGE:])[burst.continues :]:
+        for edge in (planar[:, :_EDGE], planar[:, -_EDGE:])[burst.continues :]:
             if edge[0] @ edge[0] + edge[1] @ edge[1] > 4 * _EDGE:
                 edge *= (edge * edge).sum(axis=0) <= _EDGE_LIMIT
-    return burst._replace(parts=parts, power=power, symbols=symbols)
+    return burst._replace(planar=planar, power=power, symbols=symbols)
 
 
-def _length(parts: Array, noise: float, known: int) -> int:
+def _length(planar: Array, noise: float, known: int) -> int:
     """The symbols before the power first falls to the noise's, by Page's CUSUM test."""
-    powers = (parts[:, TAPS_BEFORE : TAPS_BEFORE - TAPS] ** 2).reshape(2, -1, 2).sum(
+    powers = (planar[:, TAPS_BEFORE : TAPS_BEFORE - TAPS] ** 2).reshape(2, -1, 2).sum(
         axis=(0, 2)
     ) / 2
     level = powers[:known].mean()
@@ -79,7 +79,7 @@ def _length(parts: Array, noise: float, known: int) -> int:
     return min(max(end, 2 * TAPS), len(powers))
 
 
-def _restore_data(parts: Array, burst: Burst, tones: list[Array], waveform: Waveform) -> float:
+def _restore_data(planar: Array, burst: Burst, tones: list[Array], waveform: Waveform) -> float:
     """Data that is not scrambled has lines and a mean of its own, which the preamble lacks.
 
     So the tones go back unless the preamble has them too, and the DC is fitted to the preamble.
@@ -90,7 +90,7 @@ def _restore_data(parts: Array, burst: Burst, tones: list[Array], waveform: Wave
     places = TAPS_BEFORE + 2 * symbols
     turns = np.exp(1j * np.pi * burst.frequency * places)
     frequency = burst.centre if burst.inverted else -burst.centre
-    dc = np.exp(1j * np.pi * frequency * np.arange(parts.shape[1]))
+    dc = np.exp(1j * np.pi * frequency * np.arange(planar.shape[1]))
     design = np.column_stack([known[symbols[:, None] - _LAGS] * turns[:, None], dc[places]])
     solver = np.linalg.pinv(design, 1e-6)
 
@@ -98,7 +98,7 @@ def _restore_data(parts: Array, burst: Burst, tones: list[Array], waveform: Wave
         errors = samples[places] - design @ (solver @ samples[places])
         return float(np.vdot(errors, errors).real) / (len(design) - len(solver))
 
-    samples = parts[0] + 1j * parts[1] + sum(tones)
+    samples = planar[0] + 1j * planar[1] + sum(tones)
     for tone in tones:
         if noise_of(samples - tone) < _CLEAR_TONE * noise_of(samples):
             samples = samples - tone
@@ -106,5 +106,5 @@ def _restore_data(parts: Array, burst: Burst, tones: list[Array], waveform: Wave
     is_clear = abs(size) ** 2 > _CLEAR_DC * noise * np.vdot(solver[-1], solver[-1]).real
     if is_clear and abs(frequency) < (1 + waveform.rolloff) / 2:
         samples = samples - size * dc
-    parts[0], parts[1] = samples.real, samples.imag
+    planar[0], planar[1] = samples.real, samples.imag
     return noise

@@ -51,8 +51,7 @@ class _Pass(NamedTuple):
 class DecisionDirected:
     """`memory` is that of the channel which it leaves, or None to choose for each frame.
 
-    With `learns`, it models the sender's amplifier. `capture` gives rough captures, and reads
-    nothing that `conclude` writes.
+    With `learns`, it models the sender's amplifier. `capture` gives rough captures.
     """
 
     def __init__(self, waveform: Waveform, memory: int | None, learns: bool) -> None:
@@ -149,11 +148,11 @@ class DecisionDirected:
     def _tracked(self, how: _Pass, known: Array) -> Capture:
         """A rough capture, from loops that start on the `known` symbols."""
         burst, count = how.acquired.burst, how.symbols
-        parts = np.ascontiguousarray(burst.parts[:, : 2 * count + TAPS])
+        planar = np.ascontiguousarray(burst.planar[:, : 2 * count + TAPS])
         symbols = np.zeros(self._format.max_symbols, np.uint8)
         equalizer = how.acquired.equalizer
-        phases, final = self._tracker.run(parts, known, equalizer, how.gains, symbols[:count])
-        steady, frequency = remove_phases(parts, phases, TAPS_BEFORE)
+        phases, final = self._tracker.run(planar, known, equalizer, how.gains, symbols[:count])
+        steady, frequency = remove_phases(planar, phases, TAPS_BEFORE)
         how = how._replace(steady=steady, frequency=frequency, final=final)
         readings = self._readings(how, symbols[:count], is_verified=False)
         preamble = self._format.preamble

@@ -102,7 +102,7 @@ class BurstFinder:
             self._due = sighting._replace(start=sighting.start + self._symbols, frequency=0.0)
         kept = slice(place - TAPS_BEFORE, place + 2 * self._extent)
         burst = Burst(
-            parts=planar[:, kept],
+            planar=planar[:, kept],
             power=1,
             frequency=sighting.frequency,
             offset=round(sighting.start * self._waveform.sps),

@@ -34,8 +34,6 @@ class IqFrontEnd(FrontEnd):
         learns: Whether to learn the sender's amplifier from the frames, and cancel its distortion.
     """
 
-    may_run_ahead = True
-
     def __init__(
         self,
         waveform: Waveform,

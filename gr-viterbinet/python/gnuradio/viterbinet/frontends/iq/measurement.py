@@ -25,7 +25,7 @@ class BurstMeasurement(NamedTuple):
     clock_offset: float  # The sender's symbol rate over the nominal one, less one.
 
 
-def measure(parts: Array, sent: Array, lags: range, dc_frequency: float) -> BurstMeasurement:
+def measure(planar: Array, sent: Array, lags: range, dc_frequency: float) -> BurstMeasurement:
     """For a burst with no carrier offset, the points that were sent, and the channel's lags.
 
     The radio's DC lies at `dc_frequency` in it, in cycles a symbol.
@@ -36,7 +36,7 @@ def measure(parts: Array, sent: Array, lags: range, dc_frequency: float) -> Burs
     series = np.empty((6, len(sent)), np.float32)
     taps = np.empty((stretches, 2 * len(lags)), np.complex128)
     system = np.empty((len(lags), len(lags) + 2), np.complex128)
-    total, explained = _fit(parts, sent, lags[-1], length, series, system, taps)
+    total, explained = _fit(planar, sent, lags[-1], length, series, system, taps)
     noise = max(total - explained, 1e-7 * total) / (2 * stretches * max(length - len(lags), 1))
     if noise * rows < _DC_MATTERS and abs(dc_frequency) < 1:
         noise -= min(_dc_power(series, taps, lags, length, dc_frequency), 0.9 * noise)
@@ -47,9 +47,9 @@ def measure(parts: Array, sent: Array, lags: range, dc_frequency: float) -> Burs
 def _dc_power(series: Array, taps: Array, lags: range, length: int, frequency: float) -> float:
     """Taking out the DC took the signal's own mean too. That error is ours, and is not noise."""
     sums = []
-    for planar in (series[:2], series[4:]):
-        mix(planar, frequency)
-        rows = planar[:, lags[-1] :][:, : len(taps) * length].reshape(2, len(taps), length)
+    for pair in (series[:2], series[4:]):
+        mix(pair, frequency)
+        rows = pair[:, lags[-1] :][:, : len(taps) * length].reshape(2, len(taps), length)
         sums.append([1, 1j] @ rows.sum(axis=2))
     gains = taps[:, ::2] @ np.exp(-2j * np.pi * frequency * np.array(lags))
     return float(abs(sums[0].sum() - gains @ sums[1]) / (len(taps) * length)) ** 2
@@ -91,7 +91,7 @@ def _inner(series: Array, row: int, start: int, other: int, count: int) -> compl
 
 @kernel
 def _fit(
-    parts: Array, sent: Array, latest: int, length: int, series: Array, system: Array, taps: Array
+    planar: Array, sent: Array, latest: int, length: int, series: Array, system: Array, taps: Array
 ) -> tuple[float, float]:
     """Each stretch's `taps`, earliest first. Returns the samples' energy, and what they explain.
 
@@ -100,7 +100,7 @@ def _fit(
     count, total, explained = len(system), 0.0, 0.0
     for index in range(len(sent)):
         for row in range(4):
-            series[row, index] = parts[row & 1, np.uint64(TAPS_BEFORE + 2 * index + (row >> 1))]
+            series[row, index] = planar[row & 1, np.uint64(TAPS_BEFORE + 2 * index + (row >> 1))]
         series[4, index], series[5, index] = sent[index].real, sent[index].imag
     for stretch in range(len(taps)):
         start, newest = latest + stretch * length, count - 1 + stretch * length

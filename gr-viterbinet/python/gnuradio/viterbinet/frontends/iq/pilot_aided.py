@@ -79,12 +79,12 @@ class PilotAided:
 
     def synchronized(self, capture: Capture) -> Array:
         response = capture.origin.response
-        return retimed(self._turned(capture.origin.burst.parts, response)[0], response.drift)
+        return retimed(self._turned(capture.origin.burst.planar, response)[0], response.drift)
 
     def _acquire(self, burst: Burst) -> _Estimate:
         """The frequency and the echoes, from the periodograms of the pilots at each lag."""
         places, every_lag = self._pilot_places, np.arange(-_REACH, _REACH + 1)
-        samples = _samples_of(remove_offset(burst.parts, burst.frequency), len(self._known))
+        samples = _samples_of(remove_offset(burst.planar, burst.frequency), len(self._known))
         windows = sliding_window_view(np.pad(samples[:, 0], _REACH), len(every_lag))
         products = windows[places] * self._pilots[:, None]
         blocks = np.zeros((places[-1] // PILOT_SYMBOLS + 1, len(_NEAR)), np.complex64)
@@ -103,14 +103,14 @@ class PilotAided:
         far = every_lag[np.convolve(is_echo, np.ones(5), "same") > 0]
         lags = np.concatenate([_NEAR, np.setdiff1d(far, _NEAR)])
         frequency = burst.frequency + float(residual)
-        burst = burst._replace(parts=remove_offset(burst.parts, frequency), frequency=frequency)
+        burst = burst._replace(planar=remove_offset(burst.planar, frequency), frequency=frequency)
         return _Estimate(burst, lags, *self._from_preamble(burst, lags))
 
     def _from_preamble(self, burst: Burst, lags: Array) -> tuple[Array, float]:
         """A first profile and noise. Some power goes to every lag, since a path may have faded."""
         rows = np.arange(lags.max(), len(self._preamble) + lags.min())
         design = self._points[self._preamble[rows[:, None] - lags]].astype(complex)
-        samples = _samples_of(burst.parts, rows[-1] + 1)[rows]
+        samples = _samples_of(burst.planar, rows[-1] + 1)[rows]
         gram = design.conj().T @ design + 1e-3 * np.eye(len(lags))
         taps = np.linalg.solve(gram, design.conj().T @ samples)
         left = (abs(samples - design @ taps) ** 2).sum() / (2 * max(len(rows) - len(lags), 1))
@@ -120,7 +120,7 @@ class PilotAided:
     def _capture(self, before: _Estimate, probabilities: Array) -> Capture:
         burst, lags, count = before.burst, before.lags, len(self._known)
         samples = np.zeros((self._segments * SEGMENT, 2), np.complex64)
-        samples[self._lead :][:count] = _samples_of(burst.parts, count)
+        samples[self._lead :][:count] = _samples_of(burst.planar, count)
         samples = samples.reshape(self._segments, SEGMENT, 2)
         means, variances = self._soft_symbols(probabilities, samples, before)
         design = self._segmented(means, lags, 0)
@@ -134,7 +134,7 @@ class PilotAided:
         interference = np.minimum(self._interference(variances, lags, profile), 1e6)
         noise = max(float(np.average(misses - interference, weights=weights**2)), _NOISE_FLOOR)
 
-        parts, far, growth = burst.parts, slice(len(_NEAR), None), 1.0
+        planar, far, growth = burst.planar, slice(len(_NEAR), None), 1.0
         if len(lags) > len(_NEAR):
             folded, growth = fold_echoes(
                 (samples - design @ turned).ravel(),
@@ -145,10 +145,10 @@ class PilotAided:
                 noise * self._noise_shape[0],
             )
             folded += (design[:, :, : len(_NEAR)] @ turned[:, : len(_NEAR)]).ravel()
-            parts, folded = parts.copy(), folded[2 * self._lead :][: 2 * count]
-            parts[:, TAPS_BEFORE:][:, : 2 * count] = folded.real, folded.imag
-        parts, residual = self._turned(parts, response)
-        filtered, channel = self._filter(parts, response, growth * noise)
+            planar, folded = planar.copy(), folded[2 * self._lead :][: 2 * count]
+            planar[:, TAPS_BEFORE:][:, : 2 * count] = folded.real, folded.imag
+        planar, residual = self._turned(planar, response)
+        filtered, channel = self._filter(planar, response, growth * noise)
         near = response.taps[:, : len(_NEAR)].reshape(self._segments, -1)
         energy = np.vdot(near, near @ self._whitening).real / len(near) + profile[far].sum()
         snr = snr_db(energy * self._power, noise)
@@ -192,13 +192,13 @@ class PilotAided:
         flat[: self._lead] = flat[self._lead + len(variances) :] = np.inf
         return flat.reshape(self._segments, SEGMENT, 1)
 
-    def _turned(self, parts: Array, response: BurstResponse) -> tuple[Array, float]:
+    def _turned(self, planar: Array, response: BurstResponse) -> tuple[Array, float]:
         """The burst without the carrier's wander, and that wander's mean in cycles a symbol."""
         phases = np.interp(np.arange(len(self._known)), self._centres, response.phases)
-        return remove_phases(parts, phases, TAPS_BEFORE)
+        return remove_phases(planar, phases, TAPS_BEFORE)
 
     def _filter(
-        self, parts: Array, response: BurstResponse, noise: float
+        self, planar: Array, response: BurstResponse, noise: float
     ) -> tuple[Array, ChannelEstimate]:
         """One target for the whole frame, and the filter that comes nearest to it at each knot."""
         last, memories = self._segments - 1, self._memories
@@ -218,13 +218,13 @@ class PilotAided:
         times = np.arange(0, len(self._known), _ROW) + _ROW / 2
         places = np.interp(times, self._centres[knots], np.arange(len(knots)))
         shares = np.maximum(1 - abs(places[:, None] - np.arange(len(knots))), 0)
-        samples = apply_taps(parts, (shares @ filters).astype(np.complex64), _ROW)
+        samples = apply_taps(planar, (shares @ filters).astype(np.complex64), _ROW)
         target[0] = 1 - error / self._power
         return samples, ChannelEstimate(target, error * float(target[0].real))
 
 
-def _samples_of(parts: Array, count: int) -> Array:
+def _samples_of(planar: Array, count: int) -> Array:
     """Shape (count, 2): each symbol's own sample, and the one half a symbol later."""
     samples = np.empty(2 * count, np.complex64)
-    samples.real, samples.imag = parts[:, TAPS_BEFORE:][:, : 2 * count]
+    samples.real, samples.imag = planar[:, TAPS_BEFORE:][:, : 2 * count]
     return samples.reshape(count, 2)

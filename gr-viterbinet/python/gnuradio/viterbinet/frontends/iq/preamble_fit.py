@@ -56,9 +56,9 @@ class _Layout:
         taps = np.arange(TAPS)[:, None] - TAPS_BEFORE - 2 * (lags[0] + symbols)
         self.paths = np.where((taps >= 0) & (taps < 2 * len(lags)), taps, -1)
 
-    def samples(self, parts: Array) -> Array:
+    def samples(self, planar: Array) -> Array:
         """Shape (symbols, 2)."""
-        return np.array(parts[:, self.places].T, float, order="C").view(complex).reshape(-1, 2)
+        return np.array(planar[:, self.places].T, float, order="C").view(complex).reshape(-1, 2)
 
 
 class PreambleFit:
@@ -87,8 +87,8 @@ class PreambleFit:
         """The burst's samples are turned in place."""
         lags, layout = self._lags, self._near
         frequency = burst.frequency + self._fine_offset(burst, layout)
-        mix(burst.parts, frequency / 2)
-        samples = layout.samples(burst.parts)
+        mix(burst.planar, frequency / 2)
+        samples = layout.samples(burst.planar)
         signal, noise, taps = _estimate(layout, samples)
         echoes = _energies(self._far_paths @ samples).reshape(2, len(self._far_paths) // 2) / (
             2 * noise
@@ -96,7 +96,7 @@ class PreambleFit:
         early, late = (_has_echo(side.tolist()) for side in echoes)
         if late:
             layout = self._far
-            signal, noise, taps = _estimate(layout, layout.samples(burst.parts))
+            signal, noise, taps = _estimate(layout, layout.samples(burst.planar))
         lags = range(-LATEST_ECHO if early else lags[0], LATEST_ECHO + 1 if late else lags.stop)
 
         floored = max(noise, _NOISE_FLOOR)
@@ -115,7 +115,7 @@ class PreambleFit:
 
     def _fine_offset(self, burst: Burst, layout: _Layout) -> float:
         """Where a parabola through the best three trials peaks."""
-        samples = layout.samples(burst.parts)
+        samples = layout.samples(burst.planar)
         if burst.frequency:
             samples *= np.exp(-2j * math.pi * burst.frequency * layout.symbols)[:, None]
         fits = _energies((self._trial_projectors @ samples).reshape(len(_TRIALS), -1))

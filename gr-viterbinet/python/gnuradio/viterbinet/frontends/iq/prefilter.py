@@ -55,7 +55,7 @@ class FramePrefilter:
         self._memories, self._ample_noise = memories, _AMPLE * spacing
         self._power = float(np.mean(abs(points) ** 2))
 
-    def run(self, parts: Array, sent: Array, start: Acquired, current: int | None) -> Filtered:
+    def run(self, planar: Array, sent: Array, start: Acquired, current: int | None) -> Filtered:
         """Filter a burst whose carrier is gone, given the points that were probably sent.
 
         `start` is what its preamble showed, and `current` the memory that the last frame had.
@@ -64,7 +64,7 @@ class FramePrefilter:
         beyond = start.equalizer.feedback[longest - 1 :]
         is_long = np.vdot(beyond, beyond).real * self._power > start.equalizer.noise * _LONG_TAIL
         span = longest + len(beyond) * is_long
-        shortener = Shortener(covariances(parts, sent, span, _RIDGE))
+        shortener = Shortener(covariances(planar, sent, span, _RIDGE))
         noises = shortener.errors.tolist()
         if noises[-1] < _WORTH_CANCELLING * noises[longest - 1]:
             forward, target = shortener.design(span)
@@ -77,7 +77,7 @@ class FramePrefilter:
             forward, target = shortener.design(memory)
         skip = span - 1  # The first symbols' echoes are not known.
         wanted = convolve(sent, target.astype(np.complex64))
-        errors = _follow(parts, wanted, forward, shortener, skip) - wanted
+        errors = _follow(planar, wanted, forward, shortener, skip) - wanted
         if start.lags[0] < -TAPS_BEFORE:
             errors -= self._precursors(errors, sent, -start.lags[0])
         if len(target) > memory:
@@ -110,16 +110,16 @@ class FramePrefilter:
         return memory
 
 
-def _follow(parts: Array, wanted: Array, forward: Array, shortener: Shortener, skip: int) -> Array:
+def _follow(planar: Array, wanted: Array, forward: Array, shortener: Shortener, skip: int) -> Array:
     """The samples, from taps that vary as polynomials of time."""
     count = len(wanted)
     shapes = _polynomials(count)
-    samples = apply_taps(parts, forward[None].astype(np.complex64), count)
+    samples = apply_taps(planar, forward[None].astype(np.complex64), count)
     for _ in range(_DRIFT_ROUNDS):
         errors = wanted - samples
         errors[:skip] = 0
         noise = float(np.vdot(errors, errors).real) / count + 1e-12
-        pulls = correlate(parts, errors, _SEGMENT).T @ shapes / count
+        pulls = correlate(planar, errors, _SEGMENT).T @ shapes / count
         steps = shortener.solve(pulls)
         # A change that chance alone would explain is left out.
         gains = (pulls.conj() * steps).real.sum(axis=0) + 1e-30
@@ -127,7 +127,7 @@ def _follow(parts: Array, wanted: Array, forward: Array, shortener: Shortener, s
         gain = float(trust @ gains)
         if gain < _NEGLIGIBLE * noise:
             break
-        change = apply_taps(parts, (shapes @ (steps * trust).T).astype(np.complex64), _SEGMENT)
+        change = apply_taps(planar, (shapes @ (steps * trust).T).astype(np.complex64), _SEGMENT)
         samples += np.vdot(change, errors).real / (np.vdot(change, change).real + 1e-30) * change
         if gain < _SETTLED * noise:
             break

@@ -55,7 +55,7 @@ class SurvivorTracker:
         self._power = float(np.mean(abs(points) ** 2))
 
     def run(
-        self, parts: Array, known: Array, equalizer: DfeTaps, gains: LoopGains, symbols: Array
+        self, planar: Array, known: Array, equalizer: DfeTaps, gains: LoopGains, symbols: Array
     ) -> tuple[Array, DfeTaps]:
         """Fill in the `symbols` of a burst with nearly no carrier offset. It opens with `known`.
 
@@ -76,7 +76,7 @@ class SurvivorTracker:
             is_clear,
         )
         state = (forward, feedback, metrics, histories, series)
-        noise = _track(parts, self._points, known.copy(), *settings, *state, symbols, phases)
+        noise = _track(planar, self._points, known.copy(), *settings, *state, symbols, phases)
         return phases, DfeTaps(forward, feedback, noise)
 
     def is_clear(self, equalizer: DfeTaps) -> bool:
@@ -93,7 +93,7 @@ def _echo(feedback: Array, points: Array, history: int) -> complex:
 
 @kernel
 def _track(
-    parts: Array,
+    planar: Array,
     points: Array,
     known: Array,
     noise: float,
@@ -124,7 +124,7 @@ def _track(
     for step in range(min(len(known), _PHASE_SYMBOLS)):  # The sum is kept at the latest symbol.
         history = history << _DIGIT_BITS | np.int64(known[step])
         expected = points[known[step]] + _echo(feedback, points, history >> _DIGIT_BITS)
-        turn = turn * rotation + filter_at(parts, 2 * step, forward) * expected.conjugate()
+        turn = turn * rotation + filter_at(planar, 2 * step, forward) * expected.conjugate()
     back = min(len(known), _PHASE_SYMBOLS) - 1 - len(feedback)  # To where the loops start.
     phase, history = math.atan2(turn.imag, turn.real) - back * frequency, 0
     turn = complex(math.cos(phase), -math.sin(phase))
@@ -133,7 +133,7 @@ def _track(
     interval, tap_step = (_CLEAR_INTERVAL, 2 * tap_step) if is_clear else (1, tap_step)
     for step in range(count):
         old, new, now = np.uint64(step & 1), np.uint64(~step & 1), np.uint64(step)
-        series[0, now] = filter_at(parts, 2 * step, forward)
+        series[0, now] = filter_at(planar, 2 * step, forward)
         far = np.complex64(0)
         for age in range(FEEDBACK_TAPS, min(len(feedback), step)):  # The survivors agree by then.
             far += feedback[age] * points[symbols[np.uint64(step - 1 - age)]]
@@ -192,7 +192,7 @@ def _track(
         if step & (interval - 1) or (history ^ history >> 2 * _DIGIT_BITS) & _RUN == 0:
             continue
         pull = np.complex64(tap_step / 2 * error * turn.conjugate())
-        add_window(forward, pull, parts, 2 * (step - _LOOP_DELAY))
+        add_window(forward, pull, planar, 2 * (step - _LOOP_DELAY))
         pull = np.complex64(error * (tap_step / symbol_power))
         for age in range(FEEDBACK_TAPS):
             point = points[np.uint64(past >> _DIGIT_BITS * age & _DIGIT)]

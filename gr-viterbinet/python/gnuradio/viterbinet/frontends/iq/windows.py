@@ -9,21 +9,21 @@ from .bursts import TAPS
 
 
 @kernel
-def filter_at(parts: Array, start: int, taps: Array) -> complex:
+def filter_at(planar: Array, start: int, taps: Array) -> complex:
     """`TAPS` samples from `start` on, times the taps. Both arrays are planar I/Q."""
     real = imag = np.float32(0)
     for tap in range(TAPS):
         index = np.uint64(start + tap)
-        real += taps[0, tap] * parts[0, index] - taps[1, tap] * parts[1, index]
-        imag += taps[0, tap] * parts[1, index] + taps[1, tap] * parts[0, index]
+        real += taps[0, tap] * planar[0, index] - taps[1, tap] * planar[1, index]
+        imag += taps[0, tap] * planar[1, index] + taps[1, tap] * planar[0, index]
     return complex(real, imag)
 
 
 @kernel
-def add_window(taps: Array, factor: complex, parts: Array, start: int) -> None:
+def add_window(taps: Array, factor: complex, planar: Array, start: int) -> None:
     """Add `factor` times the conjugates of the `TAPS` samples from `start` on."""
     for tap in range(TAPS):
-        real, imag = parts[0, np.uint64(start + tap)], parts[1, np.uint64(start + tap)]
+        real, imag = planar[0, np.uint64(start + tap)], planar[1, np.uint64(start + tap)]
         taps[0, tap] += factor.real * real + factor.imag * imag
         taps[1, tap] += factor.imag * real - factor.real * imag
 
@@ -36,30 +36,30 @@ def convolve(sent: Array, taps: Array) -> Array:
     return np.asarray(result)
 
 
-def apply_taps(parts: Array, taps: Array, segment: int) -> Array:
+def apply_taps(planar: Array, taps: Array, segment: int) -> Array:
     """Filter each `segment` symbols with their row of `taps`: complex, of shape (rows, TAPS)."""
-    samples = np.empty((parts.shape[1] - TAPS) // 2, np.complex64)
+    samples = np.empty((planar.shape[1] - TAPS) // 2, np.complex64)
     _apply_taps(
-        parts, np.ascontiguousarray(taps), segment, np.empty((2, TAPS), np.float32), samples
+        planar, np.ascontiguousarray(taps), segment, np.empty((2, TAPS), np.float32), samples
     )
     return samples
 
 
-def correlate(parts: Array, values: Array, segment: int) -> Array:
+def correlate(planar: Array, values: Array, segment: int) -> Array:
     """Each segment's sum of a value times the conjugate of its window: shape (segments, TAPS)."""
     sums = np.empty((-(-len(values) // segment), TAPS), np.complex128)
-    _correlate(parts, values, segment, np.empty((2, TAPS), np.float32), sums)
+    _correlate(planar, values, segment, np.empty((2, TAPS), np.float32), sums)
     return sums
 
 
-def covariances(parts: Array, sent: Array, memory: int, ridge: float) -> Moments:
+def covariances(planar: Array, sent: Array, memory: int, ridge: float) -> Moments:
     """Those of the windows and the last `memory` symbols, as means over the frame.
 
     Few are summed. The others are the same sums moved by a symbol, with the ends corrected.
     """
     skip, count = memory - 1, len(sent)
-    samples = np.empty(parts.shape[1], np.complex64)
-    samples.real, samples.imag = parts
+    samples = np.empty(planar.shape[1], np.complex64)
+    samples.real, samples.imag = planar
     own, cross = np.empty((TAPS, TAPS), complex), np.empty((TAPS, memory), complex)
     among = np.empty((memory, memory), complex)
     halves = samples.reshape(-1, 2).T.copy()  # The even samples, and the odd.
@@ -71,7 +71,7 @@ def covariances(parts: Array, sent: Array, memory: int, ridge: float) -> Moments
     for column, values in ((own[:, 0], halves[0]), (own[:, 1], halves[1]), (cross[:, 0], sent)):
         values = values[:count].copy()
         values[:skip] = 0
-        column[:] = correlate(parts, values, count)[0]
+        column[:] = correlate(planar, values, count)[0]
     _complete(samples, sent, own, cross, among)
     for square in (own, among):
         square.reshape(-1)[:: len(square) + 1] += ridge * (count - skip)
@@ -79,21 +79,21 @@ def covariances(parts: Array, sent: Array, memory: int, ridge: float) -> Moments
 
 
 @kernel
-def _apply_taps(parts: Array, taps: Array, segment: int, rows: Array, samples: Array) -> None:
+def _apply_taps(planar: Array, taps: Array, segment: int, rows: Array, samples: Array) -> None:
     for row in range(len(taps)):
         for tap in range(TAPS):
             rows[0, tap], rows[1, tap] = taps[row, tap].real, taps[row, tap].imag
         for step in range(row * segment, min((row + 1) * segment, len(samples))):
-            samples[step] = filter_at(parts, 2 * step, rows)
+            samples[step] = filter_at(planar, 2 * step, rows)
 
 
 @kernel
-def _correlate(parts: Array, values: Array, segment: int, rows: Array, sums: Array) -> None:
+def _correlate(planar: Array, values: Array, segment: int, rows: Array, sums: Array) -> None:
     for row in range(len(sums)):
         for tap in range(TAPS):
             rows[0, tap] = rows[1, tap] = 0
         for step in range(row * segment, min((row + 1) * segment, len(values))):
-            add_window(rows, values[step], parts, 2 * step)
+            add_window(rows, values[step], planar, 2 * step)
         for tap in range(TAPS):
             sums[row, tap] = complex(rows[0, tap], rows[1, tap])
 
