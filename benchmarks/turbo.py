@@ -148,7 +148,7 @@ class CodedStock(stock.StockReceiver):
         graph.connect(source, fec.decoder(decoder, 1, 1), sink)
         graph.run()
         words = np.packbits(np.array(sink.data(), np.uint8))[: 255 * len(llrs)].reshape(-1, 255)
-        decodings = (InnerDecoding(word.tobytes(), None, None, None) for word in words)
+        decodings = (InnerDecoding(word.tobytes(), np.zeros(255), None, None) for word in words)
         return sum(self._format.decode_outer(one) is not None for one in decodings)
 
 
@@ -174,7 +174,7 @@ def stock_thresholds() -> None:
             return 1 - make(snr_db, len(payloads)).delivered(settings) / FRAMES
 
         curve = trace(loss, start, 0.5 if label == "clean" else 1)
-        print(f"| {label} | {threshold(curve):.1f} | {settings}", flush=True)
+        print(f"| {label} | {threshold(curve):.1f} |", flush=True)
 
 
 def two_rayleigh_paths(iq: Array, doppler: float, seed: int) -> Array:

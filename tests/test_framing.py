@@ -7,6 +7,7 @@ from gnuradio.viterbinet import BareFormat, LinkFormat, ViterbiNetError
 from gnuradio.viterbinet.framing import reed_solomon
 from gnuradio.viterbinet.framing.packets import Joiner, Splitter
 from gnuradio.viterbinet.framing.reed_solomon import ReedSolomon
+from gnuradio.viterbinet.framing.screening import decodable
 from scipy.signal import max_len_seq
 
 
@@ -130,3 +131,29 @@ def test_a_packet_that_loses_a_frame_is_dropped_alone():
 def test_impossible_formats_are_refused(options):
     with pytest.raises(ViterbiNetError, match=r"must be|no whole number"):
         LinkFormat(**options)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_screen_passes_just_the_words_that_reedsolo_decodes(seed):
+    rng = np.random.default_rng(seed)
+    parity, length = (32, 16, 6)[seed % 3], int(rng.integers(60, 256))
+    codec = reedsolo.RSCodec(parity)
+    word = np.frombuffer(bytes(codec.encode(rng.bytes(length - parity))), np.uint8).copy()
+    places = rng.permutation(length)[:parity]
+    errors = rng.integers(1, 256, parity, np.uint8) * (rng.permutation(parity) < parity // 2 + 2)
+    word[places] ^= errors
+    flips = errors * (rng.random((40, parity)) < 2 / parity)
+    erased = rng.integers(parity // 2, size=40)
+
+    def decodes(trial):
+        changed = word.copy()
+        changed[places] ^= flips[trial]
+        try:
+            codec.decode(changed.tobytes(), erase_pos=places[: erased[trial]].tolist())
+        except reedsolo.ReedSolomonError:
+            return False
+        return True
+
+    expected = [trial for trial in range(40) if decodes(trial)]
+    assert 0 < len(expected) < 40
+    assert list(decodable(word.tobytes(), parity, places, flips, erased)) == expected

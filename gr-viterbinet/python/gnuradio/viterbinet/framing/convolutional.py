@@ -74,6 +74,10 @@ class InnerCode:
         # Where each coded bit lies in `InnerDecoding.llrs`, flattened.
         symbol, bit = np.divmod(np.argsort(self._order), self._width)
         self._places = bit * len(data) + symbol
+        self._sources = np.full((self._width, len(data)), -1)  # The other way round.
+        self._sources.put(self._places, np.arange(len(self._places)))
+        self._rows = np.arange(self.length)  # Of the known symbols' priors, then the data's.
+        self._rows[self._data] = self.length + data
 
     def encode(self, word: bytes) -> Array:
         """The frame's symbol indices: shape (length,)."""
@@ -97,13 +101,14 @@ class InnerCode:
         sides = np.log(self._sides @ weights.T + _TINY)
         llrs = sides[:width] - sides[width:] - (helped.llrs if helped else 0)
         coded, data = decode_bits((_TRUST * llrs.take(self._places)).clip(-_MAX_LLR, _MAX_LLR))
-        llrs = np.zeros_like(llrs)  # The last symbol's filling stays unknown.
-        llrs.put(self._places, coded.clip(-_MAX_LLR, _MAX_LLR))
+        # The last symbol's filling stays unknown.
+        llrs = np.append(coded.clip(-_MAX_LLR, _MAX_LLR), np.float32(0)).take(self._sources)
         ones = 1 / (1 + np.exp(-llrs))
-        priors = self.priors.copy()
         logs = np.log(np.concatenate([ones, 1 - ones]))
-        priors[self._data] = np.exp(logs.T @ self._sides)
-        byte_errors = 1 / (1 + np.exp(abs(data).reshape(-1, 8).min(axis=1)))
+        priors = np.concatenate([self.priors, np.exp(logs.T @ self._sides)]).take(
+            self._rows, axis=0
+        )
+        byte_errors = 1 / (1 + np.exp(abs(data).reshape(-1, 8).T.copy().min(axis=0)))
         return InnerDecoding(np.packbits(data > 0).tobytes(), byte_errors, llrs, priors)
 
 
@@ -120,8 +125,8 @@ def decode_bits(llrs: Array) -> tuple[Array, Array]:
     pairs[_FLUSH_BITS:] = llrs.reshape(-1, 2)
     costs = pairs @ -_BRANCH_SIDES[:2]
     costs[:_FLUSH_BITS, _TRELLIS.states :] = costs[-_FLUSH_BITS:, _TRELLIS.states :] = np.inf
-    branches = posteriors(_TRELLIS, costs).branches[_FLUSH_BITS:]
-    sides = np.log(_BRANCH_SIDES @ branches.T + _TINY)
+    branches = posteriors(_TRELLIS, costs, overwrite=True).branches[_FLUSH_BITS:]
+    sides = np.log(branches @ _BRANCH_SIDES.T + _TINY).T
     total = sides[:3] - sides[3:]
     return total[:2].T.ravel() - llrs, total[2, :-_FLUSH_BITS]
 

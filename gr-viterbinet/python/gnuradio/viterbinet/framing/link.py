@@ -22,6 +22,7 @@ _SCRAMBLER_LAGS = (14, 15)
 # Of the first 2,000 starts in this sequence, the one whose 96-symbol BPSK and QPSK preambles have
 # the lowest correlation with themselves up to 16 symbols away.
 _PREAMBLE_LAGS, _PREAMBLE_START = (9, 11), 265
+_WITHIN_REACH = 1.25  # Expected byte errors over the parity bytes. Twice what erasures can mend.
 _HARD_ERRORS = 0.05  # What the inner decoder assumes of hard decisions. It hardly matters.
 
 
@@ -91,6 +92,8 @@ class LinkFormat(CodedFormat):
 
     def decode_outer(self, decoding: InnerDecoding) -> Frame | None:
         """The frame in what `inner_code.decode` gave, if its CRC holds."""
+        if decoding.byte_errors.sum() > _WITHIN_REACH * self._code.parity_bytes:
+            return None
         return self._decode_word(self._whiten(decoding.word), decoding.byte_errors)
 
     def guess(self, symbols: Array, doubt: Array, runners_up: Array) -> Frame | None:

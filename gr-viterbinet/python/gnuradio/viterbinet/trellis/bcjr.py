@@ -22,7 +22,9 @@ class Posteriors(NamedTuple):
     mean_cost: float  # Minus the log-likelihood of the whole input, in nats a sample.
 
 
-def posteriors(trellis: Trellis, costs: Array, priors: Array | None = None) -> Posteriors:
+def posteriors(
+    trellis: Trellis, costs: Array, priors: Array | None = None, overwrite: bool = False
+) -> Posteriors:
     """Each branch's probability at each sample, given the whole input. Those under 1e-10 are rough.
 
     Args:
@@ -30,10 +32,11 @@ def posteriors(trellis: Trellis, costs: Array, priors: Array | None = None) -> P
         costs: Shape (N, branches).
         priors: The probability of each step's newest symbol: shape (N, order). None is even.
             Any that is below `MIN_PRIOR` counts as that.
+        overwrite: Whether the result may take the place of `costs`, which spares the cache.
     """
     costs, priors = _checked(trellis, costs, priors)
     if trellis.states >= WIDTH and trellis.order.bit_count() == 1:
-        branches = np.empty_like(costs)
+        branches = costs if overwrite else np.empty_like(costs)
         total = smooth_vectors(costs, priors, branches)
     else:
         start = np.full(trellis.states, 1 / trellis.states)

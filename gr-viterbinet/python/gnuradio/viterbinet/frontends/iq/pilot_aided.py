@@ -7,7 +7,6 @@ soft decisions too. The prefilter is designed from that estimate, anew wherever 
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from ...base.arrays import Array, missing
@@ -29,6 +28,7 @@ _MAX_FREQUENCY_ERROR = 0.004  # Of the search's estimate, in cycles a symbol.
 _NOISE_FLOOR = 2e-3  # Of the burst's power. A filter any sharper would be brittle.
 _MAX_BRANCHES, _MAX_MEMORY = 256, 6
 _TOLERANCE = 0.002  # The share of error that a shorter trellis may add. Rounds magnify it.
+_HALVES = np.full((4, 1), 0.5, np.float32)  # Sums I and Q, and averages a symbol's two samples.
 _ROW = 32  # Symbols for which the prefilter's taps stand still.
 
 
@@ -59,6 +59,7 @@ class PilotAided:
         self._segments = -(-(self._lead + code.length) // SEGMENT)
         self._centres = (np.arange(self._segments) + 0.5) * SEGMENT - self._lead
         self._pilot_places = np.flatnonzero(code.priors.max(axis=1) == 1)
+        self._pilot_blocks = np.unique(self._pilot_places // PILOT_SYMBOLS, return_index=True)
         self._known_means = code.priors @ self._points
         self._pilots = self._known_means[self._pilot_places].conj()
 
@@ -85,10 +86,11 @@ class PilotAided:
         """The frequency and the echoes, from the periodograms of the pilots at each lag."""
         places, every_lag = self._pilot_places, np.arange(-_REACH, _REACH + 1)
         samples = _samples_of(remove_offset(burst.planar, burst.frequency), len(self._known))
-        windows = sliding_window_view(np.pad(samples[:, 0], _REACH), len(every_lag))
-        products = windows[places] * self._pilots[:, None]
+        products = (
+            samples[:, 0].take(places[:, None] + every_lag, mode="clip") * self._pilots[:, None]
+        )
         blocks = np.zeros((places[-1] // PILOT_SYMBOLS + 1, len(_NEAR)), np.complex64)
-        numbers, firsts = np.unique(places // PILOT_SYMBOLS, return_index=True)
+        numbers, firsts = self._pilot_blocks
         blocks[numbers] = np.add.reduceat(products[:, _NEAR + _REACH], firsts)
         strongest = np.argsort(-(abs(blocks) ** 2).sum(axis=0))[:4]
         size = fft.next_fast_len(8 * len(blocks))
@@ -100,8 +102,9 @@ class PilotAided:
         taps = np.exp(-2j * np.pi * residual * places) @ products / (len(places) * self._power)
         is_echo = abs(taps) ** 2 * len(places) * self._power > _ECHO_EVIDENCE
         is_echo[_NEAR + _REACH] = False
-        far = every_lag[np.convolve(is_echo, np.ones(5), "same") > 0]
-        lags = np.concatenate([_NEAR, np.setdiff1d(far, _NEAR)])
+        is_far = np.convolve(is_echo, np.ones(5), "same") > 0
+        is_far[_NEAR + _REACH] = False
+        lags = np.concatenate([_NEAR, every_lag[is_far]])
         frequency = burst.frequency + float(residual)
         burst = burst._replace(planar=remove_offset(burst.planar, frequency), frequency=frequency)
         return _Estimate(burst, lags, *self._from_preamble(burst, lags))
@@ -130,8 +133,11 @@ class PilotAided:
 
         turned = response.turned_taps()
         profile = (abs(response.taps) ** 2).mean(axis=(0, 2))
-        misses = (abs(samples - design @ turned) ** 2).mean(axis=2, keepdims=True)
-        interference = np.minimum(self._interference(variances, lags, profile), 1e6)
+        misses = ((samples - design @ turned).view(np.float32) ** 2) @ _HALVES
+        # The interference was reckoned from the last profile. Outside the frame, nothing counts.
+        interference = np.minimum(interference, 1e6) * np.float32(
+            profile.sum() / before.profile.sum()
+        )
         noise = max(float(np.average(misses - interference, weights=weights**2)), _NOISE_FLOOR)
 
         planar, far, growth = burst.planar, slice(len(_NEAR), None), 1.0
@@ -182,7 +188,8 @@ class PilotAided:
         """Shape (segments, `SEGMENT`, lags): for each sample, the value so many symbols before."""
         padded = np.full(self._segments * SEGMENT + 2 * _REACH, outside, values.dtype)
         padded[_REACH + self._lead :][: len(values)] = values
-        rows = sliding_window_view(padded, self._segments * SEGMENT)[_REACH - lags]
+        count = self._segments * SEGMENT
+        rows = np.array([padded[_REACH - lag :][:count] for lag in lags.tolist()])
         return rows.reshape(len(lags), self._segments, SEGMENT).transpose(1, 2, 0)
 
     def _interference(self, variances: Array, lags: Array, profile: Array) -> Array:
@@ -203,7 +210,8 @@ class PilotAided:
         """One target for the whole frame, and the filter that comes nearest to it at each knot."""
         last, memories = self._segments - 1, self._memories
         knots = [*range(0, last, response.spacing), last] if response.spacing else [last // 2]
-        near = np.pad(response.taps[knots, : len(_NEAR)].reshape(len(knots), -1), ((0, 0), (0, 1)))
+        near = np.zeros((len(knots), 2 * len(_NEAR) + 1), complex)  # The last stands for no path.
+        near[:, :-1] = response.taps[knots, : len(_NEAR)].reshape(len(knots), -1)
         moments = [
             Moments.of_channel(
                 taps[self._paths], memories[-1], self._power, noise * self._noise_shape

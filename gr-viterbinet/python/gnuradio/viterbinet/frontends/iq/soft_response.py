@@ -75,9 +75,9 @@ def _fit_steady(sums: Sums, lags: Array) -> BurstResponse:
     taps *= np.maximum(1 - 1.5 * inverse.diagonal().real / powers, 0.05)[:, None]
 
     slope = (_derivative(tuple(lags)) @ taps.ravel()).reshape(taps.shape)
-    sharpness = np.tensordot(sums.grams @ slope, slope.conj(), 2).real + 1e-30
-    times = np.arange(len(pulls)) - np.average(np.arange(len(pulls)), weights=sharpness)
-    along = np.tensordot(pulls - sums.grams @ taps, slope.conj(), 2).real
+    sharpness = _along(slope, sums.grams @ slope).real + 1e-30
+    times = np.arange(len(pulls)) - np.arange(len(pulls)) @ sharpness / sharpness.sum()
+    along = _along(slope, pulls - sums.grams @ taps).real
     precision = times**2 @ sharpness
     rate = float(times @ along / precision)  # Half symbols a segment.
     shifts = times * rate * max(1 - 1 / (precision * rate**2 + 1e-30), 0)
@@ -91,16 +91,24 @@ def _fit_steady(sums: Sums, lags: Array) -> BurstResponse:
 
 def _carrier_phases(sums: Sums, taps: Array) -> Array:
     """The periodogram's peak, and the rest through the smoother that cross-validates best."""
-    gains = np.tensordot(sums.pulls, taps.conj(), 2)
+    gains = _along(taps, sums.pulls)
     # Pilots come every other segment, so half a cycle a segment would do as well: keep near zero.
     bins = np.arange(-_PERIODOGRAM_BINS // 8, _PERIODOGRAM_BINS // 8)
     peak = bins[abs(np.fft.fft(gains, _PERIODOGRAM_BINS)[bins]).argmax()]
     line = 2 * np.pi * peak / _PERIODOGRAM_BINS * np.arange(len(gains))
     gains = gains * np.exp(-1j * line)
-    smooth = _smoothers(len(gains), _PHASE_WIDTHS) @ gains
+    smooth = (_smoothers(len(gains), _PHASE_WIDTHS) @ gains.view(float).reshape(-1, 2)).view(
+        complex
+    )[..., 0]
     others = smooth - gains
     scores = (others.conj() / (abs(others) + 1e-30) @ gains).real
-    return line + np.unwrap(np.angle(smooth[scores.argmax()]))
+    best = smooth[scores.argmax()]
+    return line + np.angle(best * np.append(1, best[:-1]).conj()).cumsum()
+
+
+def _along(taps: Array, each: Array) -> Array:
+    """The inner product of these taps with each segment's: shape (segments,)."""
+    return each.reshape(len(each), -1) @ taps.conj().ravel()
 
 
 def _fit_fading(sums: Sums) -> tuple[BurstResponse, float]:
