@@ -149,10 +149,12 @@ def test_the_screen_passes_just_the_words_that_reedsolo_decodes(seed):
         changed = word.copy()
         changed[places] ^= flips[trial]
         try:
-            codec.decode(changed.tobytes(), erase_pos=places[: erased[trial]].tolist())
+            found = codec.decode(changed.tobytes(), erase_pos=places[: erased[trial]].tolist())[1]
         except reedsolo.ReedSolomonError:
             return False
-        return True
+        wrong = np.frombuffer(found, np.uint8) != changed
+        wrong[places[: erased[trial]]] = False
+        return 2 * wrong.sum() + erased[trial] <= parity  # reedsolo may go beyond that, by luck.
 
     expected = [trial for trial in range(40) if decodes(trial)]
     assert 0 < len(expected) < 40

@@ -1,16 +1,13 @@
 """The whole receive loop in one block."""
 
-from typing import Any
-
-from ..base.arrays import SAMPLE_TYPES, Array
+from ..base.arrays import SAMPLE_TYPES
 from ..framing.format import FrameFormat
 from ..likelihoods.kinds import LikelihoodChoice
 from ..likelihoods.model import ModelLike
-from ..receiving.loop import Receiver, Report
+from ..receiving.loop import Receiver
 from ..receiving.settings import Settings
 from .no_frames import FOR_SAMPLES, NoFrames
 from .receiver_block import ReceiverBlock
-from .stream import Outputs
 from .trainer_controls import TrainerControls
 
 
@@ -47,29 +44,19 @@ class receiver(ReceiverBlock, TrainerControls):
         threshold: float | None = None,
         learning_rate: float = 0.002,
     ) -> None:
-        front = Settings(frame_format, sample_type, model, memory, tracking)
-        self._format, self._threshold, self._learning_rate = front.format, threshold, learning_rate
+        settings = Settings(frame_format, sample_type, model, memory, tracking)
+        self._format, self._threshold, self._learning_rate = (
+            settings.format,
+            threshold,
+            learning_rate,
+        )
         super().__init__(
             "receiver",
-            SAMPLE_TYPES[front.sample_type],
-            lambda: self._trainer_for(front.model, likelihood),
-            lambda trainer: Receiver(front, trainer, feedback),
+            SAMPLE_TYPES[settings.sample_type],
+            lambda: self._trainer_for(settings.model, likelihood),
+            lambda trainer: Receiver(settings, trainer, feedback),
         )
 
     def _begin(self) -> None:
         super()._begin()
-        self._no_frames = NoFrames(self._format, FOR_SAMPLES, self._warn)
-
-    def _process(self, items: Array) -> Outputs:
-        outputs = super()._process(items)
-        self._no_frames.check(self._offset + len(items))
-        return outputs
-
-    def _finish(self) -> Outputs:
-        outputs = super()._finish()
-        self._no_frames.check(self._offset, has_ended=True)
-        return outputs
-
-    def _metadata(self, report: Report) -> dict[str, Any]:
-        self._no_frames.note_frame(report.outcome.frame is not None)
-        return super()._metadata(report)
+        self._watchdog = NoFrames(self._format, FOR_SAMPLES, self._warn)

@@ -13,13 +13,12 @@ from ..receiving.settings import Settings
 from ..receiving.trainer import Trainer
 from . import loop_messages
 from .blas import Blas
-from .no_frames import NoFrames
+from .no_frames import FOR_IQ, NoFrames
 from .rx_time import RxClock
 from .stream import Outputs, StreamBlock
 
 # `likelihood`'s default memory, where its trellis is small enough; and that for over four points.
 _MEMORY, _MEMORY_OF_MANY_POINTS = 4, 2
-_ADVICE = "Check that sps, rolloff and the frame format are the transmitter's."
 
 
 class synchronizer(StreamBlock):
@@ -71,7 +70,7 @@ class synchronizer(StreamBlock):
         self._front_end = IqFrontEnd(self._waveform, settings.memory, self._carrier_offset)
         self._loop = Receiver(settings, trainer, self._feedback, front_end=self._front_end)
         self._loop.reports_status = False
-        self._clock, self._no_frames = RxClock(), NoFrames(settings.format, _ADVICE, self._warn)
+        self._clock, self._no_frames = RxClock(), NoFrames(settings.format, FOR_IQ, self._warn)
 
     def _process(self, items: Array) -> Outputs:
         self._clock.note(self._input_tags)
