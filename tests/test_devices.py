@@ -208,7 +208,7 @@ def test_one_short_pdu_leaves_at_once(mode, sps):
         ("--baud 1M", [(65e3, 61e6)], "plutosdr", 4e6),
         ("--baud 1M", [(225001, 3e5), (900001, 3.2e6)], "rtlsdr", 3.2e6),
         ("--baud 100k --sps 4", [(225001, 3e5), (900001, 3.2e6)], "rtlsdr", 1e6),
-        ("--offset -600k", [(225001, 3e5), (900001, 3.2e6)], "rtlsdr", 2e6),
+        ("--offset=-600k", [(225001, 3e5), (900001, 3.2e6)], "rtlsdr", 2e6),
         ("", [(10e6, 10e6), (2.5e6, 2.5e6)], "airspy", 2.5e6),
     ],
 )

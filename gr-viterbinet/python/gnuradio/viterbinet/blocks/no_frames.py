@@ -38,11 +38,12 @@ class NoFrames:
     def check(self, items: int, has_ended: bool = False) -> None:
         """`items` is how many the stream has had."""
         is_due = self._failed >= _PATIENCE if self._failed else items >= self._most_items
-        # With no items at all, the fault lies with a block before this one.
-        if self._is_settled or not (is_due or (has_ended and items)):
+        if self._is_settled or not (is_due or has_ended):
             return
         self._is_settled = True
         if self._failed:
             self._warn(f"none of the {self._failed:,} frames found has decoded. {self._advice}")
+        elif not items:
+            self._warn(f"nothing came from the block before this one. {self._advice}")
         else:
             self._warn(f"no frame found in {items:,} items. {self._advice}")
