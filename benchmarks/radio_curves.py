@@ -181,10 +181,10 @@ def plot(results: dict[tuple[str, str], dict[str, Curve]], path: str) -> None:
 
     colours = {OURS: "C0", STOCK: "C1", BLANKED: "C2", IDEAL: "0.4", LINEAR: "C3", SEPARATE: "C4"}
     styles = {"bpsk": "o-", "qpsk": "s--", "16qam": "^:"}
-    figure = Figure(figsize=(12, 8), layout="constrained")
-    *grid, blank, spare = figure.subplots(3, 4, sharey=True).flat
-    panels = dict(zip(COMPARED, grid, strict=True))
-    blank.set_axis_off()
+    labels = list(dict.fromkeys(label for _, label in results))
+    rows = -(-len(labels) // 3)
+    figure = Figure(figsize=(11, 0.8 + 3 * rows), layout="constrained")
+    panels = {label: figure.add_subplot(rows, 3, 1 + place) for place, label in enumerate(labels)}
     for (name, label), curves in results.items():
         for receiver, curve in curves.items():
             losses = np.maximum(list(curve.values()), 1e-3)  # No loss runs off the bottom.
@@ -192,14 +192,15 @@ def plot(results: dict[tuple[str, str], dict[str, Curve]], path: str) -> None:
             panels[label].semilogy(list(curve), losses, styles[name], **look)
         panels[label].set(title=label, ylim=(0.8 / FRAMES, 1.2))
         panels[label].grid(True, alpha=0.3)
-    panels["impulses"].set_xlim(3.5, 12)  # The stock receiver's floor goes on to the right.
-    keys = [Line2D([], [], color=colour, label=receiver) for receiver, colour in colours.items()]
+    if "impulses" in panels:
+        panels["impulses"].set_xlim(3.5, 12)  # The stock receiver's floor goes on to the right.
+    receivers = dict.fromkeys(receiver for curves in results.values() for receiver in curves)
+    keys = [Line2D([], [], color=colours[receiver], label=receiver) for receiver in receivers]
     keys += [
-        Line2D([], [], c="k", marker=style[0], ls=style[1:], ms=3, label=name.upper())
-        for name, style in styles.items()
+        Line2D([], [], c="k", marker=styles[name][0], ls=styles[name][1:], ms=3, label=name.upper())
+        for name in dict.fromkeys(name for name, _ in results)
     ]
-    spare.set_axis_off()
-    spare.legend(handles=keys, loc="center")
+    figure.legend(handles=keys, loc="outside right upper")
     figure.supxlabel("Es/N0 (dB)")
     figure.supylabel("Frames lost")
     figure.savefig(path, dpi=80, bbox_inches="tight")
