@@ -21,6 +21,7 @@ from ..blocks.radio_receiver import radio_receiver
 from ..blocks.radio_transmitter import radio_transmitter
 from ..blocks.receiver import receiver
 from ..channels.isi import IsiChannel
+from ..dsp.interpolator import interpolate_cubic
 from ..framing.ax25 import Ax25Format
 from ..framing.ax100 import Ax100Format
 from ..framing.format import FrameFormat
@@ -110,7 +111,10 @@ def _models() -> None:
             soft = partial(bcjr_detector, name, model.trellis.memory)
             _feed(received, partial(likelihood, model), soft)
     viterbi(Trellis.of([-1, 0, 1], 2)).run(np.zeros((1, 9)))  # An order that is no power of two.
-    feed_back(*np.ones((4, 2), complex))  # For `compare`.
+    # For `compare`, which reads real samples, and the parts of complex ones.
+    feed_back(*np.ones((4, 2), complex))
+    for values in (np.ones(4), np.ones(4, complex).real):
+        interpolate_cubic(values, np.ones(1), 1, 0)
 
 
 def _own_link() -> None:
