@@ -212,7 +212,11 @@ def test_oversampled_iq_is_named_once(iq, warnings):
     receive(np.tile(iq, 6), sample_type="complex")
     names = ["frame_decoder", "likelihood", "receiver", "receiver"]
     assert sorted(name for name, _ in warnings) == names
-    assert all("oversampled" in text and "synchronizer" in text for _, text in warnings)
+    for name, text in warnings:
+        if name == "frame_decoder":  # `likelihood` finds no frame to pass on
+            assert "the block before" in text
+        else:
+            assert "oversampled" in text and "synchronizer" in text
 
 
 @pytest.mark.parametrize("unwired", ["frames", "model"])

@@ -23,5 +23,7 @@ def test_radio_receiver_warns_once_of_a_wrong_sps(sps, count, capfd):
 @pytest.mark.parametrize("items", [0, 1])
 def test_a_block_that_was_given_nothing_does_not_blame_its_settings(items):
     said = []
-    NoFrames(viterbinet.LinkFormat(), "", said.append).check(items, has_ended=True)
-    assert len(said) == items
+    NoFrames(viterbinet.LinkFormat(), "Check sps.", said.append).check(items, has_ended=True)
+    (text,) = said
+    assert ("Check sps." in text) == (items > 0)
+    assert ("the block before" in text) == (items == 0)

@@ -43,7 +43,7 @@ class NoFrames:
         self._is_settled = True
         if self._failed:
             self._warn(f"none of the {self._failed:,} frames found has decoded. {self._advice}")
-        elif not items:
-            self._warn(f"nothing came from the block before this one. {self._advice}")
+        elif not items:  # no setting of this block is to blame
+            self._warn("nothing came from the block before this one.")
         else:
             self._warn(f"no frame found in {items:,} items. {self._advice}")
