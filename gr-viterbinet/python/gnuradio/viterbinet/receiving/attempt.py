@@ -19,14 +19,10 @@ class Attempt:
 
     capture: Capture
     model: Model  # Its delay counts from the capture's first sample.
-    is_initial: (
-        bool  # The model is estimated from this capture alone: it knows little of the noise.
-    )
+    is_initial: bool  # Estimated from this capture alone, the model knows little of the noise.
     tracking: str  # One of `TRACKING`.
     memory: int | None  # None lets the loop choose.
-    is_adapted: bool = (
-        False  # The model was fitted to this capture, so the trainer should weigh it.
-    )
+    is_adapted: bool = False  # The model was fitted to this capture: the trainer should weigh it.
 
     @property
     def is_estimate_only(self) -> bool:
