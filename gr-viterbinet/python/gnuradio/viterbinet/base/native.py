@@ -29,6 +29,17 @@ def at(builder: Any, pointer: Value, index: Value | int, kind: Any = None) -> Va
     return builder.bitcast(address, kind.as_pointer()) if kind else address
 
 
+def shuffle(builder: Any, first: Value, second: Value, lanes: Sequence[int]) -> Value:
+    """These lanes of two vectors laid end to end."""
+    mask = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), list(lanes))
+    return builder.shuffle_vector(first, second, mask)
+
+
+def lesser(builder: Any, first: Value, second: Value) -> Value:
+    """The second, if the first is NaN."""
+    return builder.select(builder.fcmp_ordered("<", first, second), first, second)
+
+
 def repeat_while(
     builder: Any,
     condition: Callable[..., Value],

@@ -10,7 +10,7 @@ from typing import Any
 
 from llvmlite import ir
 
-from ..base.native import INT, Value, at
+from ..base.native import INT, Value, at, lesser, shuffle
 from .simd import FORBIDDEN
 
 Vectors = Sequence[Value]  # Laid end to end.
@@ -79,16 +79,6 @@ class Butterflies:
             within = [place - low * width for place in places]
             picked.append(shuffle(builder, vectors[low], vectors[high], within))
         return picked
-
-
-def shuffle(builder: Any, first: Value, second: Value, lanes: Sequence[int]) -> Value:
-    mask = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), list(lanes))
-    return builder.shuffle_vector(first, second, mask)
-
-
-def lesser(builder: Any, first: Value, second: Value) -> Value:
-    """The second, if the first is NaN."""
-    return builder.select(builder.fcmp_ordered("<", first, second), first, second)
 
 
 def _limited(builder: Any, costs: Value) -> Value:

@@ -7,26 +7,18 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from ..base import native
 from .simd import WIDTH
 
 _WORDS = ir.VectorType(ir.IntType(32), WIDTH)
 _EXP_TERMS = 7  # Of the Taylor series. Within half an octave, they give float32's precision.
 
 
-def _lanes(builder: Any, first: Any, second: Any, lanes: Any) -> Any:
-    return builder.shuffle_vector(first, second, ir.Constant(_WORDS, list(lanes)))
-
-
 def _spread(builder: Any, value: Any, vector_type: Any) -> Any:
     empty = ir.Constant(vector_type, ir.Undefined)
-    return _lanes(
+    return native.shuffle(
         builder, builder.insert_element(empty, value, ir.IntType(32)(0)), empty, [0] * WIDTH
     )
-
-
-def _least(builder: Any, first: Any, second: Any) -> Any:
-    """The second, where the first is NaN."""
-    return builder.select(builder.fcmp_ordered("<", first, second), first, second)
 
 
 def _lane_by_lane(operation: Any) -> Any:
@@ -50,7 +42,9 @@ def _across_lanes(operation: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             (result,) = arguments
             for distance in (4, 2, 1):
-                others = _lanes(builder, result, result, (k ^ distance for k in range(WIDTH)))
+                others = native.shuffle(
+                    builder, result, result, [k ^ distance for k in range(WIDTH)]
+                )
                 result = operation(builder, result, others)
             return builder.extract_element(result, ir.IntType(32)(0))
 
@@ -60,8 +54,8 @@ def _across_lanes(operation: Any) -> Any:
 
 
 plus, times = _lane_by_lane(ir.IRBuilder.fadd), _lane_by_lane(ir.IRBuilder.fmul)
-lesser = _lane_by_lane(_least)
-total_of, least_of = _across_lanes(ir.IRBuilder.fadd), _across_lanes(_least)
+lesser = _lane_by_lane(native.lesser)
+total_of, least_of = _across_lanes(ir.IRBuilder.fadd), _across_lanes(native.lesser)
 
 
 @intrinsic
@@ -70,7 +64,7 @@ def sum_pairs(_: Any, first: Any, second: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         low, high = arguments
-        even, odd = (_lanes(builder, low, high, range(k, 2 * WIDTH, 2)) for k in (0, 1))
+        even, odd = (native.shuffle(builder, low, high, range(k, 2 * WIDTH, 2)) for k in (0, 1))
         return builder.fadd(even, odd)
 
     return first(first, second), emit
@@ -83,7 +77,7 @@ def repeat_each(_: Any, values: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         lanes = [[(first + k) // 2 for k in range(WIDTH)] for first in (0, WIDTH)]
-        both = [_lanes(builder, arguments[0], arguments[0], one) for one in lanes]
+        both = [native.shuffle(builder, arguments[0], arguments[0], one) for one in lanes]
         return context.make_tuple(builder, result, both)
 
     return result(values), emit

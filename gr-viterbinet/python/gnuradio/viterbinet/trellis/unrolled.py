@@ -16,11 +16,13 @@ from ..base.native import (
     Value,
     at,
     compile_functions,
+    lesser,
     new_function,
     repeat,
     repeat_while,
+    shuffle,
 )
-from .butterflies import Butterflies, lesser, shuffle
+from .butterflies import Butterflies
 from .survivors import RENORMALISE_STEPS
 
 _FLOATS, _BYTES, _WORD = ir.FloatType().as_pointer(), BYTE.as_pointer(), ir.IntType(32)

@@ -6,6 +6,7 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from ....base.native import shuffle
 from ....trellis.simd import WIDTH
 
 _WORD = ir.IntType(32)
@@ -25,8 +26,7 @@ def times_j(_: Any, values: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         lanes = [lane - 1 if lane % 2 else WIDTH + lane + 1 for lane in range(WIDTH)]
-        mask = ir.Constant(ir.VectorType(_WORD, WIDTH), lanes)
-        return builder.shuffle_vector(arguments[0], builder.fneg(arguments[0]), mask)
+        return shuffle(builder, arguments[0], builder.fneg(arguments[0]), lanes)
 
     return values(values), emit
 
