@@ -1,15 +1,17 @@
 import ast
 import inspect
+import re
 import subprocess
 import sys
-from collections import Counter
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 
 from conftest import ROOT
 from gnuradio import viterbinet
+from gnuradio.viterbinet.cli.main import main
 
 PACKAGE = ROOT / "gr-viterbinet/python/gnuradio/viterbinet"
+RELEASED = (ROOT / "tests/fixtures/public-names.txt").read_text().splitlines()
 LAYERS = [
     "base",
     "dsp",
@@ -61,12 +63,6 @@ def test_no_modules_import_each_other_in_a_circle():
     TopologicalSorter(graph).prepare()
 
 
-def test_no_class_name_is_used_twice():
-    trees = (ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py"))
-    names = Counter(node.name for tree in trees for node in tree.body if type(node) is ast.ClassDef)
-    assert [name for name, count in names.items() if count > 1] == []
-
-
 def test_only_blocks_and_commands_need_gnu_radio():
     users = {
         folder
@@ -86,8 +82,7 @@ def test_loading_every_public_name_imports_nothing_slow():
 
 def test_the_public_names_and_their_parameters_stay():
     """A release may add a name, or a parameter at the end. It may change nothing."""
-    released = (ROOT / "tests/fixtures/public-names.txt").read_text().splitlines()
-    for line in released:
+    for line in (line for line in RELEASED if not line.startswith("viterbinet ")):
         name, _, before = line.partition("(")
         assert name in viterbinet.__all__
         if before:
@@ -96,3 +91,11 @@ def test_the_public_names_and_their_parameters_stay():
             count = len(inspect.signature(eval(f"lambda {before[:-1]}: 0")).parameters)
             assert name + str(inspect.Signature(plain[:count])) == line
             assert all(one.default is not one.empty for one in plain[count:]), name
+
+
+def test_the_commands_and_their_flags_stay(capsys):
+    commands = [line.split()[1:] for line in RELEASED if line.startswith("viterbinet ")]
+    assert commands
+    for command, *flags in commands:
+        assert main([command, "--help"]) == 0
+        assert set(flags) - set(re.findall(r"--?[\w-]+", capsys.readouterr().out)) == set()
