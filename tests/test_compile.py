@@ -7,10 +7,11 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
+import pytest
 from gnuradio import viterbinet
 from gnuradio.viterbinet.base import kernel_list
 from gnuradio.viterbinet.base.jit import NOTICE
-from gnuradio.viterbinet.base.signatures import describe, restore
+from gnuradio.viterbinet.base.kernel_list import describe, restore
 from gnuradio.viterbinet.cli.rehearsal import REHEARSALS
 
 CELL = """
@@ -33,9 +34,26 @@ def test_compiling_is_announced_once_and_the_cache_never_serves_stale_code(tmp_p
     # A constant of a kernel in another file has changed, as in an upgrade.
     assert python(CELL.format(1 << 15), tmp_path) == ("257", [NOTICE])
     (cached,) = tmp_path.rglob("*.nbc")
-    for damaged in (cached.read_bytes()[:100], b"cgone_module\nname\n."):
+    whole = cached.read_bytes()
+    code = whole.index(b"\x7fELF") + 64  # Zeros here leave a valid pickle of broken machine code.
+    for damaged in (whole[:100], whole[:code] + bytes(1024) + whole[code + 1024 :]):
         cached.write_bytes(damaged)
         assert python(CELL.format(1 << 15), tmp_path)[0] == "257"
+        assert cached.read_bytes() != damaged
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "del caching.FunctionCache",
+        "caching.FunctionCache._load_overload = caching.FunctionCache._save_overload = None",
+    ],
+)
+def test_kernels_compile_uncached_if_numbas_private_classes_change(tmp_path, change):
+    loaded = "import numba; numba.njit(lambda: 0)(); from numba.core import caching"
+    code = f"{loaded}; {change}{CELL.format(0)}"
+    assert python(code, tmp_path) == ("256", [NOTICE])
+    assert list(tmp_path.rglob("*.nbc")) == []
 
 
 def test_a_helper_fills_the_cache_and_passes_over_what_is_out_of_date(tmp_path):

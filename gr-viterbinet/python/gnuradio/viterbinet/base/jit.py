@@ -14,7 +14,6 @@ import numba
 from numba.extending import overload
 
 from . import kernel_list
-from .kernel_cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -50,14 +49,13 @@ class Kernel:
     def __init__(self, function: Callable[..., Any]) -> None:
         self.name = kernel_list.register(function, self.try_to_compile)
         self.dispatcher: Any = numba.njit(**_OPTIONS)(function)
-        self._cache: KernelCache | None = None
-        if numba.config.DISABLE_JIT:
-            return
-        self._load_or_compile, self.dispatcher.compile = self.dispatcher.compile, self._compile
-        try:
+        self._cache = None
+        # There is no cache if no folder can be written, or if Numba's private parts have changed.
+        with suppress(Exception):
+            self._load_or_compile, self.dispatcher.compile = self.dispatcher.compile, self._compile
+            from .kernel_cache import KernelCache
+
             self._cache = self.dispatcher._cache = KernelCache(function, _OPTIONS)
-        except RuntimeError:  # Neither the install nor the user's cache folder can be written.
-            self._cache = None
 
     def try_to_compile(self, signature: Any) -> bool:
         """Fill the cache. False if it is filled, or another process or thread is filling it."""

@@ -1,12 +1,14 @@
 """Numba's disk cache, with a file for each signature, named by all that went into its code.
 
 Numba's own index watches only a kernel's file. It would serve stale code after an edit or an
-upgrade of a kernel or a constant that the kernel uses, and two processes can corrupt it.
+upgrade of a kernel or a constant that the kernel uses, and two processes can corrupt it. Nor
+does it notice damage to machine code, which then crashes, so each file here starts with a checksum.
+
+This module alone uses Numba's private cache classes. Should they change, kernels compile uncached.
 """
 
 import hashlib
 import inspect
-import os
 import pickle
 import sys
 from collections.abc import Callable, Iterator, Mapping
@@ -21,9 +23,11 @@ import numpy as np
 from numba.core import caching, registry, serialize
 
 from .. import __version__
-from .signatures import describe
+from .files import write_whole
+from .kernel_list import describe
 
 _PACKAGE = __name__.rsplit(".", 2)[0]
+_CHECKSUM_BYTES = 32
 
 
 class KernelCache(caching.FunctionCache):
@@ -31,6 +35,8 @@ class KernelCache(caching.FunctionCache):
         super().__init__(function)
         self._function, self._options = function, options
         self._stem = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
+        self._processor = registry.cpu_target.target_context.codegen().magic_tuple()
+        self._folder = Path(self.cache_path)
         self._cache_file = self  # Numba calls `load` and `save` on it, with an `_index_key`.
 
     def holds(self, signature: Any) -> bool:
@@ -51,33 +57,43 @@ class KernelCache(caching.FunctionCache):
                 is_ours = not isinstance(error, BlockingIOError)
             yield is_ours
 
+    def load_overload(self, *arguments: Any, **named: Any) -> Any:
+        """Whatever goes wrong is a miss, and the kernel is compiled."""
+        with suppress(Exception):
+            return super().load_overload(*arguments, **named)
+
+    def save_overload(self, *arguments: Any, **named: Any) -> None:
+        """Whatever goes wrong, such as a full disk, only costs the next run its time."""
+        with suppress(Exception):
+            super().save_overload(*arguments, **named)
+
     def load(self, path: Path) -> Any:
-        try:
-            return pickle.loads(path.read_bytes())
-        except Exception:  # It is missing or damaged, or names a module that has gone.
-            return None
+        stored = path.read_bytes()
+        checksum, code = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+        return pickle.loads(code) if checksum == _checksum(path, code) else None
 
     def save(self, path: Path, data: Any) -> None:
-        partial = path.with_suffix(f".{os.getpid()}")
-        with suppress(OSError):  # A full disk only costs the next run its time.
-            partial.write_bytes(serialize.dumps(data))
-            partial.replace(path)
-        with suppress(OSError):
-            partial.unlink(missing_ok=True)
-            path.with_suffix(".lock").unlink(missing_ok=True)
-            for other in path.parent.glob(f"{self._stem}.*.nbc"):
-                if self._fingerprint not in other.name:
-                    other.unlink()
+        code = serialize.dumps(data)
+        with write_whole(path) as stream:
+            stream.write(_checksum(path, code) + code)
+        path.with_suffix(".lock").unlink(missing_ok=True)
+        for other in path.parent.glob(f"{self._stem}.*.nbc"):
+            if self._fingerprint not in other.name:
+                other.unlink()
 
     def _index_key(self, signature: Any, codegen: Any = None) -> Path:
-        processor = registry.cpu_target.target_context.codegen().magic_tuple()
-        variant = _digest([describe(signature), processor, sys.version, numba.__version__])
-        return Path(self.cache_path, f"{self._stem}.{self._fingerprint}.{variant}.nbc")
+        variant = _digest([describe(signature), self._processor, sys.version, numba.__version__])
+        return self._folder / f"{self._stem}.{self._fingerprint}.{variant}.nbc"
 
     @cached_property
     def _fingerprint(self) -> str:
         """Made on first use, when the module's other names exist."""
         return _digest([__version__, _contents(dict(self._options)), _contents(self._function)])
+
+
+def _checksum(path: Path, code: bytes) -> bytes:
+    """It covers the name too, so that one kernel's file cannot pass for another's."""
+    return hashlib.sha256(path.name.encode() + code).digest()
 
 
 def _digest(value: Any) -> str:
