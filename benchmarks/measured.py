@@ -55,7 +55,8 @@ def measure(name: str) -> tuple[list[str], str]:
     seconds = time.process_time() - start
     plain = train(*known, constellation=constellation, sps=sps, network=False)
     ours = [model.detect(samples), plain.detect(samples)]
-    with warnings.catch_warnings(action="ignore"):  # Frozen, it rightly says that it has drifted.
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Frozen, it rightly says that it has drifted.
         ours.append(model.detect(samples, adapt=False))
     row = [f"`{name}`", f"{len(places):,}", *(f"{counts[kind]:,} (`{kind}`)" for kind in bests)]
     return [*row, *(f"{errors(found):,}" for found in ours), f"{seconds:.1f}"], model.describe()

@@ -8,6 +8,7 @@ With --real-time they do not: a late sender leaves gaps, and a late receiver ove
 import argparse
 import contextlib
 import io
+import os
 import subprocess
 import sys
 import tempfile
@@ -76,7 +77,8 @@ if __name__ == "__main__":
     parser.add_argument("--largest", type=int, default=1_000_000, metavar="BYTES")
     parser.add_argument("--real-time", type=int, metavar="BYTES")
     arguments = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+    with tempfile.TemporaryDirectory() as folder:
+        os.chdir(folder)
         soapy_driver.install(folder)
         if arguments.real_time:
             real_time(arguments.real_time)

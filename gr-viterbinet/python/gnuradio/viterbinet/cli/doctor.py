@@ -31,6 +31,7 @@ _LIBRARIES = {
     "soundfile": "soundfile",
     "threadpoolctl": "threadpoolctl",
     "tqdm": "tqdm",
+    "typing_extensions": "typing-extensions",
 }
 _GNU_RADIO = "from gnuradio import gr; print(gr.version())"
 _NUMPY = "import numpy; print(numpy.__version__)"

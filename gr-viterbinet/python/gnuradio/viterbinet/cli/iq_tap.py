@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from datetime import UTC, datetime
+from datetime import datetime, timezone
 
 import numpy as np
 
@@ -50,7 +50,7 @@ def record_path(name: str) -> str:
 @contextmanager
 def recorded(tap: IqTap, radio: Radio, path: str, description: str) -> Iterator[None]:
     """Record what passes `tap`. The file is kept after Ctrl-C or a failure to decode, too."""
-    began = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
+    began = datetime.now(timezone.utc).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
     ending: BaseException | None = None
     with write_recording(
         path,

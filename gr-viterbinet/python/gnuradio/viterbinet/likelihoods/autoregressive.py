@@ -10,10 +10,10 @@ The noise is Gaussian with rare wide outliers: the clicks of an FM receiver.
 import math
 from collections.abc import Mapping
 from functools import lru_cache
-from typing import Self
 
 import numpy as np
 from scipy.linalg import lapack
+from typing_extensions import Self
 
 from ..base.arrays import Array
 from ..base.errors import require

@@ -3,9 +3,9 @@
 import math
 from abc import abstractmethod
 from functools import cached_property, lru_cache
-from typing import Self
 
 import numpy as np
+from typing_extensions import Self
 
 from ..base.arrays import Array
 from ..trellis.branch_law import BranchLaw, all_costs, chosen_costs

@@ -64,7 +64,8 @@ def _quiet(function: Callable[..., Answer]) -> Callable[..., Answer]:
     """A curve starts where the SNR is too low, and a warning there would be no news."""
 
     def call(*arguments: Any, **options: Any) -> Answer:
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)
             return function(*arguments, **options)
 
     return call

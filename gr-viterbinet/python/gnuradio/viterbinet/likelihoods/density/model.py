@@ -3,9 +3,9 @@
 import math
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Self
 
 import numpy as np
+from typing_extensions import Self
 
 from ...base.arrays import Array
 from ...base.errors import require
