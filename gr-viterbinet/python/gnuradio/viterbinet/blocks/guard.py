@@ -14,15 +14,15 @@ from gnuradio import gr
 
 from ..base.arrays import Array
 from ..base.errors import ViterbiNetError
+from .lifetime import release_with_flowgraphs
 
 Pmt = Any
 Handlers = Mapping[str, Callable[[Pmt], None]]
 
 WORK_DONE = -1
 
+_NO_ROOM = np.empty(0)
 _blocks: list["GuardedBlock"] = []
-
-
 _ANY_BYTES = ctypes.c_char * (2**31 - 1)
 _address_in = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
     ("PyCapsule_GetPointer", ctypes.pythonapi)
@@ -65,8 +65,8 @@ class GuardedBlock(gr.basic_block):
             self.message_port_register_out(port)
         for port, handler in (handlers or {}).items():
             self._listen(port, handler)
-        for block in _blocks:
-            block.release_buffers()
+        self.inner_blocks: list[Any] = []  # Stock blocks that serve this one alone.
+        release_with_flowgraphs(self, self.release_buffers)
         _blocks.append(self)
 
     def publish(self, port: str, message: Pmt) -> None:
@@ -82,7 +82,7 @@ class GuardedBlock(gr.basic_block):
 
     def post_to(self, port: str, message: Pmt = pmt.PMT_NIL) -> None:
         """Send this block a message, which wakes it. Any thread may."""
-        self.to_basic_block()._post(pmt.intern(port), message)
+        self.gateway.to_basic_block()._post(pmt.intern(port), message)
 
     def warn(self, text: str, once: str | None = None) -> None:
         """Of the warnings with the same `once`, only the first is logged."""
@@ -104,25 +104,23 @@ class GuardedBlock(gr.basic_block):
         self, room: int, counts: list[int], inputs: list[Any], outputs: list[Any]
     ) -> int:
         """What the scheduler calls. GNU Radio's own takes 50 us to make each array."""
-        return self.general_work(
-            list(map(_view, inputs, counts, self._input_types)),
-            [_view(one, room, kind) for one, kind in zip(outputs, self._output_types, strict=True)],
-        )
-
-    def general_work(self, input_items: list[Array], output_items: list[Array]) -> int:
         try:
             if self.error is None:
-                return self._work(input_items, output_items[0])
+                room_view = _view(outputs[0], room, self._output_types[0]) if outputs else _NO_ROOM
+                return self._work(list(map(_view, inputs, counts, self._input_types)), room_view)
         except Exception as error:
             self.fail(error)
         return WORK_DONE
 
     def _work(self, inputs: list[Array], room: Array) -> int:
-        """`general_work` for a block with one output stream."""
+        """`general_work`, where `room` is the one output stream. A sink's is empty."""
         raise NotImplementedError
 
     def release_buffers(self) -> None:
-        """Give back what a finished block holds, since the block itself is kept for good."""
+        """Called once this block's flowgraphs have all closed. GNU Radio 3.11 has no way to."""
+        if hasattr(gr, "block_detail"):
+            for block in (self, *self.inner_blocks):
+                block.set_detail(None)
 
     def handle_message(self, handler: Callable[[Pmt], None], message: Pmt) -> None:
         try:

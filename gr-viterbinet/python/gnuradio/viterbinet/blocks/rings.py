@@ -4,6 +4,7 @@ GNU Radio maps each ring buffer twice in a row, so up to a ring's worth of items
 it are contiguous. Python gets a view of them only in `work`, and is never told the ring's size.
 """
 
+import itertools
 import threading
 from typing import Any
 
@@ -12,7 +13,8 @@ import numpy as np
 from ..base.arrays import Array
 from .guard import view_at
 
-_written_by_us: dict[int, "OutputRing"] = {}  # By the ring's address, while it is allocated.
+_written_by_us: dict[int, "OutputRing"] = {}  # By the ring's address, which may be used again.
+ticks = itertools.count()  # They order events, which tells a ring of this run from an earlier one.
 
 
 def address_of(view: Array) -> int:
@@ -41,7 +43,7 @@ class OutputRing(_Ring):
 
     def __init__(self, address: int) -> None:
         super().__init__(address)
-        self.written, self.stopped = 0, threading.Event()
+        self.written, self.stopped, self.made_at = 0, threading.Event(), next(ticks)
 
     def show(self, room: Array, written: int) -> None:
         """Call in each `work` call, with its output and `nitems_written`."""
@@ -87,10 +89,13 @@ class InputRing(_Ring):
         """In `start`. Should `stop` come before any `work` call, only our writers are known."""
         self._taken, self._is_followed = 0, False
 
-    def unread(self) -> Array:
-        """In `stop`: a copy of the items not taken. A stock block's last write may be missed."""
+    def unread(self, started_at: int) -> Array:
+        """In `stop`: a copy of the items not taken. A stock block's last write may be missed.
+
+        `started_at` is the tick of `start`. Every block has started before any block works.
+        """
         ring: _Ring = self
-        if writer := _written_by_us.get(self.address):
+        if (writer := _written_by_us.get(self.address)) and writer.made_at > started_at:
             writer.stopped.wait()
             ring, count = writer, writer.written - self._taken
         else:

@@ -12,7 +12,7 @@ from ..base.arrays import Array
 from .end_of_stream import KeepOpen, end_watcher
 from .guard import WORK_DONE, GuardedBlock, Handlers, Pmt
 from .outlet import Outlet
-from .rings import InputRing, OutputRing, address_of
+from .rings import InputRing, OutputRing, address_of, ticks
 from .tags import Tag, read_tags
 
 _WAKE_PORT = "wake"
@@ -37,12 +37,13 @@ class StreamCore(GuardedBlock):
         self._input: InputRing | None = None
         self._output: OutputRing | None = None
         self._run_address = 0
-        self._can_release = self._input_ended = self._end_seen = self._found_no_input = False
+        self._input_ended = self._end_seen = self._found_no_input = False
         self._nudges = self._nudges_seen = self._nudges_served = 0
         self._clear()
         handlers = {**(handlers or {}), _WAKE_PORT: lambda _: None}
         super().__init__(name, [incoming, np.uint8], [outgoing], handlers, message_outputs)
         self.set_tag_propagation_policy(gr.TPP_DONT)
+        self.inner_blocks.append(self.watcher)
 
     def ask_for_input_buffer(self, items: int) -> None:
         """The upstream block's buffer is made 2 * (decimation + 1) items long, or more."""
@@ -67,16 +68,16 @@ class StreamCore(GuardedBlock):
     def start(self) -> bool:
         if self.error is not None:
             self._run_address = 0
-        if self._output:
-            self._output.forget()
         if self._input:
             self._input.restart()
-        self._output, self.error, self._can_release = None, None, False
+        self._output, self.error, self._started_at = None, None, next(ticks)
         self._input_ended = self._end_seen = False
         return True
 
     def _enter_run(self, inputs: list[Array], room: Array) -> tuple[InputRing, OutputRing]:
         """`start()` makes new buffers, and so begins a new stream. `unlock()` keeps them."""
+        # While we remember their addresses, no other buffer may be given the same ones.
+        self._buffers = self.detail() if hasattr(gr, "block_detail") else None
         if address_of(inputs[1]) == self._run_address:
             self.unlocks += 1
         else:
@@ -91,20 +92,16 @@ class StreamCore(GuardedBlock):
         self.keep_open.close()
         self.set_max_output_buffer(0, -1)  # Left as it is, this would shrink the next run's buffer.
         if self._input and not self._finished and self.error is None:
-            items = self._input.unread()
+            items = self._input.unread(self._started_at)
             if len(items):
                 self._rescued.append((items, self._take_tags(len(items))))
-        self._can_release = self._finished and not self.outlet.is_busy
         return True
 
     def release_buffers(self) -> None:
-        """GNU Radio 3.11 has no way to. There, a finished block keeps them."""
-        if self._can_release and self._output and hasattr(gr, "block_detail"):
-            self._output.forget()
-            self._input = self._output = None
-            self._run_address = 0
-            for block in (self, self.watcher, self.keep_open):
-                block.set_detail(None)
+        super().release_buffers()
+        self._input = self._output = self._buffers = None
+        self._run_address = 0
+        self._clear()
 
     def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
         """While it gets too little, the scheduler asks again with half the output, down to one.

@@ -21,20 +21,14 @@ class ChunkSource(GuardedBlock):
         self._pending: Array = np.empty(0, item_type)
         self.count = 0
 
-    def general_work(self, input_items: list[Array], output_items: list[Array]) -> int:
-        try:
-            if not len(self._pending):
-                self._pending = next(self._chunks)
-            count = min(len(self._pending), len(output_items[0]))
-            output_items[0][:count] = self._pending[:count]
-            self._pending = self._pending[count:]
-            self.count += count
-            return count
-        except StopIteration:
-            pass
-        except Exception as error:
-            self.fail(error)
-        return WORK_DONE
+    def _work(self, inputs: list[Array], room: Array) -> int:
+        chunk = self._pending if len(self._pending) else next(self._chunks, None)
+        if chunk is None:
+            return WORK_DONE
+        count = min(len(chunk), len(room))
+        room[:count], self._pending = chunk[:count], chunk[count:]
+        self.count += count
+        return count
 
 
 class ChunkSink(GuardedBlock):
@@ -45,14 +39,10 @@ class ChunkSink(GuardedBlock):
         self._write = write
         self.count = 0
 
-    def general_work(self, input_items: list[Array], output_items: list[Array]) -> int:
-        try:
-            self._write(input_items[0])
-        except Exception as error:
-            self.fail(error)
-            return WORK_DONE
-        self.count += len(input_items[0])
-        self.consume(0, len(input_items[0]))
+    def _work(self, inputs: list[Array], room: Array) -> int:
+        self._write(inputs[0])
+        self.count += len(inputs[0])
+        self.consume(0, len(inputs[0]))
         return 0
 
 

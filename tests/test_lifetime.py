@@ -1,0 +1,48 @@
+"""Flowgraphs that come and go. Those that might crash or hang run in a process of their own."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from gnuradio import blocks, gr, viterbinet
+
+
+def channel_into_sink(channel=None):
+    graph, sink = gr.top_block(), blocks.vector_sink_f()
+    channel = channel or viterbinet.isi_channel([1, 0.4], 20)
+    graph.connect(blocks.vector_source_f([1.0] * 1000), channel, sink)
+    return graph, sink
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_two_threads_make_run_lock_stop_and_drop_flowgraphs(seed):
+    command = [sys.executable, Path(__file__).with_name("flowgraph_stress.py"), str(seed), "80"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+def test_a_dropped_flowgraph_gives_back_its_buffers():
+    before = gr.buffer_ncurrently_allocated()
+    graph, sink = channel_into_sink()
+    graph.run()
+    assert gr.buffer_ncurrently_allocated() > before
+    del graph, sink
+    assert gr.buffer_ncurrently_allocated() <= before
+
+
+def test_a_block_that_moved_to_another_flowgraph_outlives_its_first():
+    channel = viterbinet.isi_channel([1, 0.4], 20)
+    first, _ = channel_into_sink(channel)
+    first.run()
+    first.disconnect_all()
+    second, sink = channel_into_sink(channel)
+    second.start()
+    del first
+    second.wait()
+    assert len(sink.data()) == 1000 and channel.error is None
+    assert channel._core.detail() is not None
+    del second
+    third, sink = channel_into_sink(channel)
+    third.run()
+    assert len(sink.data()) == 1000
