@@ -10,6 +10,7 @@ from gnuradio import gr
 from tqdm import tqdm
 
 from ..base.errors import ViterbiNetError
+from ..blocks import lifetime
 
 _POLL_SECONDS = 0.1
 
@@ -28,7 +29,7 @@ def run_flowgraph(
     """Run to the end, and raise the first error of a block, or KeyboardInterrupt, once stopped.
 
     Args:
-        top: The connected flowgraph.
+        top: The connected flowgraph. It is closed afterwards.
         watched: Its blocks that have an `error`.
         progress: How many units are done. The bar shows only on a terminal, on stderr.
         total: How many there will be, if that is known.
@@ -65,6 +66,7 @@ def run_flowgraph(
         finally:
             top.stop()
             finished.wait()
+            lifetime.close(top)
     if interrupted:
         raise KeyboardInterrupt
     failure = _first_error(blocks)
@@ -78,11 +80,13 @@ def run_flowgraph(
 def quiet_logs() -> Iterator[None]:
     """Silence GNU Radio's log. It goes to stdout, which may be carrying the command's data."""
     level = gr.logging().default_level()
-    gr.logging().set_default_level(gr.log_levels.off)
+    # GNU Radio before 3.10.5 has no such call. There, `main` has silenced it from the start.
+    set_level = getattr(gr.logging(), "set_default_level", lambda _: None)
+    set_level(gr.log_levels.off)
     try:
         yield
     finally:
-        gr.logging().set_default_level(level)
+        set_level(level)
 
 
 @contextmanager

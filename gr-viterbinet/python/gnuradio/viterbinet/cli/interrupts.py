@@ -4,7 +4,6 @@ Inside Numba's dispatcher the exception turns into a SystemError. In a ctypes ca
 finaliser, Python prints it and goes on.
 """
 
-import os
 import signal
 import sys
 import threading
@@ -29,7 +28,7 @@ def clean_interrupts() -> Iterator[None]:
         if not signalled:
             usual_hook(report)
         elif report.exc_type is KeyboardInterrupt:
-            retries.append(threading.Timer(_RETRY_SECONDS, os.kill, (os.getpid(), signal.SIGTERM)))
+            retries.append(threading.Timer(_RETRY_SECONDS, signal.raise_signal, [signal.SIGTERM]))
             retries[-1].start()
 
     wanted = [

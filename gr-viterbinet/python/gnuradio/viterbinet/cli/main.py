@@ -51,6 +51,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     command = words[0] if words and words[0] in COMMANDS else None
     _prepare_stdout()
+    if "gnuradio.gr" not in sys.modules:  # It reads this on import. Its log would go to stdout.
+        os.environ["GR_CONF_LOG_LOG_LEVEL"] = "off"
     try:
         with clean_interrupts():
             status = _run(command, words)
