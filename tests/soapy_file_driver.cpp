@@ -10,7 +10,7 @@
 //
 // Like a radio, it never ends: silence follows the file.
 //
-// With mode=rtlsdr, hackrf or pluto, it is a model of that radio: see soapy_radio_modes.hpp.
+// With mode=NAME, it is a model of a real radio: see soapy_radio_modes.hpp.
 
 #include "soapy_radio_modes.hpp"
 

@@ -1,16 +1,21 @@
-// The test driver's modes: an RTL-SDR, a HackRF and a Pluto, as awkward as their drivers' source
-// says they are (SoapyRTLSDR with librtlsdr, SoapyHackRF, SoapyPlutoSDR).
+// The test driver's modes: six radios, as awkward as their drivers' source says they are.
 //
 //   mode=rtlsdr   Receives only, in whole buffers. A stop that comes before its reading thread
 //                 runs is lost, and hangs.
 //   mode=hackrf   Sends only whole buffers of 131,072 samples, whatever the flags say. 15 wait in
 //                 the driver and 4 in USB transfers, and closing the stream discards them all.
+//                 Each stop switches off its amplifier and its bias tee (bias_tx=true).
 //   mode=pluto    Sends only whole buffers of 4,096, unless a write ends a burst. 4 wait in the
-//                 kernel, and closing the stream discards them.
+//                 kernel, and closing the stream discards them. It reports no overflow.
+//   mode=lime     Takes 2,040 samples at a time into a FIFO of 4 million, which closing the stream
+//                 discards. It reports no overflow.
+//   mode=sdrplay  Receives only. Its gains are reductions, which SoapySDR adds up as gains.
+//   mode=b200     Takes a bandwidth of 0 as its narrowest filter, 200 kHz.
 //
 // Each has its rates, gains, antennas, converter bits, DC spike and I/Q imbalance. Options:
 //
-//   path=FILE     the air (soapy_air.hpp). FILE.log gets a line for each mishap
+//   path=FILE     the air (soapy_air.hpp). FILE.log gets a line for each mishap, and
+//                 FILE.settings the true gain, the bandwidth and the bias tee at the last start
 //   ppm=N         the oscillator's error, in the carrier and in the sample clock
 //   seed=N        of the noise
 //   hangs=0       only log a lost stop
@@ -27,6 +32,7 @@
 #include <atomic>
 #include <chrono>
 #include <deque>
+#include <map>
 #include <memory>
 #include <mutex>
 #include <thread>
@@ -70,9 +76,19 @@ inline Mode mode_named(const std::string& name)
     if (name == "hackrf")
         return { "HackRF", { "TX/RX", "TX/RX" }, { 61, 116 }, megahertz, Range(0, 7.25e9),
                  131072, 19, false, 20, { 127, { 0.016f, 0.008f }, 0.03f } };
+    const Converter fine{ 2047, { 0.002f, 0.001f }, 0.005f };
     if (name == "pluto")
         return { "PlutoSDR", { "A", "A_BALANCED" }, { 89, 73 }, { Range(65105, 61.44e6) },
-                 Range(70e6, 6e9), 4096, 4, true, 20, { 2047, { 0.002f, 0.001f }, 0.005f } };
+                 Range(70e6, 6e9), 4096, 4, true, 20, fine };
+    if (name == "lime")
+        return { "LimeSDR", { "BAND1", "LNAW" }, { 64, 73 }, { Range(1e5, 61.44e6) },
+                 Range(1e5, 3.8e9), 2040, 2056, true, 1, fine };
+    if (name == "sdrplay")
+        return { "SDRplay", { "", "RX" }, { 0, 48 }, { Range(1e6, 1e6), Range(2e6, 10.66e6) },
+                 Range(1e3, 2e9), 65536, 8, false, 1, fine };
+    if (name == "b200")
+        return { "b200", { "TX/RX", "RX2" }, { 89, 76 }, { Range(62500, 61.44e6) },
+                 Range(70e6, 6e9), 2040, 16, true, 2, fine };
     throw std::runtime_error("no mode " + name);
 }
 
@@ -100,7 +116,7 @@ public:
     void setSampleRate(int, size_t, double hz) override
     {
         const double scaled_crystal = 28.8e6 * (1 << 22); // An RTL-SDR divides it by a multiple of 4.
-        rate = is_rtl() ? scaled_crystal / (4 * std::floor(scaled_crystal / hz / 4)) : hz;
+        rate = is("RTLSDR") ? scaled_crystal / (4 * std::floor(scaled_crystal / hz / 4)) : hz;
     }
 
     RangeList getFrequencyRange(int, size_t) const override { return { mode.frequencies }; }
@@ -108,7 +124,49 @@ public:
     void setFrequency(int, size_t, double hz, const Kwargs&) override { frequency = hz; }
 
     Range getGainRange(int way, size_t) const override { return Range(0, mode.top_gains[way]); }
-    void setGain(int, size_t, double) override {}
+    void setGain(int way, size_t channel, double db) override
+    {
+        if (is("SDRplay"))
+            return Device::setGain(way, channel, db);
+        amplifier = is("HackRF") && db > (way == SOAPY_SDR_TX ? 23 : 51) ? 14 : 0;
+        gain = db - amplifier;
+    }
+
+    // Only the SDRplay's separate gains are modelled.
+    std::vector<std::string> listGains(int, size_t) const override
+    {
+        using Names = std::vector<std::string>;
+        return is("SDRplay") ? Names{ "IFGR", "RFGR" } : Names{};
+    }
+    Range getGainRange(int, size_t, const std::string& name) const override
+    {
+        return name == "IFGR" ? Range(20, 59) : Range(0, 9);
+    }
+    double getGain(int, size_t, const std::string& name) const override
+    {
+        return reductions.at(name);
+    }
+    void setGain(int, size_t, const std::string& name, double db) override
+    {
+        reductions[name] = db;
+        gain = 59 + 9 - reductions["IFGR"] - reductions["RFGR"];
+    }
+
+    void setBandwidth(int, size_t, double hz) override
+    {
+        bandwidth = is("b200") ? std::max(hz, 200e3) : hz;
+    }
+
+    SoapySDR::ArgInfoList getSettingInfo() const override
+    {
+        SoapySDR::ArgInfo setting;
+        setting.key = "bias_tx";
+        return SoapySDR::ArgInfoList(is("HackRF"), setting);
+    }
+    void writeSetting(const std::string&, const std::string& value) override
+    {
+        bias_tee = value == "true";
+    }
 
     size_t getStreamMTU(Stream*) const override { return mode.buffer; }
 
@@ -130,6 +188,8 @@ public:
     {
         due = running_from = now() + START_SECONDS;
         active = true;
+        std::ofstream(path + ".settings")
+            << gain + amplifier << ' ' << (bandwidth ? bandwidth : rate) << ' ' << bias_tee << '\n';
         if (writer && pace != "demand")
             sender = std::thread([this] { drain(); });
         return 0;
@@ -137,12 +197,13 @@ public:
 
     int deactivateStream(Stream*, int, long long) override
     {
-        if (is_rtl() && now() < running_from) {
+        if (is("RTLSDR") && now() < running_from) {
             log("lost stop");
             while (option("hangs", "1") == "1")
                 pause_for(1);
         }
         active = false;
+        amplifier = bias_tee = 0;
         if (sender.joinable())
             sender.join();
         return 0;
@@ -193,7 +254,7 @@ public:
 private:
     static constexpr double START_SECONDS = 0.02;
 
-    bool is_rtl() const { return mode.key == "RTLSDR"; }
+    bool is(const std::string& key) const { return mode.key == key; }
     std::string option(const std::string& key, const std::string& fallback) const
     {
         return args.count(key) ? args.at(key) : fallback;
@@ -247,7 +308,8 @@ private:
         pause_for(result == AirReader::NOT_YET ? 0.005 : due - now());
         if (overflows)
             log("overflow");
-        return has_samples ? 0 : overflows ? SOAPY_SDR_OVERFLOW : SOAPY_SDR_TIMEOUT;
+        const bool reports = overflows && !is("PlutoSDR") && !is("LimeSDR");
+        return has_samples ? 0 : reports ? SOAPY_SDR_OVERFLOW : SOAPY_SDR_TIMEOUT;
     }
 
     const Kwargs args;
@@ -255,6 +317,9 @@ private:
     const std::string path, pace;
     const double clock; // The true rates over the nominal ones.
     double rate = 1e6, frequency = 0, running_from = 0, due = 0;
+    double gain = 0, amplifier = 0, bandwidth = 0; // In dB, dB and Hz.
+    std::map<std::string, double> reductions;
+    bool bias_tee = false;
     std::unique_ptr<AirWriter> writer;
     std::unique_ptr<AirReader> reader;
     Samples buffer; // Being filled by the program, or being handed out to it.

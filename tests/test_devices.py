@@ -16,7 +16,6 @@ import pytest
 import soapy_driver
 from gnuradio import blocks, gr, viterbinet
 from gnuradio.viterbinet.cli import devices, rx
-from gnuradio.viterbinet.cli.iq_tap import IqTap
 from gnuradio.viterbinet.cli.link_options import add_link_arguments, rates_of
 from gnuradio.viterbinet.cli.main import main
 from radio_links import listen
@@ -168,6 +167,21 @@ def test_a_file_arrives_whole_between_modelled_radios(sender, size, freq, listen
     assert set(soapy_driver.log()) == {f"sends at {rates[0]}", f"receives at {rates[1]}"}
 
 
+def test_a_file_leaves_the_deepest_queue_before_tx_ends():
+    data = np.random.default_rng(0).bytes(20_000)  # It lasts longer than the silence after it.
+    Path("file").write_bytes(data)
+    assert on("lime", "tx file --freq 434e6", "pace=real") == 0
+    assert set(soapy_driver.log()) == {"sends at 1000000"}
+    assert on("sdrplay", "rx -o got --freq 434e6 --gain 40") == 0
+    assert Path("got").read_bytes() == data
+    assert settings()[0] == 40  # This radio's own gains run backwards.
+
+
+def test_a_hackrfs_amplifier_and_bias_tee_are_on_when_it_sends():
+    assert on("hackrf", "tx file --freq 434e6 --gain 24", "bias_tx=true") == 0
+    assert settings() == (24, 8e6, 1)
+
+
 def test_the_models_are_as_awkward_as_the_radios():
     from gnuradio import soapy
 
@@ -175,13 +189,19 @@ def test_the_models_are_as_awkward_as_the_radios():
     while "lost stop" not in (soapy_driver.log() if size_of("air.log") else ()):
         source.start()
         source.stop()
-    for mode, count in ("hackrf", 1_000_000), ("pluto", 4000):
+    for mode, count in ("hackrf", 1_000_000), ("pluto", 4000), ("lime", 4_000_000):
         graph = gr.top_block()
         sink = soapy.sink(soapy_driver.device(mode), "fc32", 1, "", "", [""], [""])
         graph.connect(blocks.vector_source_c([0.5], True), blocks.head(8, count), sink)
         graph.run()
         assert soapy_driver.log()[-1] == f"discarded {count} samples of signal"
     assert size_of("air") == 0
+    sink = soapy.sink(soapy_driver.device("hackrf", "bias_tx=true"), "fc32", 1, "", "", [""], [""])
+    sink.set_gain(0, 24)
+    for expected in (24, 1e6, 1), (10, 1e6, 0):
+        sink.start()
+        sink.stop()
+        assert settings() == expected
 
 
 @pytest.mark.parametrize(("mode", "sps"), [("hackrf", 32), ("pluto", 4)])
@@ -275,13 +295,13 @@ def test_ctrl_c_keeps_the_recording_and_names_the_right_settings(capfd, monkeypa
     assert on("pluto", "tx file --freq 434e6 --constellation qpsk") == 0
     count = size_of("air") // 8
 
-    def interrupt_at_the_end(tap, inputs, room, work=IqTap._work):
+    def interrupt_at_the_end(tap, inputs, room, work=rx.IqTap._work):
         written = work(tap, inputs, room)
         if tap.count - written < count <= tap.count:
             os.kill(os.getpid(), signal.SIGINT)
         return written
 
-    monkeypatch.setattr(IqTap, "_work", interrupt_at_the_end)
+    monkeypatch.setattr(rx.IqTap, "_work", interrupt_at_the_end)
     assert on("rtlsdr", "rx -o got --freq 434e6 --record pass --likelihood linear") == 130
     assert "frames do with --constellation qpsk" in capfd.readouterr().err
     recording = sigmffile.fromfile("pass.sigmf-meta")
@@ -304,7 +324,7 @@ def test_a_pause_in_a_pipe_leaves_nothing_in_a_hackrf():
 @pytest.fixture(scope="module")
 def scripts(tmp_path_factory):
     folder = tmp_path_factory.mktemp("scripts")
-    examples = [*ROOT.glob("examples/soapy_*.grc"), ROOT / "examples/uhd_link.grc"]
+    examples = [*ROOT.glob("examples/*soapy*.grc"), ROOT / "examples/uhd_link.grc"]
     environment = os.environ | {"GRC_BLOCKS_PATH": str(ROOT / "gr-viterbinet/grc")}
     command = [sys.executable, which("grcc"), "-o", folder, *examples]
     subprocess.run(command, env=environment, check=True)
@@ -358,6 +378,14 @@ def test_the_soapy_examples_link_modelled_radios(scripts, example, mode, flags):
     script, flags = scripts / "soapy_receiver.py", "--freq 434e6"
     log = run_example(script, flags, lambda: size_of("payloads.bin"), "mode=rtlsdr")
     assert Path("payloads.bin").read_bytes().startswith(text), log
+
+
+def test_the_soapy_examples_open_a_b200s_filter(scripts):
+    script, has_started = scripts / "soapy_transmitter.py", lambda: size_of("air.settings")
+    log = run_example(script, "--freq 434e6 --samp-rate 1e6", has_started, "mode=b200,pace=real")
+    assert has_started() and settings()[1] == 1e6, log
+    for script in scripts.glob("*soapy*.py"):
+        assert re.search(r"set_bandwidth\(0, \w+_rate\)", script.read_text()), script
 
 
 def test_the_examples_have_no_frequency_to_transmit_on(scripts):

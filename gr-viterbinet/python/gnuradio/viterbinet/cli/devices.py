@@ -21,8 +21,7 @@ BUFFER_SAMPLES = 1 << 22
 # Between the start and the stop of a trial stream. A driver can lose a stop that comes before its
 # own thread runs, and then hangs.
 _TRIAL_SECONDS = 0.25
-# A transmitter's queue holds at most this many buffers: a HackRF has 15, and 4 in USB transfers.
-_QUEUE_BUFFERS = 24
+_CLOCK_ERROR = 1e-3  # The most that a radio's clock is slower than ours, with much to spare.
 
 # gr-soapy's Python blocks do not give the driver's key, so a radio behind another driver, such as
 # SoapyRemote, is known by the lowest and highest of its sample rates.
@@ -39,47 +38,38 @@ class Radio:
         freq: In Hz.
         rates: Those wanted. `self.rates` has their baud, at the rate of the connected block.
         gain: In dB. None is the lowest to transmit, and the middle of the range to receive.
+
+    Attributes:
+        buffer_samples: What a transmitter sends at a time: its stream's MTU.
     """
 
     def __init__(
         self, device: str, transmit: bool, freq: float, rates: Rates, gain: float | None
     ) -> None:
-        driver = driver_of(device)
-        from gnuradio import soapy  # Not every build of GNU Radio has it.
-
-        self.name, self.freq, self._transmit = driver, freq, transmit
+        self.name, self.freq, self._transmit = driver_of(device), freq, transmit
+        self.buffer_samples = 1
         try:
             with quiet_logs():
-                make = soapy.sink if transmit else soapy.source
-                self._block = make(device, "fc32", 1, "", "", [""], [""])
-                limits = _limits(self._block.get_sample_rate_range(0))
-                model = _model_of(driver, limits)
-                self._set_rate(rates, limits, model)
-                self._tune(freq, gain)
-                if model != "rtlsdr":  # Once it is open, its stream cannot fail to start.
+                self._open(device, rates, gain)
+                if self._model != "rtlsdr":  # Once it is open, its stream cannot fail to start.
                     self._try_stream()
+                    # A stop undoes settings, such as a HackRF's amplifier and bias tee.
+                    del self._block
+                    self._open(device, rates, gain)
         except ViterbiNetError:
             raise
         except (RuntimeError, ValueError) as error:
             reason = str(error)
             if "no match" in reason:
-                reason = f"no such radio is plugged in, or SoapySDR has no {driver!r} module"
+                reason = f"no such radio is plugged in, or SoapySDR has no {self.name!r} module"
             elif "number of channels" in reason:
                 reason = f"this radio cannot {'transmit' if transmit else 'receive'}"
             raise ViterbiNetError(f"cannot open {device}: {reason}") from error
         self._tap = blocks.copy(gr.sizeof_gr_complex)
         self._tap.set_min_output_buffer(0, BUFFER_SAMPLES)
-        self._stall = _Stall()
-
-    @property
-    def buffer_samples(self) -> int:
-        """What a transmitter sends at a time: the stream's MTU, which gr-soapy keeps here."""
-        return max(int(self._block.max_noutput_items()), 1)
-
-    @property
-    def queue_samples(self) -> int:
-        """Once a transmitter has taken so many more, a sample has left it."""
-        return _QUEUE_BUFFERS * self.buffer_samples
+        self._moved, self._has_stalled = 0, False
+        self._moved_at = math.inf  # When the count last rose, or had no reason to.
+        self._drained_at = 0.0  # By then, a transmitter will have sent all that it has taken.
 
     def connect(self, top: gr.top_block, block: Any) -> None:
         """Join the radio to the block that feeds it, or that it feeds."""
@@ -98,27 +88,56 @@ class Radio:
             time.sleep(0.01)
         return self.error is None
 
+    def has_sent(self, count: int) -> bool:
+        """Whether a transmitter's first `count` samples have left it, however deep its queue.
+
+        No driver tells that, so each sample that it takes is allowed its own duration.
+        """
+        behind = self._moved - count
+        return behind >= 0 and time.monotonic() > self._drained_at - behind / self._samp_rate
+
     @property
     def error(self) -> Exception | None:
-        """gr-soapy retries for ever when a radio is unplugged, so a stall counts as an error."""
-        moved = self.count()
+        """gr-soapy retries for ever when a radio is unplugged, so a stall counts as an error.
+
+        Read this several times a second, since it also keeps the time for `has_sent`.
+        """
+        moved, now = self.count(), time.monotonic()
         if self._transmit:  # A radio that is only waiting for the flowgraph has not stalled.
             awaited = moved < self._tap.nitems_written(0)
         else:
             awaited = moved == self._tap.nitems_read(0)
-        if not self._stall.check(moved, awaited):
+        if moved != self._moved:
+            seconds = (1 + _CLOCK_ERROR) * (moved - self._moved) / self._samp_rate
+            self._drained_at = max(self._drained_at, now) + seconds
+        if moved != self._moved or not awaited or now < self._moved_at:
+            self._moved, self._moved_at = moved, now
+        self._has_stalled |= now - self._moved_at > _STALL_SECONDS
+        if not self._has_stalled:
             return None
         verb = "taken" if self._transmit else "delivered"
         return ViterbiNetError(f"the radio has {verb} no samples for {_STALL_SECONDS:g} s")
 
-    def _set_rate(self, rates: Rates, limits: Limits, model: str) -> None:
+    def _open(self, device: str, rates: Rates, gain: float | None) -> None:
+        from gnuradio import soapy  # Not every build of GNU Radio has it.
+
+        make = soapy.sink if self._transmit else soapy.source
+        self._block = make(device, "fc32", 1, "", "", [""], [""])
+        limits = _limits(self._block.get_sample_rate_range(0))
+        span = (min(limits)[0], max(limits)[1]) if limits else (0.0, 0.0)
+        self._model = _KNOWN_BY_RATES.get(span, self.name)
+        self._set_rate(rates, limits)
+        self._tune(self.freq, gain)
+
+    def _set_rate(self, rates: Rates, limits: Limits) -> None:
         wanted = rates.samp_rate or 0.0
-        asked = suitable_rate(rates, limits, model) if rates.is_negotiable else wanted
+        asked = suitable_rate(rates, limits, self._model) if rates.is_negotiable else wanted
         _check_range("--samp-rate", asked, limits)
         self._block.set_sample_rate(0, asked)
         actual = float(self._block.get_sample_rate(0)) or asked
         if math.isclose(actual, asked, rel_tol=1e-6):  # Far less than a crystal's error.
             actual = asked
+        self._samp_rate = actual
         decimates = rates.is_negotiable and not self._transmit
         self._decimation = max(int(actual / wanted), 1) if decimates else 1
         self.rates = rates if actual == wanted else rates.at(actual / self._decimation)
@@ -138,7 +157,9 @@ class Radio:
         _check_range("--gain", gain, gains)
         if not self._transmit and block.has_gain_mode(0):
             block.set_gain_mode(0, False)  # Automatic gain would step in the middle of frames.
-        block.set_gain(0, gain)
+        # An SDRplay has only gain reductions, IFGR and RFGR, which SoapySDR adds up as gains.
+        is_reduction = {name[-2:] for name in block.list_gains(0)} == {"GR"}
+        block.set_gain(0, lowest + highest - gain if is_reduction else gain)
         self.tuning = f"{freq / 1e6:.9g} MHz, gain {gain:g} dB"
 
     def _try_stream(self) -> None:
@@ -148,6 +169,7 @@ class Radio:
             time.sleep(0 if self._transmit else _TRIAL_SECONDS)
         finally:
             self._block.stop()
+        self.buffer_samples = max(int(self._block.max_noutput_items()), 1)
 
 
 def suitable_rate(rates: Rates, limits: Limits, model: str) -> float:
@@ -161,31 +183,12 @@ def suitable_rate(rates: Rates, limits: Limits, model: str) -> float:
     return max((high for _, high in limits), default=target)
 
 
-def _model_of(driver: str, limits: Limits) -> str:
-    span = (min(limits)[0], max(limits)[1]) if limits else (0.0, 0.0)
-    return _KNOWN_BY_RATES.get(span, driver)
-
-
 def _decimator(decimation: int) -> list[Any]:
     """A low-pass filter that keeps 80% of the narrower band flat and free of aliases."""
     if decimation == 1:
         return []
     taps = gr_filter.firdes.low_pass_2(1, decimation, 0.5, 0.2, 60)
     return [gr_filter.fir_filter_ccf(decimation, taps)]
-
-
-class _Stall:
-    """Notices that a count which should rise has stood still. Once noticed, it stays so."""
-
-    def __init__(self) -> None:
-        self._count, self._since, self._stalled = -1, 0.0, False
-
-    def check(self, count: int, awaited: bool) -> bool:
-        now = time.monotonic()
-        if count != self._count or not awaited:
-            self._count, self._since = count, now
-        self._stalled |= now - self._since > _STALL_SECONDS
-        return self._stalled
 
 
 def driver_of(device: str) -> str:

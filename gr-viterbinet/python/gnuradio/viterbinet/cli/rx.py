@@ -3,23 +3,27 @@
 import argparse
 import os
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
+from datetime import datetime, timezone
 from typing import Any
 
+import numpy as np
 from gnuradio import gr
 
 from ..base.arrays import SAMPLE_TYPES, Array
-from ..base.errors import require
+from ..base.errors import ViterbiNetError, require
+from ..blocks.guard import GuardedBlock
 from ..blocks.radio_receiver import radio_receiver
 from ..blocks.receiver import receiver
 from ..framing.link import LinkFormat
 from ..likelihoods import kinds
+from ..recordings.encoding import FORMATS, kind_of
 from ..recordings.reading import open_recording
 from ..recordings.streams import STANDARD, check_output
-from .devices import Radio, driver_of
+from ..recordings.writing import write_recording
+from .devices import BUFFER_SAMPLES, Radio, driver_of
 from .file_blocks import ChunkSource
-from .iq_tap import IqTap, record_path, recorded
 from .link_options import (
     add_link_arguments,
     carrier_offset_of,
@@ -96,7 +100,7 @@ def _from_recording(arguments: argparse.Namespace, frame_format: LinkFormat) -> 
 
 
 def _from_radio(arguments: argparse.Namespace, frame_format: LinkFormat) -> int:
-    record = None if arguments.record is None else record_path(arguments.record)
+    record = None if arguments.record is None else _record_path(arguments.record)
     _check_outputs(arguments, record, ())
     rates = rates_of(arguments)
     offset = carrier_offset_of(arguments, rates)
@@ -116,7 +120,7 @@ def _from_radio(arguments: argparse.Namespace, frame_format: LinkFormat) -> int:
         if radio.wait_for_samples():
             print(f"listening {tuning}", file=sys.stderr, flush=True)
 
-    keeping = recorded(tap, radio, record, f"Received {tuning}") if record else nullcontext()
+    keeping = _recorded(tap, radio, record, f"Received {tuning}") if record else nullcontext()
     with keeping, _saving_model(block, arguments.save_model):
         return reception.run(
             [radio, tap], radio.count, until=lambda: reception.is_over(patience), started=announce
@@ -163,3 +167,61 @@ def _rehearse(arguments: argparse.Namespace, frame_format: LinkFormat, sps: floa
     chosen = arguments.likelihood
     for likelihood in ("density", chosen) if chosen == "auto" else (chosen,):
         rehearse_radio(frame_format, sps, memory=arguments.memory, likelihood=likelihood)
+
+
+class IqTap(GuardedBlock):
+    """Shows its input to each of `readers`, and then passes it on.
+
+    Unlike a sink beside the receiver, it has seen every sample that the receiver has.
+    """
+
+    def __init__(self) -> None:
+        super().__init__("tap", [np.complex64], [np.complex64])
+        self.set_min_output_buffer(0, BUFFER_SAMPLES)
+        self.readers: list[Callable[[Array], object]] = []
+        self.count = 0
+
+    def _work(self, inputs: list[Array], room: Array) -> int:
+        samples = inputs[0][: len(room)]
+        for read in self.readers:
+            read(samples)
+        room[: len(samples)] = samples
+        self.consume(0, len(samples))
+        self.count += len(samples)
+        return len(samples)
+
+
+def _record_path(name: str) -> str:
+    """A name with no recording's extension stands for a SigMF pair."""
+    require(name != STANDARD, "--record needs a file's name")
+    kind = None
+    with suppress(ViterbiNetError):
+        kind = kind_of(name, None)
+    require(kind not in FORMATS or FORMATS[kind].is_complex, f"{name} cannot hold IQ: use .sigmf")
+    return name if kind else f"{name}.sigmf-meta"
+
+
+@contextmanager
+def _recorded(tap: IqTap, radio: Radio, path: str, description: str) -> Iterator[None]:
+    """Record what passes `tap`. The file is kept after Ctrl-C or a failure to decode, too."""
+    began = datetime.now(timezone.utc).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
+    ending: BaseException | None = None
+    with write_recording(
+        path,
+        None,
+        "complex",
+        radio.rates.samp_rate,
+        description,
+        inputs=(),
+        frequency=radio.freq,
+        fields={"core:hw": radio.name, "core:datetime": began},
+    ) as write:
+        tap.readers.append(write)
+        try:
+            yield
+        except (KeyboardInterrupt, ViterbiNetError, OSError) as error:
+            if tap.error or not tap.count:
+                raise
+            ending = error
+    if ending:
+        raise ending

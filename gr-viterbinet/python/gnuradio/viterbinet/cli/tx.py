@@ -3,6 +3,7 @@
 import argparse
 import math
 import sys
+import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -35,7 +36,8 @@ from .link_options import (
     rates_of,
 )
 
-_SILENCE_SECONDS = 0.5  # For a radio to settle in, and for our buffers to fill.
+_SILENCE_SECONDS = 0.5  # For a radio to settle in, and for its latency.
+_POLL_SECONDS = 0.02
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -173,24 +175,27 @@ def _sample_type(arguments: argparse.Namespace, frame_format: LinkFormat, rates:
 class _Padding(StreamBlock):
     """Puts silence before and after the signal. `count` is the signal's samples so far.
 
-    A driver discards its queue when the stream closes, so the silence after is the longer of
-    `_SILENCE_SECONDS` and that queue. Both are whole buffers, which keeps bursts in step with them.
+    A driver discards its queue when the stream closes, so this block ends only once the signal and
+    the silence have left the radio. Silence is whole buffers, which keeps bursts in step with them.
     """
 
     def __init__(self, radio: Radio) -> None:
         super().__init__("padding", np.complex64, np.complex64, tag_rate=None)
         size = radio.buffer_samples
         length = math.ceil(_SILENCE_SECONDS * (radio.rates.samp_rate or 0) / size) * size
-        self._before = np.zeros(length, np.complex64)
-        self._after = np.zeros(max(length, radio.queue_samples), np.complex64)
+        self._radio, self._silence = radio, np.zeros(length, np.complex64)
         self.count = 0
 
     def _process(self, items: Array) -> Outputs:
         signal = items.copy()
         if not self.count:
-            yield self._before
+            yield self._silence
         yield signal
         self.count += len(signal)
 
     def _finish(self) -> Outputs:
-        yield self._after
+        yield self._silence
+        yield self._silence  # The radio is stopped during this one, so it never runs dry.
+        while not self._radio.has_sent(self.count + 2 * len(self._silence)):
+            time.sleep(_POLL_SECONDS)
+            yield None
