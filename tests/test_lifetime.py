@@ -46,3 +46,32 @@ def test_a_block_that_moved_to_another_flowgraph_outlives_its_first():
     third, sink = channel_into_sink(channel)
     third.run()
     assert len(sink.data()) == 1000
+
+
+COLLECTED_BY_ITS_OWN_BLOCK = """
+import gc, threading
+from gnuradio import blocks, gr, viterbinet
+
+dropped, collecting = threading.Event(), threading.Event()
+
+
+class Format(viterbinet.LinkFormat):
+    def encode(self, *arguments, **options):
+        if dropped.is_set() and not collecting.is_set():
+            threading.Timer(0.2, collecting.set).start()
+            gc.collect()
+        return super().encode(*arguments, **options)
+
+
+graph, encoder = gr.top_block(), viterbinet.frame_encoder(Format(), source="stream")
+graph.connect(blocks.null_source(1), encoder, blocks.null_sink(4))
+graph.itself = graph
+graph.start()
+del graph
+dropped.set()
+collecting.wait()
+"""
+
+
+def test_a_program_may_end_while_a_block_is_collecting_its_own_flowgraph():
+    subprocess.run([sys.executable, "-c", COLLECTED_BY_ITS_OWN_BLOCK], check=True, timeout=100)

@@ -10,6 +10,7 @@ GNU Radio's own destructor would also wait for a running flowgraph while it hold
 Python blocks need in order to stop. Here the flowgraph is stopped first, as it is at exit.
 """
 
+import atexit
 import inspect
 import threading
 import weakref
@@ -21,7 +22,8 @@ from gnuradio import gr
 
 # The longest that dropping a flowgraph waits for it to stop. The garbage collector may be running
 # in one of that flowgraph's own threads, which cannot stop until it returns.
-_PATIENCE_SECONDS = 5
+_PATIENCE_SECONDS = 3
+_EXIT_SECONDS = 60  # The same at exit, when a block may be in the middle of compiling.
 
 _NODE = "_viterbinet_node"  # The attribute in which a block or a flowgraph has its `_Node`.
 
@@ -35,11 +37,13 @@ class _Node:
         self.release = release
         self.parents: set[_Node] = set()
         self.children: set[_Node] = set()
-        self.is_closed = False
+        self.closed = threading.Event()
         self.close: Callable[[], object] = lambda: None
 
     def is_unused(self) -> bool:
-        return all(one.is_unused() for one in self.parents) if self.parents else self.is_closed
+        if self.parents:
+            return all(parent.is_unused() for parent in self.parents)
+        return self.closed.is_set()
 
     def release_if_unused(self) -> None:
         if self.release and self.is_unused():
@@ -49,6 +53,7 @@ class _Node:
 
 
 _UNKNOWN_PARENT = _Node()
+_open_flowgraphs: set[_Node] = set()
 
 
 def release_with_flowgraphs(block: Any, release: Callable[[], None] | None) -> None:
@@ -88,6 +93,7 @@ def _new_node(parent: gr.hier_block2) -> _Node:
     if isinstance(parent, gr.top_block):
         node = vars(parent)[_NODE] = _Node()
         node.close = weakref.finalize(parent, _close_in_thread, parent._impl, node)
+        _open_flowgraphs.add(node)
     else:
         release_with_flowgraphs(parent, None)
     return vars(parent)[_NODE]
@@ -110,5 +116,14 @@ def _close(flowgraph: Any, node: _Node) -> None:
             gr.top_block_unlock_unlocked(flowgraph)
     gr.top_block_wait_unlocked(flowgraph)
     with _lock:
-        node.is_closed = True
+        node.closed.set()
+        _open_flowgraphs.discard(node)
         node.release_if_unused()
+
+
+@atexit.register
+def _close_all() -> None:
+    """A block that calls into Python while the interpreter ends aborts the process."""
+    for node in list(_open_flowgraphs):
+        node.close()
+        node.closed.wait(_EXIT_SECONDS)  # Another thread may have begun to close it.
