@@ -14,10 +14,10 @@ parameters:
     label: Constellation
     dtype: enum
     default: bpsk
-    options: [bpsk, ook, 4pam, 8pam, 16pam, qpsk, 8psk, 16qam, object]
-    option_labels: [BPSK, OOK, 4-PAM, 8-PAM, 16-PAM, QPSK, 8PSK, 16-QAM, Constellation Object]
+    options: [bpsk, ook, 4pam, 8pam, 16pam, qpsk, 8psk, 16qam, 64qam, object]
+    option_labels: [BPSK, OOK, 4-PAM, 8-PAM, 16-PAM, QPSK, 8PSK, 16-QAM, 64-QAM, Constellation Object]
     option_attributes:
-        order: [2, 2, 4, 8, 16, 4, 8, 16, 0]
+        order: [2, 2, 4, 8, 16, 4, 8, 16, 64, 0]
 -   id: constellation_object
     label: Constellation Object
     dtype: raw

@@ -12,6 +12,8 @@ from .errors import ViterbiNetError, require
 # QPSK, 8PSK and 16-QAM are in the order of GNU Radio's constellation objects.
 _QAM_REAL = np.array([1, -1, 3, -3, -3, 3, -1, 1, -3, 3, -1, 1, 1, -1, 3, -3])
 _QAM_IMAG = np.array([-1, -1, -3, -3, -1, -1, -3, -3, 3, 3, 1, 1, 3, 3, 1, 1])
+# In 64-QAM the first three bits choose I and the last three choose Q, each in a Gray code.
+_GRAY_LEVELS = np.array([-7, -5, -1, -3, 7, 5, 1, 3])
 _NAMED = {
     "bpsk": np.array([-1, 1]),
     "ook": np.array([0, 1]),
@@ -21,6 +23,7 @@ _NAMED = {
     "qpsk": np.array([-1 - 1j, 1 - 1j, -1 + 1j, 1 + 1j]) / np.sqrt(2),
     "8psk": np.exp(1j * np.pi / 8 * np.array([1, 7, 15, 9, 3, 5, 13, 11])),
     "16qam": (_QAM_REAL + 1j * _QAM_IMAG) / np.sqrt(10),
+    "64qam": (_GRAY_LEVELS[:, None] + 1j * _GRAY_LEVELS).ravel() / np.sqrt(42),
 }
 NAMES = tuple(_NAMED)
 
