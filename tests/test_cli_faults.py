@@ -60,7 +60,8 @@ def present():
 
 def one_line(capfd):
     out, err = capfd.readouterr()
-    assert out == "" and err.count("\n") == 1, (out, err)
+    assert all(" samples " in line or " symbols of " in line for line in out.splitlines()), out
+    assert err.count("\n") == 1, err
     return err
 
 

@@ -1,6 +1,7 @@
 """The command line's readers and writers, against NumPy, soundfile and the sigmf package."""
 
 import json
+import os
 import tarfile
 from itertools import pairwise
 
@@ -9,10 +10,10 @@ import pytest
 import sigmf
 import soundfile
 from gnuradio.viterbinet import ViterbiNetError
+from gnuradio.viterbinet.recordings.choice import Choice
 from gnuradio.viterbinet.recordings.encoding import FORMATS
 from gnuradio.viterbinet.recordings.labels.symbol_files import read_symbols
 from gnuradio.viterbinet.recordings.reading import open_recording
-from gnuradio.viterbinet.recordings.signals import Choice
 from gnuradio.viterbinet.recordings.streams import check_output
 from gnuradio.viterbinet.recordings.writing import write_recording
 from hypothesis import given, settings
@@ -118,7 +119,7 @@ def test_sigmf_may_describe_another_file_with_a_header_and_trailer(tmp_path):
     [
         ({}, "unknown datatype"),
         ({"datatype": "cf17"}, "unknown datatype"),
-        ({"datatype": "cf32_le", "num_channels": 2}, "more than one channel"),
+        ({"datatype": "cf32_le", "num_channels": 0}, "0 channels"),
         ({"datatype": "cf32_le", "sample_rate": "fast"}, "sample rate"),
         ({"datatype": "cf32_le", "sample_rate": -1}, "sample rate"),
         ({"datatype": "cf32_le", "trailing_bytes": 10**9}, "no samples"),
@@ -128,6 +129,31 @@ def test_sigmf_may_describe_another_file_with_a_header_and_trailer(tmp_path):
 def test_wrong_sigmf_metadata_is_refused(tmp_path, fields, cause):
     with pytest.raises(ViterbiNetError, match=cause):
         read(write_pair(tmp_path, IQ.tobytes(), **fields))
+
+
+def test_a_sigmf_channel_is_chosen_by_its_number(tmp_path):
+    both = np.c_[IQ, IQ[::-1]].tobytes()
+    pair = write_pair(tmp_path, both, datatype="cf32_le", num_channels=2)
+    assert np.array_equal(read(f"{pair}:2"), IQ[::-1])
+    with pytest.raises(ViterbiNetError, match="holds 1, 2: name the samples"):
+        read(pair)
+
+
+@pytest.mark.parametrize("extension", ["wav", "npy", "mat", "csv", "bin", "cf32", "sigmf-data"])
+def test_format_holds_whatever_the_extension(tmp_path, extension):
+    (PAIRS * 2**15).astype("<i2").tofile(path := tmp_path / f"a.{extension}")
+    assert np.allclose(read(path, "ci16"), IQ, atol=1e-4)
+    paired = open_recording(str(path), "i16", Choice(iq=True))
+    assert paired.count == len(IQ) and np.array_equal(paired.head(999), read(path, "ci16"))
+
+
+def test_a_pipe_is_read_with_pauses_and_without_posix_calls(tmp_path, monkeypatch):
+    os.mkfifo(path := tmp_path / "pipe")
+    monkeypatch.delattr(os, "O_NONBLOCK")
+    chunks = open_recording(str(path), "cf32").chunks()
+    assert len(next(chunks)) == 0  # Nothing has opened the other end yet.
+    path.write_bytes(IQ.tobytes())
+    assert np.array_equal(np.concatenate(list(chunks)), IQ)
 
 
 def test_a_compressed_archive_is_not_read_as_if_it_were_plain(tmp_path):
@@ -174,8 +200,8 @@ def test_symbols_are_read_up_to_a_limit_and_counted(tmp_path):
     np.arange(9, dtype=np.uint8).tofile(tmp_path / "a.u8")
     np.save(tmp_path / "a.npy", np.arange(9))
     for name in ("a.u8", "a.npy"):
-        sent = read_symbols(str(tmp_path / name), 4, Choice(symbols=True))
-        assert (sent.values.tolist(), sent.count) == ([0, 1, 2, 3], 9)
+        sent, values = read_symbols(str(tmp_path / name), 4, Choice(symbols=True))
+        assert (values.tolist(), sent.count) == ([0, 1, 2, 3], 9)
 
 
 @pytest.mark.parametrize("kind", ["npy", "wav", "sigmf", "sigmf-meta"])

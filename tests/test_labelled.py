@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from gnuradio.viterbinet import ViterbiNetError
 from gnuradio.viterbinet.base.constellation import Constellation
+from gnuradio.viterbinet.recordings.choice import Choice
 from gnuradio.viterbinet.recordings.export import write_export
 from gnuradio.viterbinet.recordings.labelled import LabelledSource, read_labelled
 
@@ -46,7 +47,7 @@ def capture(points, sps=1, taps=ECHO, carrier=None, snr_db=15, ppm=0):
 
 
 def read(symbols, samples="rx.npy", **stated):
-    return read_labelled(LabelledSource(samples, symbols, **stated), 200_000)
+    return read_labelled(LabelledSource(samples, symbols, **stated), 200_000, print)
 
 
 def assert_lined_up(found, sent):
@@ -54,7 +55,7 @@ def assert_lined_up(found, sent):
     assert len(found.symbols) == pytest.approx(len(sent), abs=1)
     assert len(found.samples) == pytest.approx(len(sent) * found.sps, abs=found.sps)
     inner = found.symbols[2 : len(sent) - 3]
-    assert any(np.array_equal(inner, sent[slip:][: len(inner)]) for slip in range(5)), found.notes
+    assert any(np.array_equal(inner, sent[slip:][: len(inner)]) for slip in range(5))
 
 
 @pytest.mark.parametrize(
@@ -68,6 +69,7 @@ def assert_lined_up(found, sent):
         ("qpsk", lambda k: k + 1, "qpsk"),
         ("qpsk", lambda k: points_of("qpsk")[k] * np.exp(-0.25j * np.pi), None),
         ("8psk", lambda k: points_of("8psk")[k].round(2), None),
+        ("64qam", lambda k: points_of("64qam")[k] * 42**0.5, None),
         ("16qam", lambda k: points_of("16qam")[k] * 10**0.5, None),
     ],
 )
@@ -91,12 +93,10 @@ def test_bits_as_they_are_typed(joint):
 
 def test_symbols_that_could_be_misread_are_named():
     capture(2.0 * (sent := random_symbols(600)) - 1)
-    np.savetxt("bits.txt", sent)
-    assert "only 2 of the 4" in read("bits.txt", constellation="4pam").notes[0]
     for values, stated, cause in (
         (2.0 * sent - 1, "4pam", r"2 values \(-1, 1\): check --constellation"),
         (random_symbols(600, 4), None, "indices from 0 to 1"),
-        (np.r_[sent[:9], np.nan, sent[10:]], None, "no number for symbol 10"),
+        (sent, "4pam", "holds bits, and not symbols of 4pam"),
     ):
         np.savetxt("tx.txt", values)
         with pytest.raises(ViterbiNetError, match=cause):
@@ -142,7 +142,7 @@ def test_files_of_one_length_stay_as_they_are(delay):
     (sent := prbs((6, 7), COUNT).astype(np.uint8)).tofile("tx.u8")
     capture(np.roll(2.0 * sent - 1, delay))
     found = read("tx.u8")
-    assert np.array_equal(found.symbols, sent) and len(found.samples) == COUNT and not found.notes
+    assert np.array_equal(found.symbols, sent) and len(found.samples) == COUNT
 
 
 @pytest.mark.parametrize("kept", [100, COUNT // 2])
@@ -196,6 +196,46 @@ def test_another_sequence_is_not_mistaken_for_the_named_one(name):
             read(name)
 
 
+def test_unknown_symbols_keep_their_places():
+    sent = random_symbols(600, 4)
+    capture(points_of("4pam")[sent])
+    expected = np.where(np.arange(600) % 100 // 30 == 1, sent, np.nan)
+    np.savetxt("tx.txt", 2 * expected - 3)
+    np.testing.assert_array_equal(read("tx.txt").symbols, expected)
+
+
+def test_what_was_read_is_said_before_a_failure(capsys):
+    capture(2.0 * random_symbols(1000) - 1, sps=4)
+    np.savez("run.npz", a=np.load("rx.npy"), b=np.load("rx.npy"), fs=1e6)
+    with pytest.raises(ViterbiNetError, match=r"prbs7 is not in run\.npz:b .* --column a"):
+        read("prbs7", "run.npz:b", baud=1e6, samp_rate=4e6)
+    assert capsys.readouterr().out == "run.npz:b: 4,000 real samples at 4,000,000 Hz\n"
+
+
+def test_interleaved_i_and_q_do_not_pass_for_one_signal():
+    (sent := random_symbols(1000)).tofile("tx.u8")
+    capture(2.0 * sent - 1, sps=4, carrier=0.01)
+    (iq := np.complex64(np.load("rx.npy") - 0.06)).tofile("rx.f32")
+    with pytest.warns(UserWarning, match="give --iq"):
+        read("tx.u8", "rx.f32", sps=8)
+    found = read("tx.u8", "rx.f32", sps=4, samples_choice=Choice(iq=True))
+    assert np.array_equal(found.samples, iq)
+
+
+def test_the_bits_of_four_levels_do_not_pass_for_bpsk():
+    np.savetxt("tx.txt", bits := prbs((5, 9), 4000))
+    capture(points_of("4pam")[2 * bits[::2] + bits[1::2]])
+    with pytest.warns(UserWarning, match="bits of 4 levels"):
+        read("tx.txt")
+
+
+def test_neighbours_in_64qam_differ_by_one_bit():
+    qam = Constellation.of("64qam")
+    first, second = np.nonzero(np.isclose(abs(qam.points[:, None] - qam.points), 2 / 42**0.5))
+    assert len(first) == 2 * 2 * 7 * 8 and qam.power == pytest.approx(1)
+    assert ((qam.bits[first] ^ qam.bits[second]).sum(axis=1) == 1).all()
+
+
 def test_an_export_states_all_that_training_needs():
     sent, qpsk = random_symbols(500, 4), Constellation.of("qpsk")
     capture(qpsk.points[sent], sps=2, carrier=0)
@@ -231,7 +271,7 @@ def test_a_prbs_with_more_bits_a_symbol_does_not_pass_for_bpsk(name, recwarn):
     bits = np.reshape(prbs((6, 7), COUNT * width), (-1, width))
     samples = np.convolve(points[bits @ (1 << np.arange(width)[::-1])], [1, 0.3])
     np.save("y.npy", samples + np.random.default_rng(0).normal(0, 0.05, len(samples)))
-    read_labelled(LabelledSource("y.npy", "prbs7", name), COUNT)
+    read("prbs7", "y.npy", constellation=name)
     assert not recwarn
-    read_labelled(LabelledSource("y.npy", "prbs7"), COUNT)
+    read("prbs7", "y.npy")
     assert [str(one.message).split()[-1] for one in recwarn] == [name] * (name != "bpsk")

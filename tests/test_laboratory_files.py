@@ -1,16 +1,21 @@
 """Samples and taps as oscilloscopes, MATLAB, NumPy and spreadsheets save them."""
 
+import struct
+import sys
 import tracemalloc
 from pathlib import Path
 
 import h5py
 import numpy as np
+import pmt
 import pytest
+import soundfile
+from gnuradio import blocks, gr
 from gnuradio.viterbinet import ViterbiNetError
-from gnuradio.viterbinet.recordings import matlab_files
+from gnuradio.viterbinet.recordings import arrays
+from gnuradio.viterbinet.recordings.choice import Choice
 from gnuradio.viterbinet.recordings.labels.symbol_files import read_symbols
 from gnuradio.viterbinet.recordings.reading import open_recording
-from gnuradio.viterbinet.recordings.signals import Choice
 from gnuradio.viterbinet.recordings.tap_table import read_taps
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
@@ -71,6 +76,16 @@ SCOPES = {
     "siglent": table("Record Length,Analog:300\nSource,CH1\nSecond,Value\n", "{t:.11f},{v}"),
     "units below": table("Time;Channel A\n(ns);(V)\n\n", "{ns:.2f};{v}").replace(".", ","),
     "numpy": table("# time (ns) volts\n", "{ns:.1f} {v:.18e}"),
+    "any label": table("Zeit,U\n", "{t},{v}"),
+    "in a unit": table("in s,C1 in V\n", "{t},{v}"),
+    "spelled out": table("elapsed [nanoseconds]\tout\n", "{ns:.0f}\t{v}"),
+    "no header": table("", "{t},{v}"),
+    "rounded times": table("Time,CH1\n", "{t:.8f},{v}"),
+    "units in cells": table("Time,CH1\n", "{ns:.0f} ns,{v}e3 mV"),
+    "full-width": table("Time,CH1\n", "{t},{v}").translate({k: k + 0xFEE0 for k in range(44, 58)}),
+    "a stated rate": table("#Sample rate: 500 MSa/s\n#Samples: 300\n", "{v}"),
+    "an interval in units": table("Time interval :;0,002uS\n", "{k};{v}"),
+    "saved at a lower rate": table("Sample Rate,2.5e9\nTime (s),CH1\n", "{t},{v}"),
     "a count above": table("300\nTime\tCH1\n", "{t}\t{v}"),
 }
 
@@ -95,6 +110,8 @@ def test_any_encoding_and_line_end(encoding, ending):
         (table("", "{v}"), VOLTS),
         (table("", "{v}").replace(".", ","), VOLTS),
         (table("", "{t} {v}"), VOLTS),
+        (table("NaN\n", "{v}"), np.r_[np.nan, VOLTS]),
+        (table("", "{v} V").replace(".", ","), VOLTS),
         (table(",0\n", "{k},{v}"), VOLTS),
         (table("Points,300\nwhen,volts\n", "2024-01-31 10:00:00.{k:03},{v}"), VOLTS),
         (table("Time,CH1\n", "-4.00E+00,{v}"), VOLTS),
@@ -132,14 +149,16 @@ def test_several_channels_are_listed_and_chosen():
         (table("t,v\n", "{t},{v}") + "1e-6,oops\n", "line 302 has 'oops'"),
         (table("t,v\n", "{t},{v}") + "1e-6,0,5\n", "line 302 has 3 values"),
         (table("t,v\n", "{t},{v}") + "1e-6", "line 302 has 1 values"),
-        (table("", "{v} mV;"), "not a number"),
+        (table("", "{v} kg;"), "not a number"),
         (table("", "{t},{v}") + "\0\1", "not text"),
         ("1,5\n0,25\n2,75\n" * 20, "decimal"),
         (table("t,v\n0,about 1\n", "{t},{v}"), "line 2 has 'about 1'"),
         (table("time\n", "{t}"), "only time"),
+        (table("a,b\n", "{w},{v} kg"), "line 2 has .* kg"),
+        ('n,counts\n0,566\n1,"2,881"\n2,-594\n3,"1,204"\n4,310\n', "thousands"),
         ("1," * (5 << 20), "line of over 8 MiB"),
     ],
-    ids=range(9),
+    ids=range(11),
 )
 def test_bad_text_names_its_cause(text, cause):
     with pytest.raises(ViterbiNetError, match=cause):
@@ -218,7 +237,8 @@ def test_variables_are_told_apart(name):
     beside = {"fs": 5e8, "note": "a long remark " * 9, "h": np.array([1, 0.5]), "t": TIMES}
     SAVERS[name](name, {"y": IQ[:, None], "a": LEVELS, **beside})
     assert_holds(name, IQ)
-    assert np.array_equal(read_symbols(name, 999, SYMBOLS).values, LEVELS)
+    assert open_recording(name).samp_rate == 5e8
+    assert np.array_equal(read_symbols(name, 999, SYMBOLS)[1], LEVELS)
     SAVERS[name](name := f"two{name}", {"near": VOLTS, "far": np.c_[TIMES, OTHER]})
     with pytest.raises(ViterbiNetError, match="name the samples"):
         open_recording(name)
@@ -232,6 +252,7 @@ def test_a_struct_is_searched(name):
     SAVERS[name](name, {"Channel_1": {"Data": counts, "XInc": 2e-9}, "Frame": {"Model": "DSO"}})
     assert_holds(name, counts)
     assert_holds(f"{name}:Channel_1.Data", counts)
+    assert open_recording(name).samp_rate == 5e8
 
 
 @pytest.mark.parametrize("order", "CF")
@@ -242,8 +263,150 @@ def test_a_matrix_has_time_along_its_longer_axis(order, turn):
     assert_holds("a.npy", IQ, is_complex=True)
 
 
+@pytest.mark.parametrize(
+    "beside",
+    [{"Tinterval": 2e-9}, {"dt_ns": 2}, {"Fs_GHz": 0.5, "Ts": 1e-6}, {"x": TIMES.astype("f4")}],
+    ids=lambda beside: "+".join(beside),
+)
+def test_a_rate_is_found_among_the_variables(beside):
+    savemat("a.mat", {"A": VOLTS, "Length": 300, **beside})
+    assert open_recording("a.mat").samp_rate == 5e8
+
+
+def test_each_channel_of_an_hdf5_file_has_its_own_interval():
+    with h5py.File("a.h5", "w") as file:
+        for number, values in ((1, VOLTS), (2, OTHER)):
+            file[f"Waveforms/Channel {number}/Data"] = values
+            file[f"Waveforms/Channel {number}"].attrs["XInc"] = number * 1e-9
+    assert_holds("a.h5:/Waveforms/Channel 2/Data", OTHER)
+    assert [open_recording(f"a.h5:{number}").samp_rate for number in (1, 2)] == [1e9, 5e8]
+
+
+def test_times_of_day_give_a_rate():
+    saved(table("when,volts\n", "2024-01-31 10:00:00.{k:03},{v}"))
+    assert open_recording("a.csv").samp_rate == 1000
+
+
+def test_a_signal_is_named_as_it_is_headed():
+    saved(table("time\tV(in)\tV(out)\n", "{t}\t{w}\t{v}"))
+    for name in ("V(out)", "v(OUT)", "3"):
+        assert_holds("a.csv", VOLTS, name=name)
+    with pytest.raises(ViterbiNetError, match=r"has no 'V\(mid\)'"):
+        open_recording("a.csv:V(mid)")
+
+
+@pytest.mark.parametrize("steps", [1, 5])
+def test_a_coarse_channel_does_not_lose_to_an_idle_one(steps):
+    coarse = np.sign(VOLTS) if steps == 1 else (steps * VOLTS).round()
+    np.savetxt("a.csv", np.c_[coarse, OTHER], delimiter=",", header="A,B\nVolt,Volt", comments="")
+    with pytest.raises(ViterbiNetError, match="name the samples"):
+        open_recording("a.csv")
+
+
+@pytest.mark.parametrize("mark", ["∞", "Infinity", "9.9E+37", "OVER"])
+def test_over_range_marks_are_clipped_samples(mark):
+    is_over = abs(VOLTS) > 0.8
+    cells = np.where(is_over, np.char.add(np.where(VOLTS > 0, "+", "-"), mark), VOLTS)
+    saved("".join(f"{t},{cell}\n" for t, cell in zip(TIMES, cells)))
+    with pytest.warns(UserWarning, match="clipped"):
+        assert_holds("a.csv", VOLTS.clip(VOLTS[~is_over].min(), VOLTS[~is_over].max()))
+
+
+def test_octaves_text_holds_variables():
+    def variable(name, kind, *lines):
+        return "\n".join([f"# name: {name}", f"# type: {kind}", *map(str, lines), "", "", ""])
+
+    counts = np.int16(1000 * np.c_[VOLTS, OTHER])
+    pairs = " ".join(f"({one.real},{one.imag})" for one in IQ)
+    rows = (f" {v} {w}" for v, w in zip(VOLTS, OTHER))
+    saved(
+        "# Created by Octave 9.2.0\n"
+        + variable("note", "string", "# elements: 1", "# length: 5", "run 7")
+        + variable("t", "double_range", "# base, limit, increment", "0 5.98e-07 2e-09")
+        + variable("scope", "scalar struct", "# ndims: 2", " 1 1", "# length: 2")
+        + variable("y", "complex matrix", "# rows: 1", "# columns: 300", pairs)
+        + variable("raw", "int16 matrix", "# ndims: 2", " 300 2", *counts.T.ravel())
+        + variable("m", "matrix", "# rows: 300", "# columns: 2", *rows),
+        "a.mat",
+    )
+    for name, expected in (("scope.y", IQ), ("raw.2", counts[:, 1]), ("m.2", OTHER)):
+        assert_holds("a.mat", expected, name=name)
+    assert open_recording("a.mat:y").samp_rate == 5e8
+
+
+def keysight_binary():
+    """Two channels, laid out as in the Binary Data format of Keysight's programmer's guides."""
+    body = b""
+    for label, values in ((b"1", OTHER), (b"2", VOLTS)):
+        sizes = struct.pack("<5If3d2I", 140, 1, 1, 300, 1, 6e-7, 0, 2e-9, 0, 2, 1)
+        body += sizes + struct.pack("<56s16sdI", b"", label, 0, 0)
+        body += struct.pack("<IHHI", 12, 1, 4, 1200) + values.astype("<f4").tobytes()
+    return b"AG10" + struct.pack("<II", 12 + len(body), 2) + body
+
+
+def tektronix_isf():
+    header = (
+        ":WFMPRE:BYT_NR 2;BIT_NR 16;ENCDG BIN;BN_FMT RI;BYT_OR MSB;NR_PT 300;PT_FMT Y;"
+        "XINCR 2.0E-9;XZERO 0;PT_OFF 0;YMULT 1.0E-4;YOFF 0;YZERO 0;:CURVE #3600"
+    )
+    return header.encode() + (VOLTS * 1e4).round().astype(">i2").tobytes()
+
+
+@pytest.mark.parametrize(
+    ("name", "data"), [("a.bin:CH2", keysight_binary()), ("a.dat", tektronix_isf())], ids=range(2)
+)
+def test_an_oscilloscopes_own_file_is_read_by_its_library(name, data, monkeypatch):
+    pytest.importorskip("RigolWFM")
+    path = saved(data, name.split(":")[0])
+    assert_holds(name, VOLTS)
+    with pytest.warns(UserWarning, match="states its own type"):
+        assert open_recording(name, "f32").samp_rate == 5e8
+    with pytest.raises(ViterbiNetError, match="not a whole waveform file"):
+        open_recording(saved(data[:-99], path))
+    monkeypatch.setitem(sys.modules, "RigolWFM.wfm", None)
+    with pytest.raises(ViterbiNetError, match=r"gr-viterbinet\[instruments\]"):
+        open_recording(path)
+
+
+def test_labviews_channels_have_names_and_rates():
+    nptdms = pytest.importorskip("nptdms")
+    with nptdms.TdmsWriter("a.tdms") as writer:
+        for part in (slice(100), slice(100, None)):
+            writer.write_segment(
+                [
+                    nptdms.ChannelObject("Run", name, values[part], {"wf_increment": 2e-9})
+                    for name, values in (("Dev1/ai0", VOLTS), ("Dev1/ai1", OTHER))
+                ]
+            )
+    assert_holds("a.tdms:Dev1/ai1", OTHER)
+    assert_holds("a.tdms:1,2", IQ)
+    assert open_recording("a.tdms:ai0").samp_rate == 5e8
+
+
+@pytest.mark.parametrize("is_detached", [False, True])
+@pytest.mark.parametrize("name", ["a.dat", "a.cf32"])
+def test_a_file_meta_sinks_headers_are_no_samples(name, is_detached):
+    extra = pmt.to_pmt({"note": "a remark"})
+    sink = blocks.file_meta_sink(
+        8, name, 5e8, 1, blocks.GR_FILE_FLOAT, True, 128, extra, is_detached
+    )
+    graph = gr.top_block()
+    graph.connect(blocks.vector_source_c(IQ), sink)
+    graph.run()
+    sink.close()
+    assert_holds(name, IQ)
+    assert open_recording(name).samp_rate == 5e8
+
+
+def test_any_channel_of_a_sound_file_can_be_named():
+    soundfile.write("a.wav", np.c_[VOLTS, OTHER], 8000, "FLOAT")
+    soundfile.write("b.wav", np.c_[TIMES, OTHER, VOLTS], 8000, "FLOAT")
+    for name, expected in (("a.wav:2", OTHER), ("a.wav:left", VOLTS), ("b.wav:3,2", IQ)):
+        assert_holds(name, expected)
+
+
 def test_a_mat_file_is_refused_by_its_inflated_size(monkeypatch):
-    monkeypatch.setattr(matlab_files, "MAX_LOADED_BYTES", 1 << 20)
+    monkeypatch.setattr(arrays, "MAX_LOADED_BYTES", 1 << 20)
     savemat("a.mat", {"a": VOLTS, "b": np.zeros(1 << 18)}, do_compression=True)
     with pytest.raises(ViterbiNetError, match=r"over 1 MiB: save it with -v7\.3"):
         open_recording("a.mat")

@@ -7,10 +7,13 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
+from typing import BinaryIO
 
+import numpy as np
 from tqdm import tqdm
 
 from ..base.arrays import Array
+from ..base.constellation import Constellation
 from ..base.errors import ViterbiNetError, require
 from ..recordings.export import SYMBOLS, check_export, write_export
 from ..recordings.reading import open_recording
@@ -22,15 +25,15 @@ from ..study.comparison.pictures import PICTURES, write_pictures
 from ..study.comparison.results import DETECTORS, Comparison
 from ..study.comparison.sent import SentFrames
 from .alternatives import Excerpt, flags_that_decode
+from .file_options import samples_choice
 from .labelled_options import add_labelled_arguments, labelled_of
 from .link_options import add_signal_arguments, carrier_offset_of, frame_format_of, rates_of
-from .plain_warnings import plain_warnings
 from .study_options import add_folder_option
 
 _TABLE = "compare.csv"
 # A capture is held in memory, several times over. These keep that within about 1 GB.
 _MAX_SYMBOLS, _MAX_SAMPLES = 500_000, 8_000_000
-_LINK_FLAGS = ("sent", "export", "offset", "samp_rate")
+_LINK_FLAGS = ("sent", "export", "offset")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -71,14 +74,15 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _recording_of_tx(arguments: argparse.Namespace) -> Recording | None:
-    """None for a capture: it comes with SYMBOLS, or is of a kind that can hold them."""
+    """None for a capture: it comes with SYMBOLS, or its file holds other signals."""
     flags = [name for name in _LINK_FLAGS if getattr(arguments, name) is not None]
     flags += ["code"] * (arguments.code != "none")
-    holds_both = Path(arguments.samples).suffix.lower() in (".npz", ".mat", ".csv", ".txt")
-    holds_both |= arguments.symbols_column is not None
-    if not arguments.symbols and (flags or not holds_both):
-        recording = open_recording(arguments.samples, arguments.format)
-        if SYMBOLS not in recording.fields:
+    if not arguments.symbols and (flags or arguments.symbols_column is None):
+        is_complex = Constellation.of(arguments.constellation or "bpsk").is_complex
+        choice = samples_choice(arguments, is_complex)
+        recording = open_recording(arguments.samples, arguments.format, choice)
+        holds_both = recording.others and not (flags or recording.is_default or recording.fields)
+        if SYMBOLS not in recording.fields and not holds_both:
             require(arguments.pilots is None, "--pilots is for a capture: give its SYMBOLS too")
             return recording
     named = ", ".join(f"--{flag.replace('_', '-')}" for flag in flags)
@@ -100,15 +104,13 @@ def _check_folder(folder: Path, inputs: tuple[str, ...]) -> None:
 def _compare_capture(arguments: argparse.Namespace) -> Comparison:
     _check_folder(arguments.out, ())
     sps = arguments.sps if arguments.sps and arguments.sps > 1 else 1
-    with plain_warnings():
-        labelled = labelled_of(arguments, int(min(_MAX_SYMBOLS, _MAX_SAMPLES / sps)))
+    say = partial(print, file=sys.stderr)
+    labelled = labelled_of(arguments, int(min(_MAX_SYMBOLS, _MAX_SAMPLES / sps)), say)
+    require(not np.isnan(labelled.symbols).any(), "compare needs every symbol, to count the errors")
     _check_folder(arguments.out, labelled.files)
     count = len(labelled.symbols)
-    for note in (
-        *labelled.notes,
-        *[f"Only the first {count:,} symbols are used."] * labelled.truncated,
-    ):
-        print(note, file=sys.stderr)
+    if labelled.truncated:
+        say(f"Only the first {count:,} symbols are used.")
     pilots = usual_pilots(count) if arguments.pilots is None else arguments.pilots
     with tqdm(total=len(DETECTORS), unit="detector", leave=False, disable=None) as bar:
         comparison = compare_capture(
@@ -141,10 +143,10 @@ def _compare_link(arguments: argparse.Namespace, recording: Recording) -> Compar
         sent = export = None
         if arguments.sent is not None:
             require(not Path(arguments.sent).is_fifo(), "--sent must be a file, not a pipe")
-            file = stack.enter_context(open(arguments.sent, "rb")).fileno()
-            size, length = os.fstat(file).st_size, frame_format.max_symbols * rates.sps
+            file = stack.enter_context(open(arguments.sent, "rb"))
+            size, length = file.seek(0, os.SEEK_END), frame_format.max_symbols * rates.sps
             require(size, f"{arguments.sent} is empty")
-            sent = SentFrames(frame_format, size, partial(os.pread, file), length)
+            sent = SentFrames(frame_format, size, partial(_read_at, file), length)
         if arguments.export is not None:
             check_export(arguments.export, inputs)
             sps = export_sps(rates.sps)
@@ -169,6 +171,11 @@ def _compare_link(arguments: argparse.Namespace, recording: Recording) -> Compar
     trials = comparison.tally.trials.sum()
     print(f"{comparison.frames:,} frames {place}: scored on {trials:,} data symbols.\n")
     return comparison
+
+
+def _read_at(file: BinaryIO, count: int, offset: int) -> bytes:
+    file.seek(offset)
+    return file.read(count)
 
 
 def _chunks(recording: Recording, excerpt: Excerpt) -> Iterator[Array]:

@@ -46,7 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--framing", type=str.lower, choices=FRAMINGS, required=True)
     parser.add_argument("--kiss", metavar="FILE", help="write the frames to a KISS file too")
     parser.add_argument(
-        "--iq", action="store_true", help="stereo is I and Q (default: found out, more slowly)"
+        "--iq", action="store_true", help="stereo is I and Q, or real samples are, in turn"
     )
     parser.add_argument(
         "--samp-rate",

@@ -18,7 +18,7 @@ from ..recordings.reading import open_recording
 from ..recordings.streams import output_name
 from ..recordings.writing import write_symbols
 from .file_blocks import ChunkSink, ChunkSource
-from .file_options import add_column_argument, add_format_argument, samples_choice
+from .file_options import add_choice_arguments, add_format_argument, samples_choice
 from .flowgraph import quiet_logs, run_flowgraph
 from .plain_warnings import plain_warnings
 
@@ -42,7 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--sps", type=float, metavar="N", help="samples a symbol, to check (default: the model's)"
     )
     add_format_argument(parser)
-    add_column_argument(parser)
+    add_choice_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -64,7 +64,9 @@ def _detect(arguments: argparse.Namespace) -> None:
     require(
         recording.sample_type == model.sample_type,
         f"{arguments.model} was trained on {model.sample_type} samples, "
-        f"but {recording.name} holds {recording.sample_type} ones",
+        f"but {recording.origin} holds {recording.sample_type} ones"
+        + ": give --iq if they are I and Q in turn"
+        * (recording.sample_type == "float"),
     )
     recording.require_whole()
     with write_symbols(arguments.output, (arguments.model, *recording.files)) as write:
@@ -76,7 +78,7 @@ def _detect(arguments: argparse.Namespace) -> None:
         top.connect(source, block, sink)
         total = recording.count and round(recording.count / model.sps)
         run_flowgraph(top, [source, block, sink], lambda: sink.count, total, "symbol")
-    origin = f" from {recording.part}" if recording.part not in (None, "samples") else ""
+    origin = f" from {recording.label}" if recording.others else ""
     print(f"{output_name(arguments.output)}: {sink.count:,} symbols{origin}", file=sys.stderr)
     if block.misfit:
         warnings.warn(block.misfit, stacklevel=1)

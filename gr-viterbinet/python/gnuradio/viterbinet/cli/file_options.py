@@ -2,8 +2,8 @@
 
 import argparse
 
+from ..recordings.choice import Choice
 from ..recordings.encoding import FORMATS
-from ..recordings.signals import Choice
 
 
 def add_format_argument(parser: argparse.ArgumentParser) -> None:
@@ -11,22 +11,25 @@ def add_format_argument(parser: argparse.ArgumentParser) -> None:
         "--format",
         type=str.lower,
         choices=FORMATS,
-        help="the type of raw samples, where the file's extension does not give it",
+        help="the type of raw samples, whatever the file's extension",
     )
 
 
-def add_column_argument(parser: argparse.ArgumentParser) -> None:
+def add_choice_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--column",
         "--variable",
         metavar="NAME",
-        help="the samples' column (name or number) or variable, where a file holds several; "
-        "two, as in CH1,CH2, are I and Q",
+        help="the samples' column, variable or channel, by name or number, where a file holds "
+        "several; two, as in CH1,CH2, are I and Q",
     )
+    parser.add_argument("--iq", action="store_true", help="real samples are I and Q in turn")
 
 
 def samples_choice(arguments: argparse.Namespace, is_complex: bool = False) -> Choice:
-    return Choice(arguments.column, is_complex, flag=choice_flag(arguments.samples))
+    return Choice(
+        arguments.column, is_complex, flag=choice_flag(arguments.samples), iq=arguments.iq
+    )
 
 
 def choice_flag(path: str, prefix: str = "--") -> str:

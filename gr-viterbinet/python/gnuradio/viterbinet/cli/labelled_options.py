@@ -1,11 +1,13 @@
 """SAMPLES, SYMBOLS and their flags, which `train` and `compare` share."""
 
 import argparse
+from collections.abc import Callable
 
 from ..base.constellation import NAMES
+from ..recordings.choice import Choice
 from ..recordings.labelled import Labelled, LabelledSource, read_labelled
-from ..recordings.signals import Choice
-from .file_options import add_column_argument, add_format_argument, choice_flag, samples_choice
+from .file_options import add_choice_arguments, add_format_argument, choice_flag, samples_choice
+from .plain_warnings import plain_warnings
 
 
 def add_labelled_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,16 +31,18 @@ def add_labelled_arguments(parser: argparse.ArgumentParser) -> None:
         "--sps", type=float, metavar="N", help="samples a symbol, whole or not (default: 1)"
     )
     add_format_argument(parser)
-    add_column_argument(parser)
+    add_choice_arguments(parser)
     parser.add_argument(
         "--symbols-column", "--symbols-variable", metavar="NAME", help="the same for the symbols"
     )
 
 
-def labelled_of(arguments: argparse.Namespace, max_symbols: int) -> Labelled:
+def labelled_of(
+    arguments: argparse.Namespace, max_symbols: int, say: Callable[[str], None]
+) -> Labelled:
     """The first `max_symbols` symbols that the arguments name, with their samples.
 
-    A command's own --baud and --delay are heeded, where it has them.
+    The command has --baud and --samp-rate, and may have --delay. `say` is told what was read.
     """
     flag = choice_flag(arguments.symbols or arguments.samples, "--symbols-")
     source = LabelledSource(
@@ -46,10 +50,12 @@ def labelled_of(arguments: argparse.Namespace, max_symbols: int) -> Labelled:
         arguments.symbols,
         arguments.constellation,
         arguments.sps,
-        getattr(arguments, "baud", None),
+        arguments.baud,
+        arguments.samp_rate,
         arguments.format,
         samples_choice(arguments),
         Choice(arguments.symbols_column, symbols=True, flag=flag),
         is_aligned=getattr(arguments, "delay", None) is not None,
     )
-    return read_labelled(source, max_symbols)
+    with plain_warnings():
+        return read_labelled(source, max_symbols, say)

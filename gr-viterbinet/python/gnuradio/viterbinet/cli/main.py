@@ -9,6 +9,7 @@ import io
 import os
 import re
 import sys
+import warnings
 from collections.abc import Sequence
 from importlib import import_module
 from typing import Any, NoReturn
@@ -53,6 +54,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     _prepare_stdout()
     if "gnuradio.gr" not in sys.modules:  # It reads this on import. Its log would go to stdout.
         os.environ["GR_CONF_LOG_LOG_LEVEL"] = "off"
+    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     try:
         with clean_interrupts():
             status = _run(command, words)

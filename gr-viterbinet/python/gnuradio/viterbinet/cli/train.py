@@ -21,7 +21,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--baud",
         type=positive_number,
-        help="symbols a second: in place of --sps, where SAMPLES states its times or rate",
+        help="symbols a second: with a sample rate, in place of --sps",
+    )
+    parser.add_argument(
+        "--samp-rate",
+        type=positive_number,
+        metavar="HZ",
+        help="samples a second, for --baud (default: the one that SAMPLES states)",
     )
     parser.add_argument(
         "--memory", type=int, metavar="N", help="symbols in the trellis (default: estimated)"
@@ -43,9 +49,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     require(arguments.output != STANDARD, "a model goes to a file: name one with -o")
     require(not (arguments.sps and arguments.baud), "give --sps or --baud, not both")
+    capture = labelled_of(arguments, MAX_PILOTS, print)
+    check_output(arguments.output, capture.files)
     with plain_warnings():
-        capture = labelled_of(arguments, MAX_PILOTS)
-        check_output(arguments.output, capture.files)
         model = train(
             capture.samples,
             capture.symbols,
@@ -56,8 +62,6 @@ def run(arguments: argparse.Namespace) -> int:
             sps=capture.sps,
         )
         model.save(arguments.output)
-        for note in capture.notes:
-            print(note)
         print(f"{arguments.output}: {model.describe()}")
         if arguments.likelihood == "auto":
             print(f"auto picked {model.likelihood.kind}")
@@ -66,10 +70,11 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _score(model: Model, capture: Labelled) -> str:
-    count = len(capture.symbols)
-    pilots = f"{'the first ' * capture.truncated}{count:,} pilots"
+    count, known = len(capture.symbols), ~np.isnan(capture.symbols)
+    pilots = f"{'the first ' * capture.truncated}{known.sum():,} pilots"
     if model.held_out_ser is not None:
         return f"SER {model.held_out_ser:.2g} on a held-out part of {pilots}"
     received = slice(max(-model.delay, 0), count - max(model.delay, 0))
-    ser = np.mean((model.detect(capture.samples, adapt=False) != capture.symbols)[received])
+    wrong = model.detect(capture.samples, adapt=False) != capture.symbols
+    ser = wrong[received][known[received]].mean()
     return f"SER {ser:.2g} on {pilots}, which it was trained on"

@@ -3,89 +3,100 @@
 import io
 import os
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
-import soundfile
 
 from ..base.arrays import Array
 from ..base.errors import ViterbiNetError, require
-from .streams import failing_to, input_size
+from .recording import Recording
+from .streams import failing_to
 
+SOUND = rb"(RIFF|RF64).{4}WAVE|riff\.\x91|fLaC|OggS|FORM.{4}AIF|caff\0|\.snd\0|ID3[\2-\4]"
+
+_STEREO = "IQ"  # The label of both sides together.
 _CHUNK_SAMPLES = 1 << 16
 _UNKNOWN_LENGTH = 1 << 62
 _MAX_HEADER_CHUNKS = 64
 _SAMPLE_BYTES = {"PCM_U8": 1, "PCM_16": 2, "PCM_24": 3, "PCM_32": 4, "FLOAT": 4, "DOUBLE": 8}
 
 
-class SoundFile:
-    """WAV, FLAC, Ogg or whatever else libsndfile reads. `damaged` is final once it is read."""
+def sound_signals(path: str) -> list[Recording]:
+    """Each channel of whatever libsndfile reads. Stereo is I and Q, unless a side is named."""
+    import soundfile  # It is slow to import.
 
-    def __init__(self, path: str) -> None:
-        size = input_size(path)
-        if size is None:
-            raise ViterbiNetError(f"{path} is a pipe, and only raw samples can be read from one")
-        self._path = path
+    size = os.path.getsize(path)
+    with failing_to("read", path), open(path, "rb") as stream:
+        offset = _offset_of_misstated_data(stream, size)
+    with _open(path) as sound:
+        rate, channels, subtype, count = (
+            sound.samplerate,
+            sound.channels,
+            sound.subtype,
+            sound.frames,
+        )
+    is_damaged, frame_bytes = offset is not None, channels * _SAMPLE_BYTES.get(subtype, 0)
+    is_headless = is_damaged and frame_bytes > 0
+    count = (size - (offset or 0)) // frame_bytes if is_headless else count
+    require(count > 0, f"{path} holds no samples")
+
+    def headless() -> Iterator[Array]:
+        layout = {"samplerate": rate, "channels": channels, "subtype": subtype, "format": "RAW"}
         with failing_to("read", path), open(path, "rb") as stream:
-            self._data_offset = _offset_of_misstated_data(stream, size)
-        with self._open() as sound:
-            self.samp_rate, self.channels = sound.samplerate, sound.channels
-            self._subtype, count = sound.subtype, sound.frames
-        require(self.channels <= 2, f"{path} has {self.channels} channels: save one or two")
-        self.damaged = self._data_offset is not None
-        if self._data_offset is not None and self._subtype in _SAMPLE_BYTES:
-            count = (size - self._data_offset) // (self.channels * _SAMPLE_BYTES[self._subtype])
-        require(count > 0, f"{path} holds no samples")
-        self.count: int | None = count if count < _UNKNOWN_LENGTH else None
+            stream.seek(offset or 0)
+            while data := stream.read(_CHUNK_SAMPLES * frame_bytes):
+                yield soundfile.read(io.BytesIO(data), dtype="float32", always_2d=True, **layout)[0]
 
-    def chunks(self) -> Iterator[Array]:
-        """Float32, of shape (samples, channels)."""
-        if self._data_offset is not None and self._subtype in _SAMPLE_BYTES:
-            return self._headless_chunks(self._data_offset)
-        return self._decoded_chunks()
-
-    def _open(self) -> Any:
-        try:
-            return _Unseekable(os.fsencode(self._path))
-        except (soundfile.LibsndfileError, TypeError):  # A name that ends in .raw is a TypeError.
-            raise ViterbiNetError(
-                f"cannot read {self._path} as WAV, FLAC or Ogg: its header is damaged, or it "
-                "holds raw samples, which need --format and --samp-rate"
-            ) from None
-
-    def _decoded_chunks(self) -> Iterator[Array]:
-        with self._open() as sound:
+    def decoded() -> Iterator[Array]:
+        nonlocal is_damaged
+        with _open(path) as sound:
             while True:
-                chunk = np.full((_CHUNK_SAMPLES, self.channels), np.nan, np.float32)
+                chunk = np.full((_CHUNK_SAMPLES, channels), np.nan, np.float32)
                 try:
                     chunk = sound.read(_CHUNK_SAMPLES, out=chunk)
                 except soundfile.LibsndfileError:
-                    self.damaged = True
+                    is_damaged = True
                     yield chunk[~np.isnan(chunk[:, 0])]
                     return
                 if not len(chunk):
                     return
                 yield chunk
 
-    def _headless_chunks(self, offset: int) -> Iterator[Array]:
-        layout = {"samplerate": self.samp_rate, "channels": self.channels, "subtype": self._subtype}
-        with failing_to("read", self._path), open(self._path, "rb") as stream:
-            stream.seek(offset)
-            while data := stream.read(
-                _CHUNK_SAMPLES * self.channels * _SAMPLE_BYTES[self._subtype]
-            ):
-                yield soundfile.read(
-                    io.BytesIO(data), dtype="float32", always_2d=True, format="RAW", **layout
-                )[0]
+    def signal(label: str, part: Callable[[Array], Array]) -> Recording:
+        return Recording(
+            label,
+            chunks=lambda: map(part, headless() if is_headless else decoded()),
+            count=count if count < _UNKNOWN_LENGTH else None,
+            samp_rate=rate,
+            is_default=label == _STEREO,
+            is_damaged=lambda: is_damaged,
+        )
+
+    labels = ["left", "right"] if channels == 2 else [str(at + 1) for at in range(channels)]
+    sides = [signal(label, itemgetter(np.s_[:, at])) for at, label in enumerate(labels)]
+    return sides + [signal(_STEREO, lambda chunk: chunk.view(np.complex64)[:, 0])] * (channels == 2)
 
 
-class _Unseekable(soundfile.SoundFile):
-    """soundfile seeks after each read, which fails near the end of an unfinished file."""
+def _open(path: str) -> Any:
+    import soundfile
 
-    def seekable(self) -> bool:
-        return False
+    class Unseekable(soundfile.SoundFile):
+        """soundfile seeks after each read, which fails near the end of an unfinished file."""
+
+        def seekable(self) -> bool:
+            return False
+
+    try:
+        # Given a name that ends in .raw, soundfile would not look for a header.
+        return Unseekable(path if os.name == "nt" else os.open(path, os.O_RDONLY))
+    except (soundfile.LibsndfileError, TypeError):
+        raise ViterbiNetError(
+            f"cannot read {path} as WAV, FLAC or Ogg: its header is damaged, or it "
+            "holds raw samples, which need --format and --samp-rate"
+        ) from None
 
 
 def _offset_of_misstated_data(stream: io.BufferedReader, size: int) -> int | None:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.errors import ViterbiNetError, one_of
+from ..base.errors import ViterbiNetError, one_of, require
 
 
 @dataclass(frozen=True)
@@ -21,15 +21,16 @@ class Encoding:
     def sample_bytes(self) -> int:
         return self.component.itemsize * (1 + self.is_complex)
 
-    def decode(self, chunks: Iterable[bytes]) -> Iterator[Array]:
-        """Samples as float32 or complex64, wherever the chunks were cut."""
+    def decode(self, chunks: Iterable[bytes], channels: int = 1, at: int = 0) -> Iterator[Array]:
+        """One channel, wherever the chunks were cut: complex64, or real numbers as stored."""
         held = b""
         for chunk in chunks:
             data = held + chunk
-            whole = len(data) - len(data) % self.sample_bytes
+            whole = len(data) - len(data) % (channels * self.sample_bytes)
             held = data[whole:]
-            values = self.scaled(np.frombuffer(data[:whole], self.component))
-            yield values.view(np.complex64) if self.is_complex else values
+            values = np.frombuffer(data[:whole], self.component)
+            values = self.scaled(values).view(np.complex64) if self.is_complex else values
+            yield values[at::channels]
 
     def scaled(self, components: Array) -> Array:
         """Stored numbers as float32."""
@@ -83,18 +84,21 @@ def raw_format_of(path: str) -> str | None:
 
 
 def kind_of(path: str, raw_format: str | None) -> str:
-    """A raw format's name, or the lower-case extension of a file that describes itself."""
-    extension = Path(path).suffix.lower().lstrip(".")
+    """Of a file to write: a raw format's name, or the extension of a file that describes itself."""
+    extension = Path(path).suffix.lower()[1:]
     if raw_format is not None:
-        if extension in _CONTAINERS and extension != "sigmf-data":
-            raise ViterbiNetError(f"--format is for raw samples, and {path} states its own type")
+        is_raw = extension not in _CONTAINERS or extension == "sigmf-data"
+        require(is_raw, f"--format is for raw samples, and {path} states its own type")
         return one_of("--format", raw_format, FORMATS)
-    kind = raw_format_of(path) or extension
-    if kind in FORMATS or kind in _CONTAINERS:
-        return kind
+    if extension in _CONTAINERS or raw_format_of(path):
+        return raw_format_of(path) or extension
+    raise unknown_type(path)
+
+
+def unknown_type(path: str) -> ViterbiNetError:
     if Path(path).stem.lower().endswith(".sigmf"):
-        raise ViterbiNetError(f"{path}: a compressed SigMF archive must be unpacked first")
-    raise ViterbiNetError(
+        return ViterbiNetError(f"{path}: a compressed SigMF archive must be unpacked first")
+    return ViterbiNetError(
         f"the sample type of {'a pipe' if path == '-' else path} is unknown: "
-        f"give --format {'|'.join(FORMATS)}"
+        f"give --format {'|'.join(FORMATS)}, if it is raw samples with no header"
     )

@@ -1,6 +1,5 @@
 """A file that is filled a frame at a time, in any order."""
 
-import os
 import re
 from itertools import islice
 from typing import BinaryIO
@@ -16,7 +15,7 @@ class FrameFile:
         self.count = 0  # Frames held.
         self.size = 0  # Bytes, gaps included.
         self.last: int | None = None  # The frame that ends the file, once it has arrived.
-        self._descriptor, self._frame_bytes = stream.fileno(), frame_bytes
+        self._stream, self._frame_bytes = stream, frame_bytes  # The stream has no buffer.
         self._held = bytearray()  # One flag a frame, up to the highest that is held.
 
     @property
@@ -27,7 +26,8 @@ class FrameFile:
         return sequence < len(self._held) and self._held[sequence] == 1
 
     def read(self, sequence: int) -> bytes:
-        return os.pread(self._descriptor, self._frame_bytes, sequence * self._frame_bytes)
+        self._stream.seek(sequence * self._frame_bytes)
+        return self._stream.read(self._frame_bytes)
 
     def contradicts(self, sequence: int, payload: bytes, last: bool) -> bool:
         """Whether this frame cannot be from the same file as those that are held."""
@@ -42,9 +42,9 @@ class FrameFile:
         try:
             self._write(payload, start)
             if last:
-                os.ftruncate(self._descriptor, start + len(payload))  # Its payload may be empty.
+                self._stream.truncate(start + len(payload))  # Its payload may be empty.
         except OSError:
-            os.ftruncate(self._descriptor, self.size)  # Leave no part of a frame at the end.
+            self._stream.truncate(self.size)  # Leave no part of a frame at the end.
             raise
         self._held.extend(bytes(max(0, sequence + 1 - len(self._held))))
         self._held[sequence] = 1
@@ -69,7 +69,7 @@ class FrameFile:
         self.last = None if sequence == self.last else self.last
         del self._held[self._held.rfind(1) + 1 :]
         self.size = min(self.size, len(self._held) * self._frame_bytes)
-        os.ftruncate(self._descriptor, self.size)
+        self._stream.truncate(self.size)
 
     def describe(self) -> str:
         """One line: what arrived and what was lost."""
@@ -88,9 +88,9 @@ class FrameFile:
         return f"{self.name}: got {self.count:,} of {known} frames; lost {', and '.join(losses)}"
 
     def _write(self, data: bytes, start: int) -> None:
-        written = 0
-        while written < len(data):
-            written += os.pwrite(self._descriptor, data[written:], start + written)
+        self._stream.seek(start)
+        while data:
+            data = data[self._stream.write(data) :]
 
 
 def frames(count: int) -> str:

@@ -1,34 +1,50 @@
-"""Opening a recording, whatever kind of file holds it."""
+"""Opening a recording: a reader lists the file's signals, and the rules here hold for them all."""
 
-from collections.abc import Iterator
+import os
+import re
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from ..base.arrays import Array, as_samples
-from ..base.errors import ViterbiNetError, require
-from .columns import table_samp_rate, table_signals
-from .encoding import FORMATS, Encoding, kind_of, raw_format_of
-from .matlab_files import matlab_signals
-from .names import facts_in_name, split_name
-from .numpy_files import npy_signals, npz_signals
-from .recording import Recording
-from .signals import Choice, Signal, choose
-from .streams import input_size
-from .text.decoding import looks_like_text
-from .text.table import TextTable
+from ..base.errors import ViterbiNetError, one_of, require
+from . import arrays, instruments
+from .audio import SOUND, sound_signals
+from .choice import AXIS, Choice, choose, is_axis
+from .encoding import FORMATS, raw_format_of, unknown_type
+from .rates import samp_rate_of
+from .recording import Recording, raw_channels
+from .sigmf_files import sigmf_signals
+from .streams import STANDARD, failing_to, input_size
+from .text.cells import looks_like_text
+from .text.table import table_signals
 
-ARRAY_READERS = {
-    "npy": npy_signals,
-    "npz": npz_signals,
-    "mat": matlab_signals,
-    "h5": matlab_signals,
-    "hdf5": matlab_signals,
-}
 TEXT_EXTENSIONS = ("csv", "tsv", "txt")
 
-_SOUND_EXTENSIONS = ("wav", "flac", "ogg", "rf64", "w64")
+Reader = Callable[[str], list[Recording]]
+
+# Each reader's extensions, and how its files start. No raw samples start so by chance.
+_READERS: list[tuple[Reader, str, bytes]] = [
+    (arrays.npy_signals, "npy", rb"\x93NUMPY"),
+    (arrays.npz_signals, "npz", rb"PK\x03\x04.*\.npy"),
+    (arrays.octave_signals, "", arrays.OCTAVE),
+    (arrays.matlab_signals, "mat h5 hdf5", rb"MATLAB \d\.\d MAT|\x89HDF"),
+    (sound_signals, "wav flac ogg rf64 w64 mp3", SOUND),
+    (sigmf_signals, "sigmf sigmf-meta sigmf-data", rb"\s*{.*\"core:|.{257}ustar[\0 ]"),
+    (instruments.file_meta_signals, "", instruments.FILE_META),
+    (instruments.tdms_signals, "tdms", rb"TDSm"),
+    (instruments.scope_signals, "wfm trc isf", instruments.SCOPE),
+]
+_SIGNATURE_BYTES = 2048
+_GQRX_IQ = re.compile(r"gqrx_\d{8}_\d{6}_\d+_(\d+)_fc", re.IGNORECASE)
+# The tuning in the names that gqrx, SDR#, HDSDR, SDRuno and SDR++ give.
+_TUNED = re.compile(
+    r"gqrx_\d{8}_\d{6}_(\d+)|(?:sdrsharp|hdsdr|sdruno|baseband|audio)_(?:.*?_)?(\d+)(k?)Hz", re.I
+)
 _ANY = Choice()
 
 
@@ -36,87 +52,131 @@ def open_recording(path: str, raw_format: str | None = None, choice: Choice = _A
     """Check a recording and say what it holds. Its samples are read later, a chunk at a time.
 
     Args:
-        path: A file, whose kind its name gives; `FILE:NAME` for one column, variable or SigMF
-            recording in it; or `-` for stdin.
-        raw_format: A key of `FORMATS`, for raw samples whose name does not give it.
+        path: A file; `FILE:NAME` for one signal in it; or `-` for stdin.
+        raw_format: A key of `FORMATS`, for samples with no header, whatever their extension.
         choice: What is wanted from a file that holds several signals.
     """
     path, name = split_name(path)
-    choice = replace(choice, name=name or choice.name)
-    size, kind, facts = input_size(path), kind_to_read(path, raw_format), facts_in_name(path)
-    if size is None and kind not in FORMATS:
-        raise ViterbiNetError(f"{path} is a pipe, and only raw samples can be read from one")
-    if kind in FORMATS or kind == "sound":
-        require(choice.name is None, f"{path} holds one signal, and no {choice.name!r}")
-        if kind == "sound":
-            return replace(_open_sound(path), frequency=facts.frequency)
-        recording = Recording.of_bytes((path,), FORMATS[kind], 0, size, facts.samp_rate)
-        return replace(recording, frequency=facts.frequency)
-    if kind == "text":
-        signals = table_signals(table := TextTable(path))
-        recording = _of_signal(path, signals, choice, False)
-        return replace(recording, samp_rate=table_samp_rate(table, signals))
-    if kind in ARRAY_READERS:
-        return _of_signal(path, ARRAY_READERS[kind](path), choice, kind == "npy")
-    from .sigmf_files import open_sigmf  # sigmf is slow to import.
-
-    return open_sigmf(path, choice)
-
-
-def kind_to_read(path: str, raw_format: str | None) -> str:
-    """As `kind_of`, or a kind that is only read: "sound", "text" or a key of `ARRAY_READERS`."""
-    extension = Path(path).suffix.lower()[1:]
-    is_text = Path(path).is_file() and not raw_format_of(path) and looks_like_text(path)
-    if raw_format is not None:
-        require(
-            extension not in ARRAY_READERS and not (is_text and extension in TEXT_EXTENSIONS),
-            f"--format is for raw samples, and {path} states its own type",
-        )
-    elif extension in _SOUND_EXTENSIONS:
-        return "sound"
-    elif extension in ARRAY_READERS:
-        return extension
-    elif extension in TEXT_EXTENSIONS or (is_text and not extension.startswith("sigmf")):
-        return "text"
-    elif not raw_format_of(path) and not extension.startswith("sigmf"):
-        raw_format = facts_in_name(path).raw_format
-    return kind_of(path, raw_format)
-
-
-def _of_signal(path: str, signals: list[Signal], choice: Choice, is_scaled: bool) -> Recording:
-    """`is_scaled` makes an integer's full scale stand for 1, as it does in raw samples."""
-    signal = choose(path, signals, choice)
-    is_complex = np.iscomplexobj(signal.preview)
-    is_scaled = is_scaled and signal.preview.dtype.kind in "iu" and not choice.symbols
-    encoding = Encoding(signal.preview.dtype, False) if is_scaled else None
-
-    def chunks() -> Iterator[Array]:
-        for chunk in signal.chunks():
-            require(
-                is_complex or not np.iscomplexobj(chunk),
-                f"{path} starts with real numbers and goes on with complex ones",
-            )
-            samples = encoding.scaled(chunk) if encoding else as_samples(chunk)
-            yield samples.astype(np.complex64, copy=False) if is_complex else samples
-
-    return Recording(
-        (path,),
-        "complex" if is_complex else "float",
-        chunks,
-        signal.count,
-        cut_off=signal.cut_off,
-        part=signal.name if len(signals) > 1 else None,
+    everything = _numbered(_signals(path, raw_format))
+    signals = [one for one in everything if one.count != 1] or everything
+    signal = choose(path, signals, replace(choice, name=name or choice.name))
+    used = signal.label.split(",")
+    others = [one for one in signals if one.label not in (signal.label, *used)]
+    tuned = _TUNED.search(Path(path).name)
+    frequency = tuned and float(tuned[1] or tuned[2]) * (1000 if tuned[3] else 1)
+    signal = replace(
+        signal,
+        files=(path, *signal.files),
+        others=tuple(one.label for one in others if not is_axis(one)),
+        frequency=signal.frequency or frequency,
     )
+    if choice.symbols:
+        return signal
+    is_interleaved = choice.iq and signal.sample_type == "float"
+    real = f"--iq needs I and Q, but {signal.origin} holds one real signal"
+    require(not (is_interleaved and signal.samp_rate), real)  # Its own header says so.
+    signal = replace(signal, samp_rate=signal.samp_rate or samp_rate_of(path, signal, everything))
+    return _as_samples(signal, is_interleaved)
 
 
-def _open_sound(path: str) -> Recording:
-    from .audio import SoundFile  # soundfile is slow to import.
+def split_name(path: str) -> tuple[str, str | None]:
+    """`FILE:NAME` as the file and the signal in it. A real file wins."""
+    if not os.path.lexists(path):
+        for colon in re.finditer(":", path):
+            if os.path.isfile(path[: colon.start()]):
+                return path[: colon.start()], path[colon.end() :] or None
+    return path, None
 
-    sound = SoundFile(path)
-    is_iq = sound.channels == 2
+
+def reader_of(path: str, raw_format: str | None = None) -> Reader | None:
+    """None for bytes with no header. A file's contents come first, then the flag, then its name."""
+    extension = Path(path).suffix.lower()[1:]
+    named = next((one for one, names, _ in _READERS if extension in names.split()), None)
+    if input_size(path) is None or path == STANDARD:
+        is_raw = raw_format or not (named or extension in TEXT_EXTENSIONS)
+        require(is_raw, f"{path} is a pipe, and only raw samples can be read from one")
+        return None
+    with failing_to("read", path), open(path, "rb") as stream:
+        head = stream.read(_SIGNATURE_BYTES)
+    for reader, _, signature in _READERS:
+        if re.match(signature, head, re.DOTALL):
+            return reader
+    if instruments.has_detached_header(path):
+        return instruments.file_meta_signals
+    if extension in TEXT_EXTENSIONS:
+        return table_signals if not raw_format or looks_like_text(path) else None
+    if raw_format or raw_format_of(path) or extension == "u8":
+        return None
+    return table_signals if named is not sigmf_signals and looks_like_text(path) else named
+
+
+def _signals(path: str, raw_format: str | None) -> list[Recording]:
+    if reader := reader_of(path, raw_format):
+        if raw_format:
+            warnings.warn(f"{path} states its own type, so --format is not used", stacklevel=3)
+        return reader(path)
+    size, gqrx = input_size(path), _GQRX_IQ.search(Path(path).name)
+    if raw_format := raw_format or raw_format_of(path) or (gqrx and "cf32"):
+        encoding = FORMATS[one_of("--format", raw_format, FORMATS)]
+        return raw_channels(path, encoding, size, samp_rate=(gqrx and float(gqrx[1])) or None)
+    if Path(path).suffix.lower() == ".bin" and size:  # Some scopes' files have no signature.
+        return instruments.scope_signals(path)
+    raise unknown_type(path)
+
+
+def _numbered(signals: list[Recording]) -> list[Recording]:
+    """Each with a number, which takes the place of a label that is missing or used twice."""
+    uses, numbered = Counter(one.label for one in signals), []
+    for place, one in enumerate(sorted(signals, key=lambda one: one.count == 1), 1):
+        is_kept = uses[one.label] == 1 or one.count == 1 or AXIS.fullmatch(one.stem) or one.seconds
+        number = one.number or place
+        label = one.label if one.label and is_kept else str(number)
+        numbered.append(replace(one, label=label, stated_unit=one.unit, number=number))
+    return numbered
+
+
+def _as_samples(signal: Recording, is_interleaved: bool) -> Recording:
+    """With chunks of float32 or complex64, in which infinities have become clipped samples."""
+    is_complex = signal.sample_type == "complex"
+
+    def floats() -> Iterator[Array]:
+        for chunk in signal.chunks():
+            if is_complex:
+                yield as_samples(chunk).astype(np.complex64, copy=False).view(np.float32)
+            elif np.iscomplexobj(chunk):
+                raise ViterbiNetError(f"{signal.name} has complex numbers after its real ones")
+            else:
+                yield signal.encoding.scaled(chunk) if signal.encoding else as_samples(chunk)
+
+    encoding = FORMATS["cf32" if is_complex or is_interleaved else "f32"]
 
     def chunks() -> Iterator[Array]:
-        for chunk in sound.chunks():
-            yield chunk.ravel().view(np.complex64) if is_iq else chunk.ravel()
+        is_whole = signal.encoding and signal.encoding.component.kind in "iu"
+        values = floats() if is_whole else _clipped(floats(), signal.origin)
+        if is_interleaved:
+            return encoding.decode(chunk.tobytes() for chunk in values)
+        return (chunk.view(np.complex64) if is_complex else chunk for chunk in values)
 
-    return Recording((path,), "complex" if is_iq else "float", chunks, sound.count, sound.samp_rate)
+    if is_interleaved:
+        cut_off = signal.cut_off or bool((signal.count or 0) % 2)
+        signal = replace(signal, count=signal.count and signal.count // 2, cut_off=cut_off)
+    return replace(signal, chunks=chunks, encoding=encoding)
+
+
+def _clipped(chunks: Iterator[Array], name: str) -> Iterator[Array]:
+    """A value that is over the range becomes the lowest or highest that has been seen.
+
+    SCPI instruments write 9.9e37 for infinity, and 9.91e37 for a missing value.
+    """
+    lowest, highest, has_warned = np.inf, -np.inf, False
+    for chunk in chunks:
+        is_usual = abs(chunk) < 9.89e37
+        usual = chunk if is_usual.all() else chunk[is_usual]
+        lowest, highest = usual.min(initial=lowest), usual.max(initial=highest)
+        if usual is not chunk and (abs(chunk) >= 9.89e37).any():
+            is_missing = (chunk == np.float32(9.91e37)) | (lowest > highest)
+            chunk = np.where(is_missing, np.float32(np.nan), chunk.clip(lowest, highest))
+            if not has_warned:
+                warnings.warn(f"{name} goes over its range: it is read as clipped", stacklevel=2)
+            has_warned = True
+        yield chunk

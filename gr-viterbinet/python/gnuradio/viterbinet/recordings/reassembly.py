@@ -135,7 +135,8 @@ class Reassembly(ExitStack):
     def _open_file(self) -> FrameFile:
         stream: BinaryIO
         if self._pipe is not None:
-            name, stream = self._name, self.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+            name = self._name
+            stream = self.enter_context(tempfile.TemporaryFile(buffering=0))  # noqa: SIM115
         elif not self.files:
             name, stream = self._name, self._open(self._path, "w+b")
         else:
@@ -149,7 +150,7 @@ class Reassembly(ExitStack):
         return self.files[-1]
 
     def _open(self, path: str, mode: Literal["w+b", "x+b"]) -> BinaryIO:
-        return self.enter_context(open(path, mode))
+        return self.enter_context(open(path, mode, buffering=0))
 
     def _pass_on(self, end: int) -> None:
         """Send the bytes below `end` down the pipe, if the output is one."""

@@ -1,11 +1,14 @@
 """Bytes in and out of files and pipes, and the checks that come before any is read or written."""
 
 import os
-import select
+import queue
 import stat
 import sys
+import threading
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import takewhile
 from pathlib import Path
 from typing import BinaryIO
 
@@ -62,23 +65,54 @@ def input_size(path: str) -> int | None:
 
 def read_bytes(path: str, offset: int = 0, size: int | None = None) -> Iterator[bytes]:
     """An input's bytes. An idle pipe gives empty chunks, so that its reader can be stopped."""
-    name, count = input_name(path), 0
-    with failing_to("read", name):
-        descriptor = os.dup(0) if path == STANDARD else os.open(path, os.O_RDONLY | os.O_NONBLOCK)
-        try:
+
+    def chunks() -> Iterator[bytes]:
+        name, count = input_name(path), 0
+        source = 0 if path == STANDARD else path
+        with failing_to("read", name), open(source, "rb", 0, closefd=source != 0) as stream:
             if offset:
-                os.lseek(descriptor, offset, os.SEEK_SET)
+                stream.seek(offset)
             while wanted := _CHUNK_BYTES if size is None else min(_CHUNK_BYTES, size - count):
-                if not select.select([descriptor], [], [], _IDLE_SECONDS)[0]:
-                    yield b""
-                elif data := os.read(descriptor, wanted):
+                if (data := stream.read(wanted)) is None:  # The pipe was left non-blocking.
+                    time.sleep(_IDLE_SECONDS / 100)
+                elif data:
                     count += len(data)
                     yield data
                 else:
                     break
-        finally:
-            os.close(descriptor)
-    require(count, f"{name} is empty")
+        require(count, f"{name} is empty")
+
+    return chunks() if input_size(path) else _without_blocking(chunks())
+
+
+def _without_blocking(chunks: Iterator[bytes]) -> Iterator[bytes]:
+    """A thread does the waiting, since Windows cannot `select` on a pipe."""
+    ready, is_dropped = queue.Queue[bytes | Exception | None](4), threading.Event()
+
+    def pump() -> None:
+        try:
+            for chunk in takewhile(lambda _: not is_dropped.is_set(), chunks):
+                ready.put(chunk)
+            ready.put(None)
+        except Exception as error:
+            ready.put(error)
+
+    threading.Thread(target=pump, daemon=True).start()
+    try:
+        while True:
+            try:
+                item = ready.get(timeout=_IDLE_SECONDS)
+            except queue.Empty:
+                item = b""
+            if item is None:
+                return
+            if isinstance(item, Exception):
+                raise item
+            yield item
+    finally:
+        is_dropped.set()
+        while not ready.empty():  # The thread may be waiting for room.
+            ready.get()
 
 
 def check_output(path: str, inputs: Iterable[str]) -> None:

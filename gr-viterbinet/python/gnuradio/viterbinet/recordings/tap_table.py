@@ -8,10 +8,10 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import ViterbiNetError, require
 from ..base.files import PathLike
-from .signals import quadrature_name
+from .choice import quadrature_name
+from .recording import Heading
 from .streams import failing_to
 from .text import cells
-from .text.headings import Heading
 from .text.table import TextTable
 
 _MAX_BYTES = 16 << 20
@@ -45,7 +45,7 @@ def _check_text(table: TextTable) -> None:
     """A mistyped number must not pass for a label or for a heading."""
     layout = table.layout
     for text, heading in zip(layout.typical, table.headings, strict=False):
-        is_label = heading.name and not re.search(r"\d", heading.name)  # Dates or remarks.
+        is_label = heading.stem and not re.search(r"\d", heading.stem)  # Dates or remarks.
         require(
             not text or cells.number(text) is not None or is_label,
             f"it has {text[:20]!r}, which is not a number",
@@ -65,17 +65,17 @@ def _check_text(table: TextTable) -> None:
 
 def _taps(headings: list[Heading], values: Array) -> Array:
     roles = [_role(heading, column) for heading, column in zip(headings, values.T, strict=True)]
-    if len(roles) > 1 and not headings[0].name and headings[1].name:  # The index that pandas adds.
+    if len(roles) > 1 and not headings[0].stem and headings[1].stem:  # The index that pandas adds.
         roles[0] = "count"
     kept = [at for at, role in enumerate(roles) if role is None]
     require(kept, "it has no column of taps")
     for at in kept:
         require(
-            not _NOT_LINEAR.search(" ".join(headings[at]).lower().replace("in-phase", "")),
-            f"the column {' '.join(headings[at]).strip()!r} is no linear gain: "
+            not _NOT_LINEAR.search(_text(headings[at]).replace("in-phase", "")),
+            f"the column {_text(headings[at])!r} is no linear gain: "
             "give each tap as a real or complex number",
         )
-    names, taps = _joined([headings[at].name for at in kept], values[:, kept])
+    names, taps = _joined([headings[at].stem for at in kept], values[:, kept])
     if len(kept) == len(roles) > 1 and not re.search(r"\d", names[0]):
         _refuse_unnamed_axis(values.real, any(names))
     if taps.shape[1] == 1 and "block" not in roles:
@@ -83,9 +83,9 @@ def _taps(headings: list[Heading], values: Array) -> Array:
             at = roles.index("delay")
             return _at_delays(headings[at], values[:, at].real, taps[:, 0])
         for at in (at for at, role in enumerate(roles) if role):
-            if not re.fullmatch(r"h_?0", names[0].lower()):
+            if not re.fullmatch(r"h_?0", names[0]):
                 return _at_delays(headings[at], values[:, at].real, taps[:, 0])
-        return taps if re.fullmatch(r"h_?0", names[0].lower()) else taps.T
+        return taps if re.fullmatch(r"h_?0", names[0]) else taps.T
     require(
         "delay" not in roles,
         "it has a column of delays and several others: keep one column of taps beside it",
@@ -95,9 +95,13 @@ def _taps(headings: list[Heading], values: Array) -> Array:
     return taps
 
 
+def _text(heading: Heading) -> str:
+    return f"{heading.stem} {heading.unit}".lower().strip()
+
+
 def _role(heading: Heading, values: Array) -> str | None:
     """What a column that holds no taps does hold."""
-    name = heading.name.lower()
+    name = heading.stem
     for role, pattern in (("block", _BLOCK), ("delay", _DELAY), ("time", _TIME), ("count", _COUNT)):
         if pattern.fullmatch(name) and not (role == "delay" and re.search(r"\d", name)):
             return role
@@ -109,9 +113,8 @@ def _role(heading: Heading, values: Array) -> str | None:
 
 def _joined(names: list[str], values: Array) -> tuple[list[str], Array]:
     """Complex taps from columns that are named as real and imaginary parts."""
-    lower = [name.lower() for name in names]
-    partners = [quadrature_name(name, lower) for name in lower]
-    pairs = [(at, lower.index(partner)) for at, partner in enumerate(partners) if partner]
+    partners = [quadrature_name(name, names) for name in names]
+    pairs = [(at, names.index(partner)) for at, partner in enumerate(partners) if partner]
     if not pairs:
         return names, values
     require(2 * len(pairs) == len(names), "only some of its columns are real and imaginary parts")
@@ -140,9 +143,9 @@ def _refuse_unnamed_axis(values: Array, has_names: bool) -> None:
 def _at_delays(heading: Heading, delays: Array, taps: Array) -> Array:
     """One block. Times must be evenly spaced, and are then taken to be a symbol apart."""
     order = np.argsort(delays)
-    steps, label = np.diff(delays[order]), " ".join(heading).lower()
+    steps, label = np.diff(delays[order]), _text(heading)
     require((steps > 0).all(), "two of its taps have the same delay")
-    if not heading.seconds and not (steps % 1).any() and not _TIME.fullmatch(heading.name.lower()):
+    if not heading.seconds and not (steps % 1).any() and not _TIME.fullmatch(heading.stem):
         require(
             (steps == 1).any() or not len(steps) or re.search(r"symbol|lag|tap|\bui\b", label),
             "its delays may be in symbols or in time: head them 'delay (symbols)' or 'delay (ns)'",

@@ -11,7 +11,8 @@ import numpy as np
 from ..base.arrays import SAMPLE_TYPES, Array
 from ..base.errors import require
 from .encoding import FORMATS, kind_of
-from .reading import ARRAY_READERS, TEXT_EXTENSIONS
+from .reading import TEXT_EXTENSIONS
+from .sigmf_files import is_archive, pair_of, write_sigmf
 from .streams import check_output, open_output
 
 Write = Callable[[Array], object]
@@ -47,12 +48,6 @@ def write_recording(
     kind = kind_of(path, raw_format)
     encoding = FORMATS.get(kind, FORMATS["cf32" if sample_type == "complex" else "f32"])
     if Path(path).suffix.lower().startswith(".sigmf"):
-        from .sigmf_files import (
-            is_archive,
-            pair_of,
-            write_sigmf,  # sigmf is slow to import.
-        )
-
         for part in () if is_archive(path) else pair_of(path):
             check_output(part, inputs)
         stated = {
@@ -80,7 +75,7 @@ def write_symbols(path: str, inputs: tuple[str, ...]) -> Iterator[Write]:
     check_output(path, inputs)
     extension = Path(path).suffix.lower()[1:]
     require(
-        extension == "npy" or extension not in (*FORMATS, *ARRAY_READERS),
+        extension not in (*FORMATS, "npz", "mat", "h5", "hdf5"),
         f"{path} names another kind of file: symbols are written as .u8, .npy, .csv or .txt",
     )
     with open_output(path) as stream:

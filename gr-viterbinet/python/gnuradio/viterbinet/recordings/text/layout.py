@@ -1,17 +1,27 @@
-"""Finding, from a table's first lines, its separator, its header and its columns of numbers."""
+"""Finding, from a table's first lines, its separator, its header and its columns."""
 
 import re
 from collections import Counter
 from dataclasses import dataclass
 
 from ...base.errors import ViterbiNetError, require
+from ..recording import Heading
 from . import cells as cell
 
 Line = tuple[int, str]  # Its number, from 1, and its text.
 
 _TYPICAL_LINES = 100  # How many of the last lines show what a row is like.
+_DECIMAL_LINES = 4096  # How many of the first lines show whether commas are decimal ones.
 _HEADER_NUMBER_LINES = 8  # Lines of numbers alone that may stand above the columns' names.
 _TEKTRONIX_SETTINGS = 3  # Older Tektronix scopes keep their settings in this many first columns.
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|[muµμnp]?s(?:ecs?)?|\w*seconds?|[muµμnk]?[VAW]|volts?|amperes?|watts?|dB\w*"
+    r"|deg\w*|rad\w*|sequence|symbols?|samples?|UI|a\.?u\.?|lin(?:ear)?|V/V|-|",
+    re.IGNORECASE,
+)
+_HAS_VALUE = re.compile(r"\d|#|^\W*(nan|n/?a|inf|infinity)\W*$", re.IGNORECASE)
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_WORD_WITH_UNIT = re.compile(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?|[(\[][^)\]]*[)\]]")
 
 
 @dataclass(frozen=True)
@@ -28,7 +38,7 @@ def find_layout(path: str, lines: list[str]) -> Layout:
     filled = [
         (number, line)
         for number, line in enumerate(lines, 1)
-        if not cell.is_comment(line) and re.search(r"\d|#", line)
+        if not cell.is_comment(line) and _HAS_VALUE.search(line)
     ]
     require(filled, f"{path} holds no numbers")
     last = [(n, cell.tidied(line)) for n, line in filled[len(filled) // 2 :][-_TYPICAL_LINES:]]
@@ -41,6 +51,8 @@ def find_layout(path: str, lines: list[str]) -> Layout:
     if not columns:
         shown = f"line {last[-1][0]} has {last[-1][1].strip()[:30]!r}, which is not a number"
         raise ViterbiNetError(f"{path} holds no numbers: {shown}")
+    for column in zip(*rows):
+        _refuse_thousands(path, column)
     typical = rows[max(range(len(rows)), key=lambda row: len(numeric[row]))]
     if separator is None and len(typical) > len(columns) + min(columns):  # As in "12 mV".
         word = next(text for text in typical[min(columns) :] if cell.number(text) is None)
@@ -52,6 +64,31 @@ def find_layout(path: str, lines: list[str]) -> Layout:
         columns |= _numeric(first)
     width = max(len(_filled(typical)), max(columns) + 1)
     return Layout(separator, first_line, tuple(sorted(columns)), width, tuple(typical))
+
+
+def find_headings(header: list[str], layout: Layout) -> list[Heading]:
+    """One for each cell of a row. A line of units may stand below the names."""
+    filled = [line for line in header if not cell.is_blank(line) and re.search(r"[^-=#\s]", line)]
+    rows = [_names(line, layout) for line in filled[-2:]]
+    if not rows or rows[-1] is None:
+        return [Heading()] * layout.width
+    if len(rows) == 2 and rows[0] and all(_UNIT.fullmatch(rows[-1][at]) for at in layout.columns):
+        return list(map(Heading, rows[0], rows[-1]))
+    is_setting = not all(rows[-1][at] for at in layout.columns[1:])  # Such as "Data:,,".
+    return [Heading("" if is_setting else name) for name in rows[-1]]
+
+
+def _names(line: str, layout: Layout) -> list[str] | None:
+    """The line's cells, if it has one for each column."""
+    text = cell.uncommented(line)
+    if layout.separator is not None and len(row := cell.split(text, layout.separator)) > 1:
+        return row[: layout.width] if len(row) >= layout.width else None
+    if layout.width == 1:
+        return [text.strip(' \t";')]
+    for row in (cell.split(text, ","), _WORD_WITH_UNIT.findall(text), re.split(r"\s\s+", text)):
+        if len(row) == layout.width:
+            return [name.strip(' "') for name in row]
+    return None
 
 
 def _separator(line: str) -> str | None:
@@ -70,9 +107,18 @@ def _separator(line: str) -> str | None:
     return None if "," not in line or (len(spaced) > 1 and _all_numbers(spaced)) else ","
 
 
+def _refuse_thousands(path: str, column: tuple[str, ...]) -> None:
+    """Among whole numbers such as 566, `2.881` or `2,881` is more likely 2881 than a fraction."""
+    grouped = [text for text in column if _GROUPED.fullmatch(text)]
+    whole = [abs(int(text)) for text in column if re.fullmatch(r"[-+]?\d{1,3}", text)]
+    if grouped and len(grouped) + len(whole) == len(column) and max(whole, default=0) >= 100:
+        raise ViterbiNetError(f"{path}: {grouped[0]!r} may have a thousands separator: remove it")
+
+
 def _commas_are_decimal(path: str, lines: list[str], filled: list[Line]) -> bool:
     """Whether lines such as `0,55` are one column and not two."""
-    rows = [(n, line.strip()) for n, line in filled if re.match(r"\s*[-+]?\d[-+\d,.eE\s]*$", line)]
+    rows = [(n, cell.tidied(line).strip()) for n, line in filled[:_DECIMAL_LINES]]
+    rows = [(n, row) for n, row in rows if re.fullmatch(r"[-+]?\d[-+\d,.eE\s]*", row)]
     if not rows or not all(re.fullmatch(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?", row) for _, row in rows):
         return False
     heading = lines[rows[0][0] - 2] if rows[0][0] > 1 else ""
@@ -100,7 +146,9 @@ def _first_row(
     def is_row(row: list[str]) -> bool:
         if _all_numbers(row):
             return row != ["", *map(str, range(len(row) - 1))]  # pandas numbers its columns so.
-        if 0 in _numeric(row[:1]) and len(_filled(row)) == len(_filled(like)):
+        if len(_filled(row)) == len(_filled(like)) > 0 and (
+            0 in _numeric(row[:1]) or all(map(cell.is_number_like, _filled(row)))
+        ):
             return True  # With a mistyped cell, which is then reported.
         if len(row) <= max(columns) or not all(_may_be_number(row[at]) for at in columns):
             return False

@@ -1,17 +1,27 @@
 """The one table reader, for samples, symbols and taps. It streams in constant memory."""
 
 import cmath
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
 from ...base.arrays import Array
-from ...base.errors import ViterbiNetError
+from ...base.errors import ViterbiNetError, require
+from ..recording import MAX_CHANNELS, Recording
 from . import cells as cell
-from .decoding import text_blocks
-from .headings import find_headings
-from .layout import find_layout
+from .layout import find_headings, find_layout
+
+_SETTING_LINES = 32  # Below the header. Some scopes keep their settings beside the first rows.
+_CLOCK = re.compile(r"(\d\d?):(\d\d):(\d\d(?:[.,]\d+)?)")
+# A name, perhaps a channel, a number and perhaps its unit. The format field takes decimal marks.
+_SETTING = (
+    r"([a-z][a-zµμ_ /()\[\]]{{0,40}}?)[ \t:=,;\"]+(?:\w+:)?(\d*[{}]?\d+(?:e[-+]?\d+)?)"
+    r"(?!\d|[,.]\d{{3}}\b)(?:[ \t,;\"]*([kmgunpµμ]?(?:hz|sa?/s|sps|sec\w*|s))\b)?"
+)
 
 
 class TextTable:
@@ -24,7 +34,7 @@ class TextTable:
 
     def __init__(self, path: str, item: str = "values") -> None:
         self.path, self._item = path, item
-        blocks = text_blocks(path)
+        blocks = cell.text_blocks(path)
         self.start = next(blocks, "")  # The header and the first rows.
         self._is_short = next(blocks, None) is None
         lines = self.start.split("\n")
@@ -40,7 +50,7 @@ class TextTable:
             finite: Refuse missing values, which are otherwise NaN, and infinity.
         """
         number = 1
-        for block in [self.start] if self._is_short else text_blocks(self.path):
+        for block in [self.start] if self._is_short else cell.text_blocks(self.path):
             if number == 1:
                 number = self.layout.first_line
                 block = block.split("\n", number - 1)[-1]
@@ -93,3 +103,54 @@ class TextTable:
                     f"{self.path}: line {number} has {shown}, which is not a number"
                 )
         return values
+
+
+def table_signals(path: str) -> list[Recording]:
+    """Each column, or each row of a table that lies on its side, and the header's settings."""
+    table = TextTable(path)
+    columns, typical = table.layout.columns, table.layout.typical
+    if len(columns) > MAX_CHANNELS or len(next(table.rows(columns[:1]))) == 1:
+        rows: list[Array] = []
+        for block in table.rows(columns):
+            rows.extend(block)
+            require(
+                len(rows) <= MAX_CHANNELS,
+                f"{path} has over {MAX_CHANNELS} rows and columns: save one column a signal",
+            )
+        return [Recording.of_array("", row) for row in rows] + _settings(table)
+
+    def chunks(at: int) -> Iterator[Array]:
+        return (block[:, 0] for block in table.rows([at]))
+
+    signals = []
+    for at, (text, heading) in enumerate(zip(typical, table.headings)):
+        # A column that is nearly numbers is refused if it is read, and not passed over.
+        if at in columns or cell.is_number_like(text):
+            label, unit = heading.label, heading.stated_unit
+            signals.append(Recording(label, unit, partial(chunks, at), number=at + 1))
+        elif _CLOCK.search(text):
+            signals.append(Recording("time", "s", partial(_clock, table), number=at + 1))
+    return signals + _settings(table)
+
+
+def _clock(table: TextTable) -> Iterator[Array]:
+    """The first rows' times of day, in seconds."""
+    lines = table.start.replace(table.layout.separator or " ", "\0").split("\n")
+    found = [_CLOCK.search(line) for line in lines[len(table.header) :]]
+    times = [[float(part.replace(",", ".")) for part in one.groups()] for one in found if one]
+    yield np.reshape(times, (-1, 3)) @ [3600, 60, 1]
+
+
+def _settings(table: TextTable) -> list[Recording]:
+    """The numbers in the header that follow their name, or stand below it."""
+    separator = table.layout.separator
+    *lines, _ = table.start.split("\n", len(table.header) + _SETTING_LINES)
+    lines = [line[:1000] for line in lines]
+    for above, below in pairwise(lines[: len(table.header)]):
+        if not any(map(cell.number, names := cell.split(above, separator))):
+            lines += map("=".join, zip(names, cell.split(below, separator)))
+    pattern = _SETTING.format("." if separator == "," else ".,")
+    return [
+        Recording.of_array(name, float(value.replace(",", ".")), stated_unit=unit)
+        for name, value, unit in re.findall(pattern, "\n".join(lines), re.IGNORECASE)
+    ]
