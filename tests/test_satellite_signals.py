@@ -173,3 +173,23 @@ def test_a_lock_holds_through_the_long_runs_of_unscrambled_telemetry(path):
     audio = signals.fm_audio(symbols, 48000, 9604, rng, gap=500)
     audio = signals.with_noise(path(audio, 5) if path else audio, rng, 0.05)
     assert sorted(signals.receive(audio, form)) == sorted(payloads)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_demodulator_keeps_the_symbols_after_a_long_preamble_with_clicks(seed):
+    """A lock on the preamble cancels its tone, and takes the little that is left for symbols."""
+    rng = np.random.default_rng(seed)
+    bits = rng.integers(2, size=1000)
+    audio = signals.frequency([np.r_[np.arange(1000) % 2, bits]], 5, gap=500)[0]
+    clicks = 2502 + 5 * rng.integers(1000, size=5)
+    audio[clicks] -= 3 * np.sign(audio[clicks])
+    assert error_rate(demodulate(signals.with_noise(audio, rng, 0.02)), bits[:-8]) == 0
+
+
+def test_demodulator_on_a_real_burst_with_such_a_preamble(shared_data):
+    peer = pytest.importorskip("satellite_peer", reason="needs gr-satellites", exc_type=ImportError)
+    audio, rate = soundfile.read(shared_data / "faults/tw_1b.wav")
+    framing = peer.deframers.ax100_deframer, {"mode": "RS"}
+    block = viterbinet.fsk_demodulator(rate, 4800)
+    frames = peer.decode(audio, rate, 4800, framing, demodulator=block)
+    assert [len(frame) for frame in frames] == [207]

@@ -67,7 +67,9 @@ class Splicer:
         if not len(times) or not len(held_times):
             return
         places = held_times.searchsorted(times - 0.5).clip(max=len(held_times) - 1)
-        values, quality = held_values[places], np.sqrt(reliability) / model.noise**2
+        values = held_values[places]
+        # The SNR, not the noise alone: a model that cancels a tone has little noise, and no signal.
+        quality = np.sqrt(reliability) * (model.taps @ model.taps) / model.noise**2
         is_timed, is_reliable = self._baseband.sps > 1, reliability > _MIN_RELIABILITY
         is_signal = ndimage.maximum_filter1d(is_reliable, 2 * _EDGE + 1)
         is_spare = is_timed and len(times) >= STEP and _is_better(values, llrs, reliability)
@@ -81,7 +83,7 @@ class Splicer:
             self._next = None
             return
         first, end = 0, _winning_run(is_signal) if is_last else len(times)
-        if self._next is None:  # Bursts overlap at their ends: the smaller errors have the say.
+        if self._next is None:  # Bursts overlap at their ends: the higher SNR has the say.
             first = end - _winning_run((is_signal & (quality > held_quality[places] / 2))[::-1])
             if end - first < STEP // 4:
                 return
