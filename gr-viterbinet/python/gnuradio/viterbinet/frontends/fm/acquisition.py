@@ -21,18 +21,14 @@ from .expectation import Expectation, NullHypothesis, local_mean
 _SMALL, _FULL = Trellis.of("bpsk", 4), Trellis.of("bpsk", 5)
 _MIN_EVIDENCE = 0.16  # Nats a symbol. Noise seldom passes 0.12; one error in 50 is about 0.2.
 _CLEAR_EVIDENCE = 0.7  # A trial with so much needs no rival. Half-right ones have less.
-_ROUNDS = ((4, 1), (2, 2), (2, 3), (1, 3))  # The trials that go on, and their steps of EM.
-# Each round has a threshold, which settles where about one fruitless search in three passes it.
-_FIRST_THRESHOLDS, _FALL, _RISE, _LOWEST = (-0.02, 0.02, 0.05, 0.08), 0.003, 0.006, -0.1
+# For each round: the trials that go on, their steps of EM, and the evidence that the best needs.
+_ROUNDS = ((4, 1, -0.02), (2, 2, 0.02), (2, 3, 0.05), (1, 3, 0.08))
 
 _SPAN = 3 * WINDOW  # Symbols in which the clock's spectral line is sought.
 _BAND = slice(_SPAN * 3 // 10, _SPAN * 7 // 10)  # Around half the baud rate.
 _RATES = (2 * _BAND.start + np.arange(4 * _SPAN) / 4) / _SPAN
 _NEAR = np.flatnonzero(np.abs(_RATES - 1) < MAX_RATE_ERROR)
 _SURE_LINE = 9.5  # Over the mean power near it. Noise passes this in one window of a hundred.
-# A window pulls in a rate error of about 0.2%. Where the line is unsure, the strongest of the last
-# few searches (None) and periods further off take turns beside the usual one.
-_PERIODS = [each for far in (4, -4, 8, -8, 12, -12) for each in (None, 1 + far / 1000)]
 
 
 class Lock(NamedTuple):
@@ -66,8 +62,6 @@ class Acquirer:
     def __init__(self, baseband: Baseband) -> None:
         self.trained: Lock | None = None  # From a verified frame: one more starting point.
         self._baseband, self._is_timed = baseband, baseband.sps > 1
-        self._thresholds, self._lines = np.array(_FIRST_THRESHOLDS), np.zeros(len(_NEAR))
-        self._turn = 0
 
     def acquire(self, centre: float) -> Lock | None:
         """The best lock on the window around a time, if it holds a signal. A one is positive."""
@@ -75,18 +69,15 @@ class Acquirer:
         if np.ptp(samples) <= 1e-5 * abs(samples[0]) + 1e-15:
             return None
         trials = self._starts(centre)
-        for number, (survivors, steps) in enumerate(_ROUNDS):
+        for survivors, steps, least_evidence in _ROUNDS:
             trials = [self._learn(trial, steps) for trial in trials[:survivors]]
             trials.sort(key=Trial.evidence, reverse=True)
             if trials[0].evidence() > _CLEAR_EVIDENCE:
                 break
-            if trials[0].evidence() < min(self._thresholds[number], _MIN_EVIDENCE):
-                self._thresholds[:number] += _RISE
-                self._thresholds[number] = max(self._thresholds[number] - _FALL, _LOWEST)
+            if trials[0].evidence() < least_evidence:
                 return None
         best = max((self._learn(each, 3) for each in self._widened(trials[0])), key=Trial.evidence)
         if best.evidence() <= _MIN_EVIDENCE:
-            self._thresholds += _RISE
             return None
         model = best.fit.model
         if model.main_tap()[1] < 0:
@@ -97,11 +88,9 @@ class Acquirer:
         clocks, further = [Clock(centre)], []
         if self._is_timed:
             lines = _clock_lines(self._baseband, centre)
-            self._lines, self._turn = 0.7 * self._lines + lines, (self._turn + 1) % len(_PERIODS)
-            period = _period_of(lines)
-            if lines.max() < _SURE_LINE:
-                other = _PERIODS[self._turn - 1] or _period_of(self._lines)
-                further = [self._blind(_phases(centre, other), Autoregressive.history)]
+            period = float(1 / _RATES[_NEAR[lines.argmax()]])
+            if lines.max() < _SURE_LINE:  # It is then only one more start, beside the usual period.
+                further = [self._blind(_phases(centre, period), Autoregressive.history)]
                 period = self.trained.clock.period if self.trained else 1.0
             clocks = _phases(centre, period)
         trained = [self._retimed(clocks, self.trained.model)] if self.trained else []
@@ -167,10 +156,6 @@ def _clock_lines(baseband: Baseband, centre: float) -> Array:
     # Squaring adds frequencies, so those that mirror each other about half the baud rate line up.
     powers: Array = np.abs(fft.fft(fft.ifft(band, _SPAN) ** 2, len(_RATES))[_NEAR]) ** 2
     return powers / (powers.mean() + 1e-60)
-
-
-def _period_of(lines: Array) -> float:
-    return float(1 / _RATES[_NEAR[lines.argmax()]])
 
 
 def _phases(centre: float, period: float) -> list[Clock]:
