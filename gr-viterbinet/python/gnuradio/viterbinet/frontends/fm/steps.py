@@ -24,7 +24,6 @@ _CLEAN_LLR, _CLEAN_RELIABILITY, _CLEAN_EVIDENCE = 9.0, 0.8, 0.3
 # expected errors a symbol than the first, it counts as only so much of a miss.
 _PATTERN_SER, _PATTERN_MISS = 0.01, 1 / 16
 _POOR_RELIABILITY = 0.7  # A mean below it shows that the model no longer fits.
-_GONE_RELIABILITY = 0.03  # A window that stays below it, after a miss, is not looked at twice.
 # Where the reliability dips below the first, the clock's variance grows by the second. Otherwise
 # a jump in phase between two bursts would be taken for a change of rate.
 _GAP_RELIABILITY, _GAP_VARIANCE = 0.3, 0.1**2
@@ -67,8 +66,6 @@ def long_step(baseband: Baseband, lock: Lock) -> Segment | None:
 def step(baseband: Baseband, lock: Lock, symbols: int) -> Segment:
     """Detect the window that lies so many symbols on, and learn from it."""
     trial = Trial.of(baseband, lock.model, lock.clock.moved(symbols))
-    if lock.evidence <= _MIN_EVIDENCE and trial.fit.reliability.max() < _GONE_RELIABILITY:
-        return _segment(trial.clock.times(), trial.fit, Lock(lock.model, trial.clock))
     (clock, samples), null = _retimed(baseband, trial, WINDOW), trial.null
     if is_clean := _is_clean(trial):
         fit = trial.fit._replace(samples=samples)

@@ -4,18 +4,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .acquisition import Acquirer, Lock, Trial
+from .acquisition import Acquirer, Lock
 from .baseband import Baseband
 from .clock import WINDOW
-from .expectation import HISTORY
 from .squelch import Squelch, steadiest_centre
 from .steps import LONG_STEP, RIVAL_MARGIN, STEP, Segment, long_step, step
 
 _REACH = LONG_STEP + STEP  # Symbols that may be read beyond the next window's centre.
 _CLEAN_STEPS = 2  # In a row, before a long one is tried. With fewer, most tries are wasted.
 _PATIENCE = 4  # Misses that end a burst. Fewer would not carry a lock through a short fade.
-_STRONG_EVIDENCE = 0.5  # Nats a symbol. A lock with more is challenged less often.
-_AGREEMENT = 0.98  # A rival whose decisions correlate this well has nothing to add.
+_CHALLENGE_STEPS = 8  # Between fresh searches, while a lock is unsure of a symbol.
+_UNSURE_LLR = 3.0
 
 
 class BurstTracker:
@@ -89,33 +88,17 @@ class BurstTracker:
             poor_before + 1 if segment.is_poor or (poor_before and self._misses) else 0
         )
         yield segment
+        is_unsure = not self._misses and np.abs(segment.llrs).min() < _UNSURE_LLR
         if self._misses >= _PATIENCE:
-            # Another sender may have begun while this lock lingered.
-            self._lock, self._centre = None, self._centre - (_PATIENCE - 2) * STEP
+            self._lock = None
             yield None
         elif poor_before > 1 and not self._poor_steps:
             # It has slowly taken hold of a new burst, whose start is to be had by going back.
             yield None
             yield from self._open(lock)
-        elif self._is_due_a_challenge(segment):
+        elif is_unsure and self._steps % _CHALLENGE_STEPS == 2:
             # A lock can be half right, and would then stay so.
             rival = self.acquirer.acquire(lock.clock.centre)
-            if rival and self._beats(rival, lock):
+            if rival and rival.evidence >= lock.evidence + RIVAL_MARGIN:
                 yield None
                 yield from self._open(rival)
-
-    def _is_due_a_challenge(self, segment: Segment) -> bool:
-        """Early in a burst, and from time to time after that, unless every symbol is sure."""
-        interval = 4 if self._steps < 24 and segment.lock.evidence < _STRONG_EVIDENCE else 16
-        return self._steps % interval == 2 and not self._misses and np.abs(segment.llrs).min() < 3
-
-    def _beats(self, rival: Lock, lock: Lock) -> bool:
-        """A new lock splits the frame in progress, so it must decide otherwise, and better."""
-        if rival.evidence < max(lock.evidence, 0) + RIVAL_MARGIN:
-            return False
-        ours, theirs = (
-            np.sign(Trial.of(self._baseband, each.model, each.clock).fit.llrs)
-            for each in (lock, rival)
-        )
-        middle = ours[HISTORY:-HISTORY]
-        return bool(np.abs(np.correlate(theirs, middle)).max() < _AGREEMENT * len(middle))
