@@ -44,7 +44,7 @@ class Clock(NamedTuple):
 
     def corrected(self, fit: Expectation, null: NullHypothesis, slopes: Array) -> "Clock":
         powers = _places(len(fit.errors))[1]
-        gradient, curvature = ((row @ powers).tolist() for row in timing_errors(fit, null, slopes))
+        gradient, curvature = ((row @ powers).tolist() for row in _timing_errors(fit, null, slopes))
         known = _inverse(self.centre_variance, self.covariance, self.period_variance)
         of_centre, shared, of_period = _inverse(*map(sum, zip(known, curvature, strict=True)))
         delay = _within(of_centre * gradient[0] + shared * gradient[1], _MAX_DELAY)
@@ -53,7 +53,7 @@ class Clock(NamedTuple):
         return Clock(self.centre + delay, period, of_centre, shared, of_period)
 
 
-def timing_errors(fit: Expectation, null: NullHypothesis, slopes: Array) -> tuple[Array, Array]:
+def _timing_errors(fit: Expectation, null: NullHypothesis, slopes: Array) -> tuple[Array, Array]:
     """The gradient and curvature of each symbol's log-likelihood ratio, with respect to delay."""
     motion = whiten(slopes, fit.model.whitener / fit.model.noise, len(fit.errors))
     errors, weighted = fit.reliability * null.errors, fit.weights * motion

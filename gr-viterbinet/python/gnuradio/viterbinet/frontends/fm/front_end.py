@@ -17,20 +17,18 @@ from .acquisition import Lock
 from .baseband import SPS, MatchedFilter
 from .clock import Clock
 from .history import MAX_TRIES, FrameHistory, Span
-from .refinement import Refinement
+from .refinement import refined_llrs
 from .scanner import FrameCandidate, Scanner
 from .survey import FailureSurvey, measure
 
 _PRELUDE_SYMBOLS = 1 << 17  # Before the first frame, kept to try its model on: 2 MB.
-_REFINEMENTS = 2  # A third gains nothing that can be measured.
 _SPARE_TRIES = 2  # That Chase decoding leaves to a later lock, or to the final retry.
 _MAX_CHASE_ERRORS = 4.0  # Expected in a frame. With more, a short list seldom holds it.
 
 
 class _Origin(NamedTuple):
     candidate: FrameCandidate
-    refinement: Refinement | None = None
-    rounds: int = 0
+    is_refined: bool = False
 
 
 class FmFrontEnd(FrontEnd):
@@ -75,24 +73,23 @@ class FmFrontEnd(FrontEnd):
             yield from self._captures(self._scanner.advance(ended=True))
 
     def refine(self, capture: Capture, decisions: Decisions | None) -> Capture | None:
-        """Better soft decisions. The last come with the tries that are left for Chase decoding."""
-        candidate, refinement, rounds = capture.origin
+        """Better soft decisions, once, with the tries that are left for Chase decoding."""
+        candidate, is_refined = capture.origin
         assert capture.tentative is not None
         sign, length = 1 - 2 * candidate.inverted, candidate.length
-        if rounds == _REFINEMENTS or not (
+        if is_refined or not (
             candidate.is_uncertain and self._search.is_plausible(sign * candidate.llrs[:length])
         ):
             return None
-        model = candidate.lock.model
-        refinement = refinement or Refinement(candidate.baseband, candidate.times, model)
-        symbols, errors = _decisions(sign * refinement.improve(), length)
+        llrs = refined_llrs(candidate.baseband, candidate.times, candidate.lock.model)
+        symbols, errors = _decisions(sign * llrs, length)
         is_new = not np.array_equal(symbols[:length], capture.tentative[:length])
         span, tries = self._span(candidate), 0
         if is_new and not self._history.spend(span, 1):
             return None
-        if rounds + 1 == _REFINEMENTS and errors.sum() < _MAX_CHASE_ERRORS:
+        if errors.sum() < _MAX_CHASE_ERRORS:
             tries = self._history.spend(span, MAX_TRIES, _SPARE_TRIES)
-        origin = _Origin(candidate, refinement, rounds + 1)
+        origin = _Origin(candidate, is_refined=True)
         return replace(capture, tentative=symbols, errors=errors, chase_tries=tries, origin=origin)
 
     def conclude(self, capture: Capture, frame: Frame | None, model: Model | None) -> Readings:

@@ -131,8 +131,7 @@ class Scanner:
                 self._history.keep(self._baseband, (inner[0], inner[-1]), self._history.frames)
 
     def _best_lock(self, times: Array) -> Lock:
-        """Of the segments that hold these symbols, but for the ends."""
-        edge = min(len(times) // 8, STEP // 2)
-        first, last = times[edge], times[-1 - edge]
+        """Of the segments that hold these symbols."""
+        first, last = times[0], times[-1]
         locks = (s.lock for s in self._segments if s.times[0] <= last and first <= s.times[-1])
         return max(locks, key=lambda lock: lock.evidence)
