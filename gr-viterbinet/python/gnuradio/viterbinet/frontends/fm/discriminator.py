@@ -1,7 +1,5 @@
 """IQ to FM audio, through a filter that finds the signal's own centre and width."""
 
-from collections import deque
-from statistics import median
 from typing import NamedTuple
 
 import numpy as np
@@ -23,9 +21,7 @@ _POOL = 16  # Bins that are averaged for the search: at most a sixteenth of the 
 _LINE_BINS = 5  # Pooled. A peak that is narrower is a carrier.
 _MOST_BANDS = 4
 _LEAST_EVIDENCE = 0.05  # Nats a bin: 1.3 dB over the floor. Less is the floor's own ripple.
-_FLAT = 1.4  # A spectrum whose bands all lie within this ratio holds none, and is not searched.
-_DC_BLOCKS = 15  # The DC offset is their median. Fewer would take a long preamble for it.
-_OPEN_EYE, _LOYALTY = 0.4, 0.2  # A band with that eye keeps its place by so much.
+_OPEN_EYE = 0.4  # A band with this score is surely FSK at the given baud.
 _STRENGTH = 0.04  # For each 10 dB, so that a signal beats its own image. More favours neighbours.
 _DOPPLER_HZ, _DRIFT_HZ = 12e3, 3e3  # From a given offset; and from where it was last seen.
 
@@ -49,9 +45,7 @@ class Discriminator:
         self._size = 1 << int(_BLOCK_SYMBOLS * self.sps).bit_length()
         self._bins_a_baud, self._margin = self._size / self.sps, self._size // 8
         self._input = SampleBuffer(np.zeros(self._margin * self._decimation, np.complex64))
-        self._means: deque[complex] = deque(maxlen=_DC_BLOCKS)
-        self._aim = self._frequency = 0.0  # Over the baud rate: where to look, and what was taken.
-        self._reach, self._has_eye = np.inf, False
+        self._aim, self._reach = 0.0, np.inf  # Over the baud rate: where to look, and how far.
         if offset is not None:
             self._aim = number("the offset", offset, -samp_rate / 2, samp_rate / 2) / baud
             self._reach = max(_DOPPLER_HZ / baud, 1)
@@ -67,24 +61,20 @@ class Discriminator:
 
     def flush(self) -> Array:
         owed = len(self._input.samples) // self._decimation - self._margin
-        return self.push(np.full(self._size * self._decimation, self._dc(), np.complex64))[:owed]
-
-    def _dc(self) -> complex:
-        means = self._means or [0j]
-        return complex(median(each.real for each in means), median(each.imag for each in means))
+        dc = self._input.samples.mean()  # A step from it to zero would spread over the band.
+        return self.push(np.full(self._size * self._decimation, dc, np.complex64))[:owed]
 
     def _demodulate(self, block: Array) -> Array:
-        self._means.append(complex(block[len(block) // 8 :].mean()))
-        block, edge = block - np.complex64(dc := self._dc()), len(block) // 16
+        block, edge = block.copy(), len(block) // 16
         ramp = np.sin(np.linspace(0, np.pi / 2, edge, dtype=np.float32)) ** 2
         block[:edge] *= ramp  # Or a strong neighbour would leak all over the band.
         block[-edge:] *= ramp[::-1]
         spectrum = fft.fft(block, overwrite_x=True)
         bands = self._bands(spectrum) or [self._band]
-        signals = [self._filtered(spectrum, band, dc) for band in bands]
+        signals = [self._filtered(spectrum, band) for band in bands]
         choice = self._choose(bands, signals) if len(bands) > 1 or self._reach < np.inf else 0
         if choice is None:
-            return self._audio(self._filtered(spectrum, self._band, dc), self._band)
+            return self._audio(self._filtered(spectrum, self._band), self._band)
         self._band = bands[choice]
         return self._audio(signals[choice], self._band)
 
@@ -97,9 +87,7 @@ class Discriminator:
             lowest = max(int(middle - half), 0)
             powers, first = powers[lowest : int(middle + half)], first + lowest
         widths = [int(each * per_baud) for each in _WIDTHS if each < self.sps]
-        sums = np.cumsum(powers)
-        levels = sums[widths[0] :] - sums[: -widths[0]]
-        if not len(levels) or levels.max() <= _FLAT * levels.min():
+        if len(powers) <= widths[0]:
             return []
         powers = without_lines(powers, _LINE_BINS)
         found = _clear_bands(powers, widths)
@@ -107,7 +95,7 @@ class Discriminator:
             found += _clear_bands(powers, widths[:_NARROW])
         return [_Passband(int(first + one.centre) * _POOL, one.width * _POOL) for one in found]
 
-    def _filtered(self, spectrum: Array, band: _Passband, dc: complex) -> Array:
+    def _filtered(self, spectrum: Array, band: _Passband) -> Array:
         """The band about its own centre: the block less its margins, and one sample before."""
         # Flat in the band, and falling to nothing over half a baud rate around its edges.
         half = min(int(band.width / 2 + self._bins_a_baud / 4), self._size // 2 - 1)
@@ -116,9 +104,7 @@ class Discriminator:
         gains = (1 - np.sin(np.pi / 2 * beyond)) / (2 * self._decimation)
         narrow = np.zeros(self._size, np.complex128)
         narrow[bins] = spectrum.take(bins + band.centre, mode="wrap") * gains
-        dc *= self._decimation * gains[half - band.centre] if abs(band.centre) <= half else 0
-        inner = slice(self._margin - 1, -self._margin)
-        return without_carriers(narrow, inner, self.sps, dc, -band.centre)
+        return without_carriers(narrow, slice(self._margin - 1, -self._margin), self.sps)
 
     def _audio(self, signal: Array, band: _Passband) -> Array:
         turns = np.angle((signal[1:] * signal[:-1].conj()).astype(np.complex64)) / (2 * np.pi)
@@ -131,16 +117,15 @@ class Discriminator:
             powers = np.abs(signal[1:]) ** 2
             eye, frequency = _eye(self._audio(signal, band), powers, self.sps)
             distance = abs(frequency - self._aim) / self._reach
-            is_same = self._has_eye and abs(frequency - self._frequency) < 0.5
             if distance < 1:
-                score = eye + _LOYALTY * is_same + _STRENGTH * np.log10(powers.sum() + 1e-60)
+                score = eye + _STRENGTH * np.log10(powers.sum() + 1e-60)
                 options.append((score - distance, eye, frequency, index))
         if not options:
             return None
-        _, eye, self._frequency, index = max(options)
-        self._has_eye, drift = eye > _OPEN_EYE, max(_DRIFT_HZ / self._baud, 1)
-        if self._has_eye and self._reach < np.inf and abs(self._frequency - self._aim) < drift:
-            self._aim, self._reach = self._frequency, drift
+        _, eye, frequency, index = max(options)
+        drift = max(_DRIFT_HZ / self._baud, 1)
+        if eye > _OPEN_EYE and self._reach < np.inf and abs(frequency - self._aim) < drift:
+            self._aim, self._reach = frequency, drift
         return index
 
 
