@@ -5,7 +5,6 @@ all of them once the best explains the window no better than is usual for noise.
 """
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +21,7 @@ _SMALL, _FULL = Trellis.of("bpsk", 4), Trellis.of("bpsk", 5)
 _MIN_EVIDENCE = 0.16  # Nats a symbol. Noise seldom passes 0.12; one error in 50 is about 0.2.
 _CLEAR_EVIDENCE = 0.7  # A trial with so much needs no rival. Half-right ones have less.
 # For each round: the trials that go on, their steps of EM, and the evidence that the best needs.
-_ROUNDS = ((4, 1, -0.02), (2, 2, 0.02), (2, 3, 0.05), (1, 3, 0.08))
+_ROUNDS = ((3, 1, -0.02), (2, 2, 0.02), (2, 3, 0.05), (1, 3, 0.08))
 
 _SPAN = 3 * WINDOW  # Symbols in which the clock's spectral line is sought.
 _BAND = slice(_SPAN * 3 // 10, _SPAN * 7 // 10)  # Around half the baud rate.
@@ -76,7 +75,9 @@ class Acquirer:
                 break
             if trials[0].evidence() < least_evidence:
                 return None
-        best = max((self._learn(each, 3) for each in self._widened(trials[0])), key=Trial.evidence)
+        model = trials[0].fit.model
+        model = model.with_taps(_FULL, np.pad(model.taps, (0, _FULL.memory - len(model.taps))))
+        best = self._learn(Trial.of(self._baseband, model, trials[0].clock), 3)
         if best.evidence() <= _MIN_EVIDENCE:
             return None
         model = best.fit.model
@@ -90,39 +91,30 @@ class Acquirer:
             lines = _clock_lines(self._baseband, centre)
             period = float(1 / _RATES[_NEAR[lines.argmax()]])
             if lines.max() < _SURE_LINE:  # It is then only one more start, beside the usual period.
-                further = [self._blind(_phases(centre, period), Autoregressive.history)]
+                further = [self._blind(_phases(centre, period))]
                 period = self.trained.clock.period if self.trained else 1.0
             clocks = _phases(centre, period)
         trained = [self._retimed(clocks, self.trained.model)] if self.trained else []
-        blind = [self._blind(clocks, order) for order in (Autoregressive.history, 0)]
-        return [*blind, *trained, *further]
+        return [self._blind(clocks), *trained, *further]
 
-    def _blind(self, clocks: list[Clock], order: int) -> Trial:
+    def _blind(self, clocks: list[Clock]) -> Trial:
         """A single tap behind a predictor, with the clock at which the samples look most binary.
 
         Analogue filters and echoes put their energy early, so prediction opens their eye.
         """
-        options, whitener = [], np.zeros(1 + Autoregressive.history)
+        options = []
         for clock in clocks:
             samples = self._baseband.read(clock.times())[0]
-            predictor, left, _ = NullHypothesis.of(samples, order)
+            predictor, left, _ = NullHypothesis.of(samples, Autoregressive.history)
             shape = np.abs(left).sum() ** 2 / (left @ left + 1e-60)
             options.append((shape, clock, samples, predictor))
-        _, clock, samples, whitener[: order + 1] = max(options, key=lambda option: option[0])
+        _, clock, samples, whitener = max(options, key=lambda option: option[0])
         model = Autoregressive(_SMALL, whitener, np.array([0, 1.0, 0, 0]), 0, 0.5)
         return Trial.of(self._baseband, _matched(model, samples), clock)
 
     def _retimed(self, clocks: list[Clock], model: Autoregressive) -> Trial:
         model = _matched(model, self._baseband.read(clocks[0].times())[0])
         return max((Trial.of(self._baseband, model, clock) for clock in clocks), key=Trial.evidence)
-
-    def _widened(self, trial: Trial) -> Iterator[Trial]:
-        """On the full trellis, with the taps at each place that they fit."""
-        model = trial.fit.model
-        spare = _FULL.memory - len(model.taps)
-        for before in range(spare + 1):
-            wide = model.with_taps(_FULL, np.pad(model.taps, (before, spare - before)))
-            yield Trial.of(self._baseband, wide, trial.clock)
 
     def _learn(self, trial: Trial, steps: int) -> Trial:
         """EM, on the timing too."""

@@ -85,7 +85,7 @@ class Splicer:
         first, end = 0, _winning_run(is_signal) if is_last else len(times)
         if self._next is None:  # Bursts overlap at their ends: the higher SNR has the say.
             first = end - _winning_run((is_signal & (quality > held_quality[places] / 2))[::-1])
-            if end - first < STEP // 4:
+            if first == end:
                 return
             shift = self._misalignment(places[first], llrs[first : first + STEP])
             self._next = int(places[first]) + shift
