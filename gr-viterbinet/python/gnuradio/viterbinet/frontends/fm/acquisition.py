@@ -2,6 +2,8 @@
 
 Several starting points run EM on a small trellis. After each round the weaker ones are dropped, and
 all of them once the best explains the window no better than is usual for noise.
+
+A pass is mostly noise, so `Squelch` picks the windows that are worth that search.
 """
 
 import math
@@ -19,7 +21,7 @@ from .expectation import Expectation, NullHypothesis, local_mean
 
 _SMALL, _FULL = Trellis.of("bpsk", 4), Trellis.of("bpsk", 5)
 _MIN_EVIDENCE = 0.16  # Nats a symbol. Noise seldom passes 0.12; one error in 50 is about 0.2.
-_CLEAR_EVIDENCE = 0.7  # A trial with so much needs no rival. Half-right ones have less.
+_CLEAR_EVIDENCE = 0.7  # A trial above this needs no rival. Half-right ones stay below.
 # For each round: the trials that go on, their steps of EM, and the evidence that the best needs.
 _ROUNDS = ((3, 1, -0.02), (2, 2, 0.02), (2, 3, 0.05), (1, 3, 0.08))
 
@@ -28,6 +30,15 @@ _BAND = slice(_SPAN * 3 // 10, _SPAN * 7 // 10)  # Around half the baud rate.
 _RATES = (2 * _BAND.start + np.arange(4 * _SPAN) / 4) / _SPAN
 _NEAR = np.flatnonzero(np.abs(_RATES - 1) < MAX_RATE_ERROR)
 _SURE_LINE = 9.5  # Over the mean power near it. Noise passes this in one window of a hundred.
+
+# The standard deviations, over a window of white noise, of the three figures that describe it.
+_SPREADS = np.array([0.1, 0.06, 0.024])
+_ALIKE = 7.0  # The squared distance, in those, of two like windows. More misses weak bursts.
+# When the squared distance from one window to the next passes `_JUMP`, the next `_AFTER_JUMP` are
+# searched anyway. Otherwise a few missed weak bursts would teach the squelch to skip the rest.
+_JUMP, _AFTER_JUMP = 40.0, 3
+_REMEMBERED = 128  # Fruitless windows. Fewer would not cover noise that keeps changing.
+_BLOCK = 32  # Symbols over which a power is measured, to find a burst's edge.
 
 
 class Lock(NamedTuple):
@@ -152,3 +163,55 @@ def _clock_lines(baseband: Baseband, centre: float) -> Array:
 
 def _phases(centre: float, period: float) -> list[Clock]:
     return [Clock(centre + third / 3, period) for third in range(3)]
+
+
+class Squelch:
+    """Nearest-neighbour novelty detection on each window's power, colour and amplitude law.
+
+    The more like windows have been searched in vain, the more seldom the next is searched.
+
+    Args:
+        longest_rest: The most windows from one search to the next.
+    """
+
+    def __init__(self, baseband: Baseband, longest_rest: int) -> None:
+        self._baseband, self._longest_rest = baseband, longest_rest
+        self._fruitless, self._latest = np.empty((0, 3)), np.zeros(3)
+        self._rest = self._owed = 0
+
+    def is_open(self, centre: float) -> bool:
+        sps = self._baseband.sps
+        first = int((centre - WINDOW // 2) * sps)
+        samples = self._baseband.excerpt(first, first + WINDOW * sps).samples.astype(float)
+        samples -= samples.sum() / max(len(samples), 1)
+        if not (power := samples @ samples):
+            return False
+        shape = np.abs(samples).sum() ** 2 / (len(samples) * power)
+        colour = samples[sps:] @ samples[:-sps] / power
+        figures = np.array([math.log(power), colour, shape]) / _SPREADS
+        step, self._latest, self._rest = figures - self._latest, figures, self._rest + 1
+        self._owed = _AFTER_JUMP if step @ step > _JUMP else self._owed - 1
+        rest = min(np.count_nonzero(self._alike()) ** 3 // 4, self._longest_rest)
+        return self._owed > 0 or self._rest >= rest
+
+    def note(self, found_signal: bool) -> None:
+        """How the search of the latest window ended."""
+        self._rest = 0
+        if found_signal:
+            # The next window comes after the burst, so its jump means nothing.
+            self._fruitless, self._owed = self._fruitless[~self._alike()], 0
+            self._latest = np.full(3, np.nan)
+        else:
+            self._fruitless = np.vstack([self._fruitless[1 - _REMEMBERED :], self._latest])
+
+    def _alike(self) -> Array:
+        return np.square(self._fruitless - self._latest) @ np.ones(3) < _ALIKE
+
+
+def steadiest_centre(baseband: Baseband, centre: float) -> float:
+    """Of the windows within half a window of `centre`, that least likely to hold a burst's edge."""
+    samples = baseband.read(centre + np.arange(-WINDOW, WINDOW - _BLOCK))[0]
+    powers = samples.reshape(-1, _BLOCK).var(axis=1) + 1e-60
+    mean = np.full(WINDOW // _BLOCK, _BLOCK / WINDOW)
+    spread = np.log(np.convolve(powers, mean, "valid")) - np.convolve(np.log(powers), mean, "valid")
+    return centre - WINDOW // 2 + _BLOCK * int(spread.argmin())

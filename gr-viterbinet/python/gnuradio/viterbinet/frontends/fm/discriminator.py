@@ -1,4 +1,11 @@
-"""IQ to FM audio, through a filter that finds the signal's own centre and width."""
+"""IQ to FM audio, through a filter that finds the signal's own centre and width.
+
+Steady carriers in that band, and the radio's DC spike, are subtracted first.
+FSK has spectral lines of its own, in a preamble or at a whole modulation index, and a notch would
+take those too. Its envelope is constant, though. So a line is subtracted only if that steadies the
+envelope, and is fitted to steady it most: the constant modulus criterion of Treichler and Agee,
+IEEE Trans. Acoustics, Speech and Signal Processing 31(2), 1983.
+"""
 
 from typing import NamedTuple
 
@@ -9,21 +16,22 @@ from ...base.arrays import Array
 from ...base.errors import number
 from ...dsp.buffer import SampleBuffer
 from ...dsp.spectrum import Band, find_bands, without_lines
-from .carriers import without_carriers
 
-_BLOCK_SYMBOLS = (
-    256  # At least. The filter is chosen anew for each block, so more miss short bursts.
-)
+_BLOCK_SYMBOLS = 256  # At least. Each block gets its own filter, so longer ones miss short bursts.
 _MIN_RATE_HZ, _MIN_SPS = 40e3, 5  # Of the audio: room for the widest deviation.
 _WIDTHS = (1.25, 1.6, 2, 2.5, 3.2, 4, 5, 6.5, 8, 10, 13, 16)  # In baud rates.
-_NARROW = 3  # So many of those hold one signal at most. A wider band may be two neighbours.
+_NARROW = 3  # The first `_NARROW` widths hold one signal at most. Wider ones may hold two.
 _POOL = 16  # Bins that are averaged for the search: at most a sixteenth of the baud rate.
 _LINE_BINS = 5  # Pooled. A peak that is narrower is a carrier.
 _MOST_BANDS = 4
 _LEAST_EVIDENCE = 0.05  # Nats a bin: 1.3 dB over the floor. Less is the floor's own ripple.
 _OPEN_EYE = 0.4  # A band with this score is surely FSK at the given baud.
-_STRENGTH = 0.04  # For each 10 dB, so that a signal beats its own image. More favours neighbours.
+_STRENGTH = 0.04  # Added to a band's score for each 10 dB, so that a signal beats its own image.
 _DOPPLER_HZ, _DRIFT_HZ = 12e3, 3e3  # From a given offset; and from where it was last seen.
+
+_MOST_CARRIERS = 4  # The radio's DC spike counts as one.
+_LINE_POWER = 0.04  # Of the band's, in one bin. A weaker carrier costs less than its removal.
+_LEVEL_SYMBOLS = 16  # The envelope's own level is a moving mean, so a burst's edge is no ripple.
 
 
 class _Passband(NamedTuple):
@@ -149,3 +157,37 @@ def _eye(audio: Array, powers: Array, sps: float) -> tuple[float, float]:
     weights = sps * weights[places[1:]]  # They add up to the crossings a symbol.
     regularity = weights @ np.cos(2 * np.pi * np.diff(times)) / (weights.sum() + 1e-9)
     return float(regularity * min(weights.sum() / 0.4, 1) ** 3), mean
+
+
+def without_carriers(spectrum: Array, inner: slice, sps: float) -> Array:
+    """The `inner` samples of the signal with this spectrum, at `sps` samples a symbol."""
+    signal, span = fft.ifft(spectrum)[inner], int(_LEVEL_SYMBOLS * sps)
+    powers = spectrum.real**2 + spectrum.imag**2
+    for _ in range(_MOST_CARRIERS if powers.max() > _LINE_POWER * powers.sum() else 0):
+        rest = _less_strongest_line(signal, 2 * len(spectrum), span)
+        if not _ripple(rest, span) < 0.9 * _ripple(signal, span):
+            break
+        signal = rest
+    return signal
+
+
+def _less_strongest_line(signal: Array, size: int, span: int) -> Array:
+    sizes = np.abs(fft.fft(signal, size))
+    below, peak, above = sizes.take(int(sizes.argmax()) + np.arange(-1, 2), mode="wrap")
+    place = sizes.argmax() + (above - below) / (2 * (2 * peak - below - above) + 1e-30)
+    carrier = np.exp(2j * np.pi * place / len(sizes) * np.arange(len(signal)))
+    # A slope in the amplitude takes up what the frequency is off by.
+    basis = np.array([carrier, carrier * np.linspace(-(3**0.5), 3**0.5, len(signal))])
+    analysis = basis.conj() / len(signal)
+    rest = signal - (analysis @ signal) @ basis
+    for _ in range(3):  # That took some of the signal too, and the envelope shows how much.
+        envelope = np.abs(rest) + 1e-30
+        radial = rest * (1 - ndimage.uniform_filter1d(envelope, span) / envelope)
+        rest = rest - 1.5 * (analysis @ radial) @ basis
+    return np.asarray(rest)
+
+
+def _ripple(signal: Array, span: int) -> float:
+    sizes = np.abs(signal)
+    ripple = sizes - ndimage.uniform_filter1d(sizes, span)
+    return float(ripple @ ripple)

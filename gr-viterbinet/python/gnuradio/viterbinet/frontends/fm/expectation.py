@@ -2,6 +2,8 @@
 
 Detecting and refitting in turn is the Baum-Welch algorithm, as in Kaleh and Vallet, IEEE Trans.
 Communications 42(7), 1994.
+
+The kernels at the end write into arrays that they are given, to compile quickly.
 """
 
 import math
@@ -11,26 +13,36 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import Array
-from ...likelihoods.autoregressive import Autoregressive, points_of, unit_costs, whiten
+from ...base.jit import kernel
+from ...likelihoods.autoregressive import (
+    OUTLIER_POWER,
+    Autoregressive,
+    points_of,
+    unit_costs,
+    whiten,
+)
 from ...trellis.bcjr import posteriors
 from ...trellis.structure import Trellis
-from .kernels import noise_cost, predict, summarise, write_local_means
 
 HISTORY = 8  # Samples at the head of a window that serve only to predict those after them.
 
 _UNUSED = HISTORY - Autoregressive.history
 _LEAST_RELIABILITY = 0.01
 
+_RELIABILITY_SYMBOLS = 32  # Fewer would take a click for a burst's end, and more would blur it.
+_CLICK_POWER = 40.0  # The most noise powers that one sample counts against its neighbours.
+_LEVEL_SYMBOLS = 48  # Noise may change its level this fast. Any faster, and data passes for noise.
+
 
 def local_mean(values: Array, width: int) -> Array:
     """The mean of the float64 values within `width / 2` places of each."""
     means = np.empty(len(values))
-    write_local_means(values, width, means)
+    _write_local_means(values, width, means)
     return means
 
 
 class NullHypothesis(NamedTuple):
-    """The best account of some samples that has no symbols in it: coloured noise."""
+    """The hypothesis that the samples hold no symbols: autoregressive noise, fitted to them."""
 
     whitener: Array
     errors: Array  # What it leaves of the samples after the first `HISTORY`.
@@ -40,8 +52,8 @@ class NullHypothesis(NamedTuple):
     def of(cls, samples: Array, order: int = HISTORY) -> "NullHypothesis":
         errors, whitener = samples - samples.sum() / len(samples), np.zeros(order + 1)
         whitener[0] = 1
-        predict(errors, errors.copy(), whitener)
-        return cls(whitener, errors[HISTORY:], noise_cost(errors[HISTORY:]))
+        _burg(errors, errors.copy(), whitener)
+        return cls(whitener, errors[HISTORY:], _noise_cost(errors[HISTORY:]))
 
 
 class Expectation(NamedTuple):
@@ -64,7 +76,7 @@ class Expectation(NamedTuple):
         scaled, means = model.standardise(samples[_UNUSED:], baseline)
         branches, cost = posteriors(model.trellis, unit_costs(scaled, means))
         odds, errors, weights, reliability = summary = np.empty((4, len(scaled)))
-        summarise(scaled, means, branches, summary)
+        _summarise(scaled, means, branches, summary)
         cost += math.log(model.noise)
         return cls(model, samples, baseline, cost, branches, odds, errors, weights, reliability)
 
@@ -111,3 +123,78 @@ def _tables(trellis: Trellis) -> tuple[Array, Array]:
     """Each branch's points and their outer product, with the branches along the last axis."""
     points = np.ascontiguousarray(points_of(trellis).T, np.float32)
     return points, points[:, None] * points
+
+
+@kernel
+def _write_local_means(values: Array, width: int, means: Array) -> None:
+    """The mean of the values within `width / 2` places of each."""
+    total, count, half = 0.0, 0, width // 2
+    for index in range(-half, len(values)):
+        if index + half < len(values):
+            total, count = total + values[index + half], count + 1
+        if index > half:
+            total, count = total - values[index - half - 1], count - 1
+        if index >= 0:
+            means[index] = total / count
+
+
+@kernel
+def _summarise(samples: Array, means: Array, branches: Array, summary: Array) -> None:
+    """Write `Expectation`'s odds, errors, weights and reliability, as rows of shape (N,)."""
+    half = len(means) // 2
+    for step in range(len(samples)):
+        zero = one = error = power = 1e-30
+        for branch in range(half):
+            low, high = branches[step, branch], branches[step, half + branch]
+            under, over = samples[step] - means[branch], samples[step] - means[half + branch]
+            zero, one, error = zero + low, one + high, error + low * under + high * over
+            power += low * under * under + high * over * over
+        summary[0, step], summary[1, step] = one / zero, error
+        summary[2, step] = power if power < _CLICK_POWER else _CLICK_POWER
+    # Where the errors stay large, the burst has ended or not begun.
+    _write_local_means(summary[2], _RELIABILITY_SYMBOLS, summary[3])
+    for step in range(len(samples)):
+        fit = 2 / summary[3, step] if summary[3, step] > 2 else 1.0
+        excess = summary[2, step] * summary[2, step] / (OUTLIER_POWER * OUTLIER_POWER)
+        # At the ceiling, a sample may be any distance out.
+        weight = 1 / (1 + excess * excess) if summary[2, step] < _CLICK_POWER else 0.0
+        summary[2, step], summary[3, step] = fit * fit * weight, fit * fit
+
+
+@kernel
+def _burg(forward: Array, backward: Array, whitener: Array) -> None:
+    """Linear prediction by Burg's method, which is sound on short windows and pure tones.
+
+    The first two are copies of the samples, and `forward` becomes the prediction errors.
+    `whitener` is a one and then zeros, and becomes the prediction-error filter.
+    """
+    for order in range(1, len(whitener)):
+        cross, power, ahead = 0.0, 1e-60, forward[order:]
+        for step in range(len(ahead)):
+            cross += ahead[step] * backward[step]
+            power += ahead[step] * ahead[step] + backward[step] * backward[step]
+        reflection = 2 * cross / power
+        for step in range(len(ahead)):
+            late, early = ahead[step], backward[step]
+            ahead[step], backward[step] = late - reflection * early, early - reflection * late
+        for age in range(order // 2 + 1):
+            low, high = whitener[age], whitener[order - age]
+            whitener[age], whitener[order - age] = low - reflection * high, high - reflection * low
+
+
+@kernel
+def _noise_cost(errors: Array) -> float:
+    """Minus the log-likelihood in nats a sample, as Gaussian of a changing level or Laplacian."""
+    size, gaussian, count = 1e-30, 0.0, 0
+    for step in range(len(errors)):
+        size += abs(errors[step]) / len(errors)
+    for centre in range(8, len(errors), 16):
+        total = power = terms = 0.0
+        for step in range(centre - _LEVEL_SYMBOLS // 2, centre + _LEVEL_SYMBOLS // 2):
+            if 0 <= step < len(errors):
+                total, power, terms = total + errors[step], power + errors[step] ** 2.0, terms + 1
+        is_flat = power - total * total / terms <= 1e-6 * power
+        gaussian += math.log(1e-60 if is_flat else 2 * math.pi * math.e * power / terms) / 2
+        count += 1
+    laplacian = math.log(2 * math.e * size)
+    return laplacian if laplacian < gaussian / count else gaussian / count

@@ -17,9 +17,9 @@ from .acquisition import Lock
 from .baseband import SPS, MatchedFilter
 from .clock import Clock
 from .history import MAX_TRIES, FrameHistory, Span
-from .refinement import refined_llrs
 from .scanner import FrameCandidate, Scanner
 from .survey import FailureSurvey, measure
+from .tracker import refined_llrs
 
 _PRELUDE_SYMBOLS = 1 << 17  # Before the first frame, kept to try its model on: 2 MB.
 _SPARE_TRIES = 2  # That Chase decoding leaves to a later lock, or to the final retry.

@@ -10,12 +10,11 @@ from ...framing.sync import FrameSearch
 from .acquisition import Lock
 from .baseband import Baseband
 from .history import SHARED_SYMBOLS, FrameHistory
-from .steps import STEP, Segment
 from .survey import FailureSurvey
-from .tracker import BurstTracker
+from .tracker import STEP, BurstTracker, Segment
 
 _SCAN_SYMBOLS = 512  # Between scans. Fewer give a frame sooner, and cost more time.
-_LOOK_BACK = 1 << 14  # Symbols. Steady noise is searched about once in so many.
+_LOOK_BACK = 1 << 14  # Symbols. It is also about the interval between searches of steady noise.
 _TRAILING = 32  # Symbols after a frame that its format may look at.
 _MIN_GAP = 64  # Symbols of signal, away from a stretch's ends, that may have been a frame.
 _MIN_EVIDENCE = 0.15  # Nats a symbol. A stretch that stays below has too many errors for a retry.

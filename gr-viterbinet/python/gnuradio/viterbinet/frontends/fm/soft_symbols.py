@@ -7,15 +7,15 @@ from ...base.arrays import Array
 from ...likelihoods.autoregressive import Autoregressive
 from .baseband import Baseband, MatchedFilter, finite
 from .slicer import LAG, Slicer
-from .steps import STEP, Segment
-from .tracker import BurstTracker
+from .tracker import STEP, BurstTracker, Segment
 
 _BATCH = 8192
-_MIN_RELIABILITY, _EDGE = 0.1, 14  # A burst reaches so many symbols beyond where it has as much.
+# A burst reaches `_EDGE` symbols beyond the last whose reliability is over `_MIN_RELIABILITY`.
+_MIN_RELIABILITY, _EDGE = 0.1, 14
 _HARMLESS = 0.2  # Interference, over the noise power, that is not worth the model's own errors.
 _OVERLAP = 4  # Symbols that a lock still writes as it hands back: more than two may disagree by.
-# Plain symbols are surely right if the least is this much of their mean magnitude. Where the lock
-# fits badly, it is enough that their magnitudes' spread is under the second.
+# The slicer's symbols are surely right if the smallest is over `_OPEN_EYE` of their mean magnitude.
+# Where the lock fits badly, it is enough that their magnitudes spread by under `_STEADY_EYE`.
 _OPEN_EYE, _STEADY_EYE = 0.3, 0.4
 _SAME_SYMBOLS = 0.85  # The correlation from which two runs of decisions are of the same symbols.
 

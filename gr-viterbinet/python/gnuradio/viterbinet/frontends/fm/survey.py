@@ -9,11 +9,12 @@ from ...base.arrays import Array
 from ...dsp.baud import measure_baud
 from ...dsp.snr import snr_db
 from ...framing.sync import FrameSearch
+from ...likelihoods.robust import solve
 from ..protocol import Readings
 from .baseband import Baseband
 
 _LATER, _EARLIER = 3, 16  # The symbols around the trellis's newest that count as its response.
-_MEASURED_SYMBOLS = 700  # About so many, spread over a frame, give its SNR within 0.3 dB.
+_MEASURED_SYMBOLS = 700  # Spread over a frame, these give its SNR within 0.3 dB.
 _KEPT_FAILURES, _KEPT_SYMBOLS = 4, 1 << 16
 _EXCERPTS = 12  # Of the quietest audio, and as many of the loudest: a burst is one or the other.
 _EXCERPT_SAMPLES = 1 << 14
@@ -29,7 +30,7 @@ def measure(baseband: Baseband, times: Array, points: Array, is_iq: bool) -> Rea
     design, samples = windows[rows].copy(), baseband.read(times[rows].copy())[0]
     means = design.mean(axis=0)
     level, design = samples.mean(), design - means
-    taps = np.linalg.solve(design.T @ design + 1e-3 * np.eye(len(means)), design.T @ samples)
+    taps = solve(design, samples, np.ones(len(samples)), ridge=1e-3)
     signal = design @ taps
     noise = np.sum((samples - level - signal) ** 2) / max(len(signal) - len(taps) - 1, 1)
     return Readings(
