@@ -7,6 +7,7 @@ A pass is mostly noise, so `Squelch` picks the windows that are worth that searc
 """
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -86,9 +87,7 @@ class Acquirer:
                 break
             if trials[0].evidence() < least_evidence:
                 return None
-        model = trials[0].fit.model
-        model = model.with_taps(_FULL, np.pad(model.taps, (0, _FULL.memory - len(model.taps))))
-        best = self._learn(Trial.of(self._baseband, model, trials[0].clock), 3)
+        best = max((self._learn(each, 3) for each in self._widened(trials[0])), key=Trial.evidence)
         if best.evidence() <= _MIN_EVIDENCE:
             return None
         model = best.fit.model
@@ -126,6 +125,14 @@ class Acquirer:
     def _retimed(self, clocks: list[Clock], model: Autoregressive) -> Trial:
         model = _matched(model, self._baseband.read(clocks[0].times())[0])
         return max((Trial.of(self._baseband, model, clock) for clock in clocks), key=Trial.evidence)
+
+    def _widened(self, trial: Trial) -> Iterator[Trial]:
+        """On the full trellis, with the taps at each place that they fit."""
+        model = trial.fit.model
+        spare = _FULL.memory - len(model.taps)
+        for before in range(spare + 1):
+            wide = model.with_taps(_FULL, np.pad(model.taps, (before, spare - before)))
+            yield Trial.of(self._baseband, wide, trial.clock)
 
     def _learn(self, trial: Trial, steps: int) -> Trial:
         """EM, on the timing too."""
