@@ -59,18 +59,14 @@ class Scan:
         """Whether all the samples that `step` reads have come."""
         hop, end = self._hop()
         has_spectrum = self._stream.received >= (hop + 2) * self._bands.hop
-        return has_spectrum and self._stream.has(end + LATE + self.search.length + CONTEXT)
+        return has_spectrum and self._stream.has(end + self.search.length + CONTEXT)
 
     def step(self) -> Sighting | None:
         """Go on to the next frame, whose carrier is then `tuning`, or else to the hop's end."""
         hop, end = self._hop()
         if survey := self._bands.survey(hop):
             for tuning, first, last in self._trials(survey, end):
-                sighting = self._sight(tuning, first, last)
-                if sighting and not sighting.is_centred:
-                    tuning = tuning.moved(sighting.frequency)
-                    sighting = self._sight(tuning, first, last)
-                if sighting:
+                if sighting := self._sight(tuning, first, last):
                     self.note_frame(sighting, tuning)
                     return sighting
         self.place = end
@@ -115,9 +111,8 @@ class Scan:
             while bands and distance(bands[0].frequency, wanted) < limit:
                 yield from self._tune_to(bands.pop(0), self.place, end)
         yield self.tuning, self.place, end
-        # The strongest looks a little further, or its image might win at the hop's end.
-        for rank, band in enumerate(bands if free < end else []):
-            yield from self._tune_to(band, free, end + LATE * (rank == 0))
+        for band in bands if free < end else []:
+            yield from self._tune_to(band, free, end)
 
     def _in_reach(self, bands: list[BandCandidate], wanted: float) -> list[BandCandidate]:
         """Of bands with the nearest first, those up to the first that is clearly a signal."""

@@ -1,7 +1,7 @@
 """Finding preambles under a carrier offset and unknown echoes, at any gain."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -41,19 +41,6 @@ class Sighting(NamedTuple):
 def bin_width(known: int) -> float:
     """Between trial offsets, in cycles a symbol, for so many known symbols. It loses 0.8 dB."""
     return min(0.48 / known, 0.005)
-
-
-def _first_word(
-    tested: Iterable[tuple[float, int, float]], threshold: Callable[[int], float]
-) -> Sighting | None:
-    """The first that passes, or a better one that overlaps it."""
-    passed = [
-        Sighting(start, offset, fraction, abs(offset) < _PULL_IN)
-        for fraction, start, offset in tested
-        if fraction > threshold(start)
-    ]
-    rivals = [one for one in passed if one.start < passed[0].start + 2 * _NEIGHBOURS]
-    return max(rivals, key=lambda one: one.correlation, default=None)
 
 
 class PreambleSearch:
@@ -101,13 +88,16 @@ class PreambleSearch:
             peaks = peaks[(peaks >= _NEIGHBOURS) & (peaks < count - _NEIGHBOURS)]
             upright = np.zeros(len(peaks), bool)
             tested = self._word.test(planar, first + peaks, self._bins[trials[peaks]], upright)
-            return _first_word(zip(*(one.tolist() for one in tested), strict=True), threshold)
+            for fraction, start, offset in zip(*(one.tolist() for one in tested), strict=True):
+                if fraction > threshold(start):
+                    return Sighting(start, offset, fraction, abs(offset) < _PULL_IN)
+            return None
         floor = _WORTH_EXAMINING * self.thresholds[1]
         for peak in self._narrow.peaks(scores, _NEIGHBOURS, floor):
             place, trial = first + peak, int(trials[peak])
             least = threshold(place)
             if scores[peak] > _WORTH_EXAMINING * least:
-                correlation, lag = self._examine(planar, place, trial, least)
+                correlation, lag = self._examine(planar, place, trial)
                 if correlation > least:
                     is_centred = 0 < trial < len(self._bins) - 1
                     return Sighting(place + lag, float(self._bins[trial]), correlation, is_centred)
@@ -131,7 +121,7 @@ class PreambleSearch:
     def _places(self, planar: Array) -> int:
         return int(planar.shape[1] // 2 - self.length - 2 * CONTEXT)
 
-    def _examine(self, planar: Array, place: int, trial: int, least: float) -> tuple[float, int]:
+    def _examine(self, planar: Array, place: int, trial: int) -> tuple[float, int]:
         """The normalised correlation at `place`, and the lag of the main path from there."""
         before, count = LATEST_ECHO, self.length + SPAN + 2 * LATEST_ECHO
         window = planar[:, 2 * (place - before) : 2 * (place - before + count) : 2].astype(float)
@@ -150,17 +140,10 @@ class PreambleSearch:
         other = int(paths[1:-1].argmax()) + 1
         echo = float(paths[other - 1 : other + 2].sum())
         has_echo = _CLEAR_PATH * max(1 - power, 0.2) / self.length < paths[other]
-        correlation = self._whitened(samples[before:])
-        if has_echo and correlation <= least and not before <= other < before + SPAN:
-            for lag in (other - 1, other, other + 1):
-                samples[lag : lag + self.length] -= gains[lag] * self._points
-            correlation = max(correlation, self._whitened(samples[before:]))
         if has_echo:
             # Decision feedback cancels a later path, whereas an earlier one acts as noise.
             (early, first), (late, second) = sorted([(main, power), (other, echo)])
             noise = max(1 - first - second - _UNSEEN, 0.02)
             main = early if first * (first + noise) > second * noise else late
-        return correlation, main - before
-
-    def _whitened(self, samples: Array) -> float:
-        return whitened_correlation(samples.real.copy(), samples.imag.copy(), self._points, 0)
+        real, imag = samples[before:].real.copy(), samples[before:].imag.copy()
+        return whitened_correlation(real, imag, self._points, 0), main - before
