@@ -6,7 +6,8 @@ from scipy.fft import next_fast_len
 from ..base.arrays import Array
 from ..base.jit import kernel
 
-# A level is measured over so many symbols, and samples. Fewer are noisy; more miss a burst's start.
+# A level is measured over `_BLOCK_SYMBOLS` symbols, and `_MIN_BLOCK` samples at least. Fewer are
+# noisy; more miss a burst's start.
 _BLOCK_SYMBOLS, _MIN_BLOCK = 16, 64
 # An impulse's power is over this many times the geometric mean nearby, which impulses hardly raise,
 # and this many times the recent mean, which a signal that is often zero does not lower. Lower

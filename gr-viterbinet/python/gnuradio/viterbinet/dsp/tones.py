@@ -14,7 +14,7 @@ _NEARBY = 32  # Bins on each side whose upper quartile gives the level around a 
 # of a multipath spectrum for tones.
 _CLEAR_LINE = 22
 _PADDING = 4  # Of the transform that measures the frequency.
-_SAMPLES_AN_ORDER = 64  # The envelope has at most one cosine for so many. More eat the signal.
+_SAMPLES_AN_ORDER = 64  # For each cosine in the envelope, at least. More cosines eat the signal.
 _WORTH_AN_ORDER = 2.5  # A cosine's power over the level around. Akaike's criterion has 2.
 
 

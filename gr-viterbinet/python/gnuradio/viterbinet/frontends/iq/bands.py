@@ -1,4 +1,8 @@
-"""The band search: where in the recorded band a preamble is worth looking for."""
+"""The band search: where in the recorded band a preamble is worth looking for.
+
+`Background` learns what the band holds when our signal is not there: a shaped floor, spurs, other
+people's signals. Searching all of that all the time would take longer than the samples last.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,7 +12,6 @@ import numpy as np
 from ...base.arrays import Array
 from ...dsp.blanker import blank, block_length
 from ...dsp.spectrum import find_bands, power_spectrum, without_lines
-from .background import Background
 from .downconverter import Downconverter
 from .search import CONTEXT, MAX_KNOWN
 from .waveform import Waveform
@@ -23,12 +26,18 @@ _LINE_WIDTH = 0.28  # Symbol rates. Narrower peaks are carriers; a wider limit w
 # wastes searches on noise; higher loses coded frames at -2 dB.
 _OVER_FLOOR, _OVER_FLANK = 4.8, 2.5
 _MAX_BANDS, _MAX_SEARCHED = 64, 8  # In one spectrum. Each search costs as much as a frame.
-# A signal that gives no frame in so many frames' time, and symbols, is someone else's. Less would
-# give up on ours in a fade; more costs time.
+# A signal that gives no frame for `_PATIENCE_FRAMES` frames, and `_PATIENCE_SYMBOLS` at least, is
+# someone else's. Less would give up on ours in a fade; more costs time.
 _PATIENCE_FRAMES, _PATIENCE_SYMBOLS = 4, 8192
 _STEP = 4  # Bins between the levels that are compared: an eighth of the symbol rate.
 _FLANK = 0.3  # Symbol rates. A wider flank would take in the next channel.
 SAME_SIGNAL = 0.5  # Symbol rates. Centres that are closer belong to one signal.
+
+# Standard deviations by which a level rises if a signal has begun. Lower wastes searches on noise;
+# higher loses coded frames at -2 dB.
+_RISE = 4.0
+_FALL = 4.0  # Standard deviations. A level that falls by more is followed at once.
+_DUTY = 16  # The background too is searched in one hop of every `_DUTY`, in case it is ours.
 
 
 class BandCandidate(NamedTuple):
@@ -133,3 +142,32 @@ class BandSearch:
                 frequency = self.wrapped(place / self._bins_a_baud)
                 bands.append(BandCandidate(frequency, level / floor, level / (higher + floor)))
         return bands
+
+
+class Background:
+    """The running mean of each frequency's level, as a logarithm.
+
+    Args:
+        deviation: That of a level from hop to hop, in noise.
+        patience: The hops that a signal may last with no frame, and still be searched in each.
+    """
+
+    def __init__(self, deviation: float, patience: int) -> None:
+        self._deviation, self._patience = deviation, patience
+        self._levels: Array | float = 0.0
+        self._hops = 0
+
+    def forget(self) -> None:
+        self._hops = 0
+
+    def news(self, levels: Array, hop: int, learns: bool) -> Array:
+        """Which of a hop's levels are worth a search. With `learns`, they join the mean."""
+        rises = levels - self._levels
+        rises -= np.sort(rises)[len(rises) // 2]  # The gain may have changed.
+        # An irrational step cannot fall in with the frames' period.
+        is_due = self._hops < self._patience or hop * (math.sqrt(5) - 1) / 2 % 1 < 1 / _DUTY
+        if learns:
+            self._hops += 1
+            step = 1 / min(self._hops, self._patience)
+            self._levels += rises * np.where(rises < -_FALL * self._deviation, 1, step)
+        return np.asarray(rises > (-np.inf if is_due else _RISE * self._deviation))

@@ -14,7 +14,7 @@ from .waveform import Waveform
 # move a channel's energy to its first tap.
 TAPS, TAPS_BEFORE = 32, 8
 
-# Within so many samples of a burst's ends, one with this many times its power is a neighbour's.
+# Within `_EDGE` samples of a burst's ends, one over `_EDGE_LIMIT` times its power is a neighbour's.
 _EDGE, _EDGE_LIMIT = 48, 16.0
 _LAGS = np.arange(-2, 4)  # Of the paths that are fitted beside a tone.
 _CLEAR_TONE = 0.7  # The preamble's noise without a tone over that with it, if the tone is real.

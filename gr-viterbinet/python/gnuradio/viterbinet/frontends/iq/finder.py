@@ -1,22 +1,31 @@
 """Cutting a stream of IQ into bursts.
 
 In an unbroken run, the next frame is looked for only where it is due, on the last one's carrier.
-Where it is not there, `scan` takes over from the last frame's preamble on.
+Where it is not there, `scan` takes over from the last frame's preamble on. A frame whose
+preamble arrives as the last one did is spared the search and the preamble fit: see `Repetition`.
 """
 
 from collections.abc import Iterator
+
+import numpy as np
 
 from ...base.arrays import Array
 from ...dsp.tones import remove_tones
 from .bursts import TAPS, TAPS_BEFORE, Burst, cut_burst
 from .downconverter import Downconverter
-from .repetition import Repetition
 from .scan import EARLY, LATE, Scan
 from .search import CONTEXT, LATEST_ECHO, Sighting
 from .waveform import Waveform
 
 _SAMPLES_AT_A_TIME = 1 << 16  # They stay in the processor's cache.
 _ENOUGH = 0.9  # Of the stream's last frame. With less, no code could make up for the rest.
+
+# The squared, normalised correlation of a preamble's samples with the last frame's. It takes an SNR
+# of 9 dB. Lower would let a new carrier, tone or channel pass.
+_LIKE_THE_LAST = 0.75
+# The same with those of the run's first frame: about half a symbol of the clock's drift.
+_LIKE_THE_FIRST = 0.25
+_LONGEST_RUN = 64  # Frames. A new search then removes any tone that was too weak to end the run.
 
 
 class BurstFinder:
@@ -111,3 +120,31 @@ class BurstFinder:
             continues=tones is None,
         )
         return cut_burst(burst, [tone[kept] for tone in tones or ()], self._waveform)
+
+
+class Repetition:
+    """Compares preambles as they were received: planar I/Q, all of one shape and one tuning."""
+
+    def __init__(self, samples: int) -> None:
+        self._earlier = np.zeros((4, samples), np.float32)  # The first and the last, unit energy.
+        self._left = 0
+
+    def begin(self, preamble: Array) -> None:
+        self._earlier[:2] = self._earlier[2:] = preamble / (np.linalg.norm(preamble) + 1e-30)
+        self._left = _LONGEST_RUN
+
+    def end(self) -> None:
+        self._left = 0
+
+    def continues(self, preamble: Array) -> bool:
+        if not self._left:
+            return False
+        unit = preamble * (float(np.vdot(preamble, preamble)) + 1e-36) ** -0.5
+        products = (self._earlier @ unit.T).tolist()
+        first, last = (
+            (real[0] + imag[1]) ** 2 + (real[1] - imag[0]) ** 2
+            for real, imag in (products[:2], products[2:])
+        )
+        is_alike = bool(first > _LIKE_THE_FIRST and last > _LIKE_THE_LAST)
+        self._earlier[2:], self._left = unit, (self._left - 1) * is_alike
+        return is_alike

@@ -1,4 +1,7 @@
-"""Finding preambles under a carrier offset and unknown echoes, at any gain."""
+"""Finding preambles under a carrier offset and unknown echoes, at any gain.
+
+A long preamble is tested by its whitened correlation, and a short one by `SyncWord`.
+"""
 
 import math
 from collections.abc import Callable
@@ -10,7 +13,6 @@ from scipy.special import betaincinv
 from ...base.arrays import Array
 from ...dsp.correlator import SPAN, whitened_correlation
 from ...framing.format import FrameFormat
-from . import sync_word
 from .correlation import Correlator
 
 MAX_KNOWN = 256  # Preamble symbols that are used. Over more, the carrier and the channel move.
@@ -30,6 +32,10 @@ _WORTH_EXAMINING, _WORTH_TUNING = 0.62, 0.55
 _UNSEEN = 0.1  # Of the power: an echo of what came before the preamble, which is no noise.
 _CLEAR_PATH = 12  # A path's correlation over what chance gives. Lower takes noise for echoes.
 
+_WORD_SPAN = 4  # Paths that are fitted to a sync word. Each one more lets data match more often.
+
+_SHIFTS = np.arange(-2, 3)  # Symbols. A sync word's sidelobes move the correlator's peak so far.
+
 
 class Sighting(NamedTuple):
     start: int  # The symbol at which the main path begins.
@@ -39,7 +45,7 @@ class Sighting(NamedTuple):
 
 
 def bin_width(known: int) -> float:
-    """Between trial offsets, in cycles a symbol, for so many known symbols. It loses 0.8 dB."""
+    """Between trial offsets, in cycles a symbol, for `known` symbols. It loses 0.8 dB."""
     return min(0.48 / known, 0.005)
 
 
@@ -56,12 +62,12 @@ class PreambleSearch:
         self.tells_inversion = abs(points @ points) < 0.9 * np.vdot(points, points).real
         width = bin_width(len(points))
         is_long = len(points) >= _LONG_PREAMBLE
-        self._word = None if is_long else sync_word.SyncWord(self._points, width)
+        self._word = None if is_long else SyncWord(self._points, width)
         half = math.ceil(_PULL_IN / width - 1e-6)
         self._bins = width * np.arange(-half, half + 1)
         times = np.arange(len(points) + 2 * CONTEXT)
         self._turns = np.exp(-2j * np.pi * np.outer(self._bins, times))
-        span, group = SPAN if is_long else sync_word.SPAN, width * len(self._bins)
+        span, group = SPAN if is_long else _WORD_SPAN, width * len(self._bins)
         self._narrow = Correlator(self._points[None], self._bins, span)
         most = math.ceil(_WIDE / group - 0.5)
         sides = (False, True) if self.tells_inversion else (False,)
@@ -84,7 +90,7 @@ class PreambleSearch:
         first, count = CONTEXT - _NEIGHBOURS, self._places(planar) + 2 * _NEIGHBOURS
         scores, trials = self._narrow.scores(planar, first, count)
         if self._word:
-            peaks = np.array(self._narrow.peaks(scores, sync_word.SPAN, _SHORT_WORTH_TESTING), int)
+            peaks = np.array(self._narrow.peaks(scores, _WORD_SPAN, _SHORT_WORTH_TESTING), int)
             peaks = peaks[(peaks >= _NEIGHBOURS) & (peaks < count - _NEIGHBOURS)]
             upright = np.zeros(len(peaks), bool)
             tested = self._word.test(planar, first + peaks, self._bins[trials[peaks]], upright)
@@ -147,3 +153,39 @@ class PreambleSearch:
             main = early if first * (first + noise) > second * noise else late
         real, imag = samples[before:].real.copy(), samples[before:].imag.copy()
         return whitened_correlation(real, imag, self._points, 0), main - before
+
+
+class SyncWord:
+    """The exact test for a preamble too short to whiten: least squares on `_WORD_SPAN` paths."""
+
+    def __init__(self, points: Array, bin_width: float) -> None:
+        self._rows = np.arange(_WORD_SPAN - 1, len(points))
+        design = points[self._rows[:, None] - np.arange(_WORD_SPAN)]
+        design = design - design.mean(axis=0)  # So a run of one symbol matches nothing.
+        vectors, sizes, _ = np.linalg.svd(design, full_matrices=False)
+        self._basis = vectors[:, sizes > 1e-6 * sizes[0]].conj()
+        self._taps_of = np.linalg.pinv(design).T
+        self._trials = bin_width * np.arange(-2, 3)
+
+    def test(
+        self, planar: Array, places: Array, frequencies: Array, inverted: Array
+    ) -> tuple[Array, Array, Array]:
+        """Look around each of these places and frequencies, in planar I/Q at two samples a symbol.
+
+        Returns, for each: the fraction of the variance that is explained, the symbol at which the
+        strongest path begins, and the frequency.
+        """
+        indices = 2 * (places[:, None, None] + _SHIFTS[:, None] + self._rows)
+        samples = planar[0, indices] + 1j * planar[1, indices].astype(float)
+        samples -= samples.mean(axis=2, keepdims=True)
+        trials = frequencies[:, None] + self._trials
+        turned = samples[:, :, None] * np.exp(-2j * np.pi * trials[:, None, :, None] * self._rows)
+        turned = turned.reshape(len(places), len(_SHIFTS) * len(self._trials), len(self._rows))
+        turned[inverted] = turned[inverted].conj()
+        turned -= turned.mean(axis=2, keepdims=True)
+        explained = (abs(turned @ self._basis) ** 2).sum(axis=2)
+        fractions = explained / ((abs(turned) ** 2).sum(axis=2) + 1e-60)
+        each, best = np.arange(len(places)), fractions.argmax(axis=1)
+        shifts, trial = np.divmod(best, len(self._trials))
+        lags = abs(turned[each, best] @ self._taps_of).argmax(axis=1)
+        return fractions[each, best], places + _SHIFTS[shifts] + lags, trials[each, trial]
