@@ -93,7 +93,9 @@ class Expectation(NamedTuple):
         """The baseline that takes away the errors' mean over `symbols`: DC drift and droop."""
         mean = local_mean(self.errors * self.weights, symbols)
         mean /= local_mean(self.weights, symbols) + 0.05
-        return self.baseline + self.model.noise * mean
+        # Noise alone gives the mean a variance of 1 / symbols, which is not worth following.
+        shrinkage = max(1 - 1.5 * len(mean) / (symbols * (mean @ mean) + 1e-30), 0)
+        return self.baseline + shrinkage * self.model.noise * mean
 
     def levelled(self) -> Autoregressive:
         """The model at the signal's level, as far as a change stands out from the noise."""
