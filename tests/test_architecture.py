@@ -19,6 +19,7 @@ LAYERS = [
     "channels",
     "framing",
     "likelihoods",
+    "adaptive",
     "frontends",
     "receiving",
     "monitor",

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 from gnuradio.viterbinet import BareFormat, load_model, train
+from gnuradio.viterbinet.adaptive.model import Model
 from gnuradio.viterbinet.channels.isi import IsiChannel
 from gnuradio.viterbinet.channels.taps import decaying_taps, fading_taps
 from gnuradio.viterbinet.likelihoods.classifier import Classifier
-from gnuradio.viterbinet.likelihoods.model import Model
 from gnuradio.viterbinet.likelihoods.protocol import Pilots
 from gnuradio.viterbinet.receiving.loop import Receiver
 from gnuradio.viterbinet.receiving.settings import Settings

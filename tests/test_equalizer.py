@@ -9,7 +9,6 @@ import pytest
 from conftest import ROOT
 from flowgraphs import run, source, stream, tag
 from gnuradio import blocks, digital, fec, gr, viterbinet
-from gnuradio.viterbinet.receiving.equalizing.kernels.filtering import sliding_dot
 from own_links import ECHOES, OBJECTS, bursts
 from scipy.signal import resample_poly
 from test_examples import figures, grcc, output_of
@@ -152,15 +151,6 @@ def test_a_step_in_gain_does_not_turn_the_symbols_after_it(phase):
     link = bursts(count=1, payload=4000)
     gains = np.where(np.arange(len(link.samples)) < 2000, 1, 3) * np.exp(1j * phase)
     assert errors(link, samples=gains * link.samples).sum() < 200
-
-
-@pytest.mark.parametrize(("count", "taps"), [(1, 1), (7, 30), (8, 3), (29, 64)])
-def test_the_filter_kernel_agrees_with_numpy(count, taps):
-    rng = np.random.default_rng(count)
-    values, taps = (
-        np.complex64(rng.normal(size=(n, 2)) @ [1, 1j]) for n in (count + taps - 1, taps)
-    )
-    assert np.allclose(sliding_dot(values, taps), np.correlate(values, taps.conj()), atol=1e-4)
 
 
 def test_a_drifting_clock_slips_no_symbol():
@@ -329,11 +319,12 @@ def test_an_output_near_its_cells_edge_is_as_often_wrong_as_it_seems(name, snr_d
     ("arguments", "cause"),
     [
         (("qpsk", 0), "sps"),
-        (("qpsk", 1.5), "sps"),
+        (("qpsk", 0.5), "sps"),
         ((None,), "constellation"),
         (("qpsk", 1, "preamble"), "training_sequence"),
         (("qpsk", 1, [[1, 1]]), "training_sequence"),
-        (("qpsk", 1, [1, np.nan]), "NaN"),
+        (("qpsk", 1, [1, np.inf]), "infinity"),
+        (("qpsk", 1, [np.nan]), "NaN"),
         (("qpsk", 1, [0] * 70), "zeros"),
         (("qpsk", 1, [1] * 70_000), "more than"),
         (("qpsk", 1, [1], 3), "training_start_tag"),

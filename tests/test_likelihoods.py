@@ -158,7 +158,7 @@ def test_tables_match_exact_evaluation_outliers_included(name, kind):
     samples[1000::500] *= 50
     exact = getattr(model.likelihood, "exact_costs", model.costs)(samples)
     reference = ser(viterbi(model.trellis, model.delay).run(exact), symbols)
-    assert ser(model.detect(samples), symbols) == pytest.approx(reference, rel=0.02)
+    assert ser(model.detect(samples, adapt=False), symbols) == pytest.approx(reference, rel=0.02)
 
 
 @pytest.mark.parametrize("kind", ["linear", "density"])

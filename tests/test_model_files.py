@@ -38,7 +38,7 @@ def test_a_saved_model_gives_the_same_costs(tmp_path, kind, phase):
 @pytest.mark.parametrize(
     ("metadata", "arrays", "cause"),
     [
-        ({"version": 3}, {}, "newer gr-viterbinet"),
+        ({"version": 4}, {}, "newer gr-viterbinet"),
         ({"format": "other"}, {}, "not written by ViterbiNet"),
         ({"likelihood": "os.system"}, {}, "unknown"),
         ({"memory": 10**9}, {}, "memory must be"),
@@ -67,7 +67,7 @@ def staged_copy(tmp_path):
 
 def test_a_model_is_stored_as_version_1_where_that_can_hold_it(path, staged_copy):
     versions = [json.loads(str(np.load(one)["metadata"]))["version"] for one in (path, staged_copy)]
-    assert versions == [1, 2]
+    assert versions == [1, 3]
     assert load_model(path).held_out_ser is not None
 
 

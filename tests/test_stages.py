@@ -1,4 +1,4 @@
-"""Synchronization, the prefilter and the network, through `train` and `detect`."""
+"""Synchronization, the prefilter and the table, through `train` and `detect`."""
 
 import warnings
 
@@ -8,42 +8,10 @@ from captures import capture, errors
 from gnuradio.viterbinet import Trellis, ViterbiNetError, train
 from gnuradio.viterbinet.channels.optical import OpticalLink
 from gnuradio.viterbinet.dsp.interpolator import interpolate_evenly, sinc_bank
-from gnuradio.viterbinet.likelihoods.stages.folds import Folds
-from gnuradio.viterbinet.likelihoods.stages.network import Network
-from gnuradio.viterbinet.likelihoods.stages.prefilter import Prefilter
-from gnuradio.viterbinet.likelihoods.stages.shapes import FilterShape
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy.signal import lfilter, max_len_seq
 from signals import labelled
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
-
-
-def random_values(rng, count, axes):
-    return rng.normal(size=count * axes).astype("f").view("F" if axes == 2 else "f")
-
-
-@pytest.mark.parametrize(("rate", "axes"), [(1, 1), (2, 1), (1, 2), (2, 2)])
-def test_the_prefilters_kernel_gives_the_weighted_sum_of_its_inputs(rate, axes):
-    rng = np.random.default_rng(0)
-    inputs = FilterShape(5, 2, 1, axes == 2, squares=2, cubes=1).inputs(rate, axes)
-    weights, samples = random_values(rng, inputs.size, axes), random_values(rng, rate * 707, axes)
-    prefilter = Prefilter(inputs, weights, np.ones(1), np.eye(1), np.zeros(1), 1)
-    expected = weights @ inputs.of(inputs.windows(samples))
-    np.testing.assert_allclose(prefilter.apply(samples), expected, rtol=1e-3, atol=1e-3)
-
-
-@pytest.mark.parametrize("axes", [1, 2])
-def test_the_networks_kernel_follows_its_formula(axes):
-    rng = np.random.default_rng(0)
-    network = Network(
-        *(rng.normal(size=shape) for shape in [(axes + 3, axes, 5), axes + 3, (axes, 3)])
-    )
-    samples = random_values(rng, 600, axes)
-    windows = sliding_window_view(samples.view("f").reshape(-1, axes), 5, axis=0)
-    sums = np.einsum("tak,uak->tu", windows, network.taps) + network.biases
-    expected = sums[:, :axes] + (sums + np.hypot(sums, 1))[:, axes:] @ network.weights.T
-    np.testing.assert_allclose(network.apply(samples).view("f"), expected.ravel(), atol=1e-3)
 
 
 def test_interpolation_reads_a_tone_between_its_samples():
@@ -82,7 +50,7 @@ def test_a_long_weak_tail_and_coloured_noise_are_filtered():
     clean, symbols = labelled(40_000, taps, 100, constellation="4pam")
     samples = clean / 1e5 + lfilter([0.1], [1, -0.8], rng.normal(size=40_000))
     model = train(samples[:5000], symbols[:5000], constellation="4pam", network=False)
-    assert model.stages.prefilter.inputs.before >= 61
+    assert model.stages.prefilter.before >= 61 or len(model.stages.feedback.echoes) >= 61
     found = errors(model.detect(samples), symbols, 5000)
     assert 20 * found < errors(model.plain.detect(samples, adapt=False), symbols, 5000)
 
@@ -91,7 +59,7 @@ def test_a_strong_mirror_image_is_undone():
     clean, symbols = labelled(6000, [1, 0.3j], 30, constellation="16qam")
     samples = clean + 0.7 * np.roll(clean, 1).conj()
     model = train(samples[:900], symbols[:900], constellation="16qam")
-    assert model.stages.prefilter.inputs.is_wide
+    assert "widely linear" in model.describe()
     assert errors(model.detect(samples), symbols, 900) < 10
 
 
@@ -119,20 +87,19 @@ def test_products_and_the_held_out_ser_on_an_optical_link():
         "constellation": "4pam",
         "sps": 2,
     }
-    model, linear = train(**pilots, memory=3, network=False), train(**pilots, likelihood="linear")
+    model, linear = train(**pilots, memory=3), train(**pilots, likelihood="linear")
     found = errors(model.detect(samples), symbols, 6000)
     assert found < 0.6 * errors(linear.detect(samples), symbols, 6000)
     # It is measured with filters that lack a quarter of the pilots and do not adapt.
     assert 0.8 < model.held_out_ser / (found / 34_000) < 2
 
 
-def test_the_network_learns_a_distortion_that_depends_on_the_pattern():
+def test_the_table_learns_a_distortion_that_depends_on_the_pattern():
     rng, points = np.random.default_rng(3), Trellis.of("4pam", 1).constellation.points
     symbols = rng.integers(4, size=30_000)
-    sent = points[symbols] + 0.14 * np.roll(points[symbols], 4) * np.roll(points[symbols], -4)
+    sent = points[symbols] + 0.14 * np.roll(points[symbols], 4) * np.roll(points[symbols], -1)
     samples = lfilter([1, 0.3], 1, sent) + lfilter([0.09], [1, -0.5], rng.normal(size=30_000))
     model = train(samples[:5000], symbols[:5000], constellation="4pam", memory=2)
-    assert model.stages.network
     assert errors(model.detect(samples), symbols, 5000) < 0.3 * errors(
         model.plain.detect(samples, adapt=False), symbols, 5000
     )
@@ -140,7 +107,6 @@ def test_the_network_learns_a_distortion_that_depends_on_the_pattern():
 
 def test_a_short_repeating_pattern_is_not_memorised():
     pattern, rng = np.tile(max_len_seq(7)[0], 32), np.random.default_rng(0)
-    assert Folds.of(pattern).period == 127
     symbols = np.append(pattern, rng.integers(2, size=30_000))
     samples = lfilter([0.3], [1, -0.7], np.tanh(2.0 * symbols - 1).repeat(2))
     samples += rng.normal(0, 0.25, len(samples))
@@ -190,7 +156,6 @@ def test_a_measured_capture(shared_data, name, constellation, sps, pilots, most)
         symbols[:pilots],
         constellation=constellation,
         sps=sps,
-        network=False,
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -9,7 +9,7 @@ import pytest
 from captures import capture, errors
 from flowgraphs import run, source, stream, tag
 from gnuradio import blocks, gr, viterbinet
-from gnuradio.viterbinet.likelihoods.cost_stream import CostStream
+from gnuradio.viterbinet.adaptive.detector import Detector
 from signals import pieces
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
@@ -101,7 +101,7 @@ def test_nothing_is_learned_from_a_gap(name, gap):
     }
     hurt = np.where(abs(times - 6000) < 2500, filler.get(gap, one_symbol), samples)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "from symbol 3,... to about 8,")
+        warnings.filterwarnings("ignore", "from symbol [34],... to about [89],")
         detected = model.detect(hurt)
     assert len(detected) == COUNT
     assert errors(detected, symbols, 9000) <= errors(model.detect(samples), symbols, 9000) + 5
@@ -113,10 +113,9 @@ def test_costs_do_not_depend_on_the_cuts(name):
     samples = samples.astype(link(name)[1].dtype)[: len(samples) // 2]
 
     def costs(parts):
-        costing = CostStream(model)
-        return np.concatenate(
-            [one for part in parts for one in costing.push(part)] + [*costing.flush()]
-        )
+        detector = Detector(model)
+        found = [one for part in parts for one in detector.push(part)] + [*detector.flush()]
+        return [np.concatenate(side) for side in zip(*found)]
 
     np.testing.assert_array_equal(
         costs(pieces(samples, np.random.default_rng(0))), costs([samples])
@@ -140,7 +139,7 @@ def test_the_blocks_give_what_detect_gives_and_tags_follow_the_clock():
     assert [one.offset for one in sink.tags()] == [0, 500, 14_998, len(expected) - 1]
     assert block.misfit is None
     apart = viterbinet.likelihood(model), viterbinet.trellis_detector("4pam", model.trellis.memory)
-    assert list(stream(samples, *apart)) == list(expected)
+    assert errors(stream(samples, *apart), expected) < 10  # A trellis alone knows no far echoes.
 
 
 def test_a_frozen_block_reports_where_the_samples_stopped_fitting():

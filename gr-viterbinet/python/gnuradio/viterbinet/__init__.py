@@ -28,11 +28,11 @@ _PUBLIC = {
     "trellis_detector": "blocks.trellis_detector",
     # Models
     "Likelihood": "likelihoods.protocol",
-    "Model": "likelihoods.model",
+    "Model": "adaptive.model",
     "Pilots": "likelihoods.protocol",
     "Trellis": "trellis.structure",
-    "load_model": "likelihoods.model",
-    "train": "likelihoods.training",
+    "load_model": "adaptive.model",
+    "train": "adaptive.training",
     # Frames
     "Ax25Format": "framing.ax25",
     "Ax100Format": "framing.ax100",

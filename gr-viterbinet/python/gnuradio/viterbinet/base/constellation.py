@@ -79,6 +79,16 @@ class Constellation:
         """The points' variance."""
         return float(self.points.var())
 
+    @cached_property
+    def spacing(self) -> float:
+        """The least distance between two points."""
+        return float(np.sort(abs(self.points[:, None] - self.points), axis=1)[:, 1].min())
+
+    def nearest(self, values: Array) -> Array:
+        """The index of the point nearest to each value: uint8."""
+        distinct, places = np.unique(values, return_inverse=True)
+        return abs(distinct[:, None] - self.points).argmin(axis=1).astype(np.uint8)[places]
+
     @property
     def order(self) -> int:
         return len(self.values)

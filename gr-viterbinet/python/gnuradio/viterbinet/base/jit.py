@@ -43,6 +43,22 @@ def kernel(function: Function) -> Function:
     return cast(Function, call)
 
 
+def subkernel(function: Function) -> Function:
+    """A part of a kernel's hot loop. It makes no array, so it need not count references to any."""
+    return _part_of_kernels(function, _nrt=False)
+
+
+def inlined(function: Function) -> Function:
+    """A small `subkernel`, whose code is copied into each of its callers."""
+    return _part_of_kernels(function, _nrt=False, forceinline=True)
+
+
+def _part_of_kernels(function: Function, **options: bool) -> Function:
+    register = overload(function, jit_options={**_OPTIONS, **options}, strict=False)
+    register(lambda *arguments, **named: function)
+    return function
+
+
 class Kernel:
     """Compiles one function, sharing the work with other processes through the cache."""
 

@@ -1,11 +1,13 @@
 """The block that turns samples into symbols with a stored model."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
+from ..adaptive.detector import Detector, Piece
+from ..adaptive.model import ModelLike, as_model
 from ..base.arrays import SAMPLE_TYPES, Array
 from ..base.errors import require
-from ..likelihoods.model import ModelLike, as_model
-from ..likelihoods.symbol_stream import SymbolStream
 from .stream import Outputs, StreamBlock
 from .tags import at_rate
 
@@ -39,7 +41,7 @@ class detector(StreamBlock):
         )
         self.misfit: str | None = None
         self._traceback, self._survivors, self._adapt = traceback, survivors, bool(adapt)
-        self._unused: SymbolStream | None = self._new_stream()
+        self._unused: Detector | None = self._new_stream()
         # Above one sample a symbol, tags go by the clock as it is tracked.
         tag_rate = 1 if self.model.sps == 1 else None
         super().__init__(
@@ -50,18 +52,17 @@ class detector(StreamBlock):
         """False holds what has been learned so far."""
         self._adapt = bool(adapt)
 
-    def _new_stream(self) -> SymbolStream:
-        return self.model.symbol_stream(self._traceback, self._survivors, self._adapt)
+    def _new_stream(self) -> Detector:
+        return Detector(self.model, self._traceback, self._survivors, self._adapt)
 
     def _begin(self) -> None:
         self._stream, self._unused, self.misfit = self._unused or self._new_stream(), None, None
 
     def _process(self, items: Array) -> Outputs:
-        tracker = self._stream.tracker
-        tracker.adapt = self._adapt
+        self._stream.adapt = self._adapt
         if self.model.sps > 1:
             for tag in self._input_tags:
-                tracker.mark(tag.offset, tag)
+                self._stream.mark(tag.offset, tag)
         return self._deliver(self._stream.push(items))
 
     def _finish(self) -> Outputs:
@@ -69,12 +70,12 @@ class detector(StreamBlock):
         del self._stream  # The block is kept for good, but its table need not be.
         return tail
 
-    def _deliver(self, symbols: Array) -> Outputs:
-        tracker = self._stream.tracker
-        for symbol, tag in tracker.placed:
+    def _deliver(self, pieces: Iterable[Piece]) -> Outputs:
+        stream, outputs = self._stream, [piece.symbols for piece in pieces]
+        for symbol, tag in stream.placed:
             self._put_tag(at_rate(tag, 1 / self.model.sps).at(symbol))
-        tracker.placed.clear()
-        if tracker.monitor.misfit:
-            self._warn(tracker.monitor.misfit, once="misfit")
-            self.misfit = tracker.monitor.misfit
-        return [symbols]
+        stream.placed.clear()
+        if stream.misfit:
+            self._warn(stream.misfit, once="misfit")
+        self.misfit = stream.misfit
+        return outputs

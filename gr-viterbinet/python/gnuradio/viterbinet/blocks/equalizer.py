@@ -1,41 +1,54 @@
 """The block that takes the place of gr-digital's decision feedback equalizer."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pmt
 
-from ..base.arrays import Array
+from ..adaptive.equalizer import LATENCY, LEAST_LATENCY, Equalizer
+from ..adaptive.grid import Grid, check_sps
+from ..adaptive.model import Model, ModelLike, as_model
+from ..adaptive.training import check_rotation
+from ..base.arrays import SAMPLE_TYPES, Array
 from ..base.constellation import Constellation, ConstellationLike, symbol_map
-from ..base.errors import ViterbiNetError, require, whole_number
-from ..receiving.equalizing.alphabet import Alphabet
-from ..receiving.equalizing.decimator import Decimator
-from ..receiving.equalizing.stream import SoftEqualizer
+from ..base.errors import ViterbiNetError, one_of, require, whole_number
+from ..likelihoods.kinds import LikelihoodChoice, fitter
 from .guard import Pmt
-from .messages import from_blob
+from .messages import from_blob, to_dict
 from .stream import Outputs, StreamBlock
 from .tags import Tag, at_rate
 
-MAX_SPS, MAX_TRAINING = 64, 65536
+MAX_TRAINING, MAX_LATENCY = 65536, 65536
 
 _OFFSET = pmt.intern("offset")
 _FAILURES = 20  # Tags or messages in a row that fit nothing, before the block says so.
 _UNTAGGED = 3  # Sequences away from their tags, likewise. Fewer may be a correlator's mistakes.
+_PATIENCE = 50_000  # Symbols with no lock, likewise.
+_STATUS_SYMBOLS = 512  # At least this many lie between two messages on `status`.
+# gr-digital's synchronizers act on these tags. Behind this block there is nothing left to correct.
+_CORRECTED = {"phase_est": 0.0, "freq_est": 0.0, "time_est": 0.0, "amp_est": 1.0}
 
 
 class equalizer(StreamBlock):
-    """Complex samples in; a soft symbol out for every `sps`, for a stock constellation decoder.
+    """Samples in; a complex soft symbol out for every `sps`, for a stock constellation decoder.
 
     The output at a training tag is the sequence's first symbol. The port `symbols` takes PDUs of
     symbols that were surely sent: packed bytes as the Constellation Modulator takes them, indices,
     or complex points. The block finds their place, unless the metadata's `offset` names the output.
-    `verified` counts those that it has learned from.
+    `verified` counts those that it has learned from. The port `status` gives its readings.
 
     Args:
         constellation: A GNU Radio constellation object, a name or a list of points.
-        sps: Input samples a symbol.
-        training_sequence: The complex points that open each burst, one a symbol. Empty is blind.
+        sps: Input samples a symbol, from 1 to 1,000, whole or not.
+        training_sequence: The points that open each burst, one a symbol and on any scale, with NaN
+            for data before or among them. Empty is blind.
         training_start_tag: The key of the tag at their start, give or take 16 symbols.
+        sample_type: "complex" or "float". None follows the model, or else is "complex".
+        rotation: Radians by which the modulation turns in each symbol: pi/2 for GMSK.
+        latency: Symbols after which an output leaves, from 200 up. Less is slower.
+        model: A `Model` or a model file to start from.
+        likelihood: The kind to learn, as for `train`.
     """
 
     _idle_seconds = 0.2
@@ -43,73 +56,152 @@ class equalizer(StreamBlock):
     def __init__(
         self,
         constellation: ConstellationLike,
-        sps: int = 1,
+        sps: float = 1,
         training_sequence: Sequence[complex] | Array = (),
         training_start_tag: str = "",
+        *,
+        sample_type: str | None = None,
+        rotation: float = 0,
+        latency: int = LATENCY,
+        model: ModelLike | None = None,
+        likelihood: LikelihoodChoice = "auto",
     ) -> None:
-        self._constellation = Constellation.of(constellation)
-        self._alphabet, self._map = Alphabet(self._constellation), symbol_map(constellation)
-        self._sps = whole_number("sps", sps, 1, MAX_SPS)
-        self._training = self._alphabet.scaled(_checked(training_sequence))
+        self._constellation, self._map = Constellation.of(constellation), symbol_map(constellation)
+        self._sps, self._training = check_sps(sps), _checked(training_sequence)
+        self._stored, self._likelihood = as_model(model) if model else None, likelihood
+        fitter(likelihood)
+        usual = self._stored.sample_type if self._stored else "complex"
+        self._sample_type = one_of("sample_type", sample_type or usual, SAMPLE_TYPES)
+        is_complex = self._sample_type == "complex"
+        require(
+            is_complex
+            or not (self._constellation.is_complex or np.nan_to_num(self._training).imag.any()),
+            "float samples need a real constellation and a real training_sequence",
+        )
+        settings = self._stored.synchronization if self._stored else None
+        self._rotation = check_rotation(rotation, is_complex) or (
+            settings.rotation if settings else 0
+        )
+        self._latency = whole_number("latency", latency, LEAST_LATENCY, MAX_LATENCY)
         require(
             isinstance(training_start_tag, str),
             f"training_start_tag must be a string, not {type(training_start_tag).__name__}",
         )
         self._key = training_start_tag if len(self._training) else ""
+        self._size = self._size_beside(self._stored) if self._stored else 1.0
         self.verified = self._unmatched = 0
+        self._learned = self._stored
         self._begin()
         handlers = {"symbols": self._on_symbols}
-        super().__init__("equalizer", np.complex64, np.complex64, handlers, tag_rate=1 / self._sps)
+        input_type = SAMPLE_TYPES[self._sample_type]
+        super().__init__("equalizer", input_type, np.complex64, handlers, ["status"], tag_rate=None)
+
+    @property
+    def model(self) -> Model | None:
+        """What it has learned, for `save`, `detect` or another equalizer. None before a lock."""
+        if not (model := self._equalizer.model()):
+            return self._learned
+        settings = model.synchronization
+        return replace(
+            model,
+            synchronization=settings and replace(settings, sps=self._sps, rotation=self._rotation),
+        )
+
+    def _size_beside(self, model: Model) -> float:
+        """How much larger the constellation is than the model's, which must have its shape."""
+        points, own = model.trellis.constellation.points, self._constellation.points
+        size = float(np.linalg.norm(own) / np.linalg.norm(points))
+        is_alike = len(points) == len(own) and np.allclose(
+            points * size, own, atol=0.01 * abs(own).max()
+        )
+        require(
+            is_alike and (model.sps, model.sample_type) == (self._sps, self._sample_type),
+            f"the model ({model.describe()}) does not suit an equalizer for {self._sample_type} "
+            f"samples of {self._constellation.name} at sps {self._sps:g}",
+        )
+        require(model.stages or model.likelihood.span(), "the model's likelihood needs a span()")
+        return size
 
     def _begin(self) -> None:
-        self._decimator = Decimator(self._sps)
-        phases, waits = self._decimator.phases, bool(self._key)
-        self._equalizer = SoftEqualizer(self._alphabet, phases, self._training, waits)
-
-    def _pass_tags(self, tags: list[Tag]) -> None:
-        """To the nearest output, as the scheduler would. A training tag stays on its symbol."""
-        for tag in tags:
-            if tag.key == self._key:
-                tag = tag.at(tag.offset - tag.offset % self._sps)
-            self._put_tag(tag if self._sps == 1 else at_rate(tag, 1 / self._sps))
+        grid = Grid(self._sps, 1 + (self._sample_type == "complex"), self._rotation)
+        points = self._stored.trellis.constellation if self._stored else self._constellation
+        self._equalizer = Equalizer(
+            points,
+            grid,
+            self._training / self._size,
+            bool(self._key),
+            self._latency,
+            self._stored,
+            self._likelihood,
+        )
+        self._equalizer.on_block, self._status_due = self._report, 0
 
     def _process(self, items: Array) -> Outputs:
-        tags = [tag.offset // self._sps for tag in self._input_tags if tag.key == self._key]
-        soft = self._equalizer.push(self._decimator.push(items), tags)
-        starts = self._equalizer.starts
-        if starts.rejected >= _FAILURES and not starts.found:
-            self._warn(
-                f"the training sequence is not near the {self._key!r} tags: check sps, the tags' "
-                "delay, and that the sequence has one complex point for each symbol",
-                once="training",
+        """A tag goes to the nearest output, as the scheduler's do. A training tag rounds down."""
+        trained = {tag.offset for tag in self._input_tags if tag.key == self._key}
+        for tag in self._input_tags:
+            self._equalizer.mark(
+                int(tag.offset / self._sps + (1e-9 if tag.offset in trained else 0.5)), tag
             )
-        self._check_tags(_UNTAGGED)
-        return [soft]
-
-    def _check_tags(self, fewest: int) -> None:
-        """Warn if most sequences have no tag, while about as many tags have no sequence."""
-        starts = self._equalizer.starts
-        if (
-            starts.untagged >= fewest
-            and min(2 * starts.untagged - 1, 2 * starts.rejected) >= starts.found
-        ):
-            self._warn(
-                f"the training sequence was found, but too far from the {self._key!r} tags, so "
-                "they do not mark its first symbol in the output: correct the tags' delay",
-                once="training",
-            )
+        soft = self._equalizer.push(items, (int(one / self._sps + 1e-9) for one in sorted(trained)))
+        self._check(has_ended=False)
+        return self._deliver(soft)
 
     def _idle(self) -> Outputs:
-        return [self._equalizer.peek()]
+        return self._deliver(self._equalizer.peek())
 
     def _finish(self) -> Outputs:
-        last = self._equalizer.push(self._decimator.flush())
-        rest = self._equalizer.flush(self._offset // self._sps)
-        if self._key and not self._equalizer.starts.found and self._offset:
-            self._warn(f"no training sequence was found, with or without a {self._key!r} tag")
-        self._check_tags(1)
+        outputs = self._deliver(self._equalizer.flush())
+        self._check(has_ended=True)
+        self._learned = self.model
         self._begin()  # The block is kept for good, but its history need not be.
-        return [last, rest]
+        return outputs
+
+    def _deliver(self, soft: Array) -> Outputs:
+        for output, tag in self._equalizer.placed:
+            if tag.key in _CORRECTED and pmt.is_real(tag.value):
+                tag = Tag(output, tag.key, pmt.from_double(_CORRECTED[tag.key]))
+            self._put_tag(at_rate(tag, 1 / self._sps).at(output))
+        self._equalizer.placed.clear()
+        return [soft * np.float32(self._size)]
+
+    def _report(self, position: int) -> None:
+        if position >= self._status_due and self._core.listeners("status"):
+            self._status_due = position + _STATUS_SYMBOLS
+            readings = {
+                key: one
+                for key, one in self._equalizer.status()._asdict().items()
+                if one is not None
+            }
+            if "symbols" in readings:
+                readings["symbols"] = readings["symbols"] * np.float32(self._size)
+            self._publish("status", to_dict({**readings, "offset": position}))
+
+    def _check(self, has_ended: bool) -> None:
+        """Say once why there is no lock, or why the tags do not mark the sequence."""
+        starts, key, cause = self._equalizer.starts, self._key, ""
+        count = self._offset / self._sps
+        is_overdue = count > _PATIENCE or (has_ended and count > 0)
+        if starts and key and not starts.found and (starts.rejected >= _FAILURES or is_overdue):
+            cause = f"no {key!r} tag has come, and no training sequence was found without one"
+            if starts.rejected:
+                cause = (
+                    f"the training sequence is not near the {key!r} tags: check sps, the tags' "
+                    "delay, the rotation, and that the sequence has one point for each symbol"
+                )
+        elif (
+            starts
+            and starts.untagged >= (1 if has_ended else _UNTAGGED)
+            and min(2 * starts.untagged - 1, 2 * starts.rejected) >= starts.found
+        ):
+            cause = (
+                f"the training sequence was found, but too far from the {key!r} tags, so they do "
+                "not mark its first symbol in the output: correct the tags' delay"
+            )
+        elif is_overdue:
+            cause = self._equalizer.trouble()
+        if cause:
+            self._warn(cause, once="lock")
 
     def _on_symbols(self, message: Pmt) -> None:
         """A bad message is logged and left: the stream does not depend on it."""
@@ -131,8 +223,7 @@ class equalizer(StreamBlock):
     def _readings(self, data: Pmt) -> list[Array]:
         """The indices that a vector may stand for."""
         if pmt.is_c32vector(data):
-            points = self._alphabet.scaled(np.array(pmt.c32vector_elements(data)))
-            return [self._alphabet.nearest(points).astype(np.uint8)]
+            return [self._constellation.nearest(np.array(pmt.c32vector_elements(data)))]
         if not pmt.is_u8vector(data):
             return []
         values, order = np.frombuffer(from_blob(data), np.uint8), self._constellation.order
@@ -151,6 +242,8 @@ def _checked(sequence: Sequence[complex] | Array) -> Array:
         raise ViterbiNetError("training_sequence must be a list of complex symbols") from None
     require(values.ndim == 1, "training_sequence must be a list of complex symbols")
     require(len(values) <= MAX_TRAINING, f"training_sequence has more than {MAX_TRAINING} symbols")
-    require(np.isfinite(values).all(), "training_sequence holds NaN or infinity")
-    require(not len(values) or values[:64].any(), "training_sequence starts with nothing but zeros")
-    return values
+    known = values[~np.isnan(values)]
+    require(np.isfinite(known).all(), "training_sequence holds infinity")
+    require(not len(values) or len(known), "training_sequence has nothing but NaN")
+    require(not len(values) or known[:64].any(), "training_sequence starts with nothing but zeros")
+    return np.where(np.isnan(values), np.nan, values)

@@ -1,16 +1,17 @@
 """The block that turns samples into branch costs."""
 
 import time
+from collections.abc import Iterable
 
 import numpy as np
 import pmt
 
+from ..adaptive.detector import Detector, Piece
+from ..adaptive.model import Model, ModelLike, as_model, model_from_bytes
 from ..base.arrays import SAMPLE_TYPES, Array
 from ..base.errors import ViterbiNetError, one_of, require
 from ..framing.custom import as_format
 from ..framing.format import FrameFormat
-from ..likelihoods.cost_stream import CostStream
-from ..likelihoods.model import Model, ModelLike, as_model, model_from_bytes
 from ..likelihoods.protocol import costs_of
 from ..receiving.loop import FEEDBACK
 from ..receiving.settings import Settings
@@ -24,6 +25,7 @@ from .stream import Outputs, StreamBlock
 from .tags import at_rate
 
 _DEFAULT_MEMORY = 4
+_COSTS_AT_A_TIME = 1 << 17  # They stay in the processor's cache.
 _UPDATE_SECONDS = 60  # The slowest update, the paper's recipe, takes about 10.
 _LOST_FRAME_SECONDS = 15  # With less, a slow update would be taken for a lost frame.
 _HOW_TO_CLOSE = (
@@ -116,7 +118,7 @@ class likelihood(StreamBlock):
 
     def _begin(self) -> None:
         self._model, self._awaiting, self.misfit = self._stored, False, None
-        self._costs: CostStream | None = None
+        self._costs: Detector | None = None
         if self._settings:
             self._source = CaptureSource(self._settings, self._trellis.memory, self._warn)
             self._stream_id = open_loop.new_stream_id(self._core)
@@ -141,7 +143,7 @@ class likelihood(StreamBlock):
         if self._settings:
             captures = self._source.push(self._offset, items, self._input_tags)
             return self._frame_costs(self._settings, captures)
-        return self._stream_costs(items.copy())
+        return self._stream_costs(items)
 
     def _finish(self) -> Outputs:
         if self._settings:
@@ -153,31 +155,37 @@ class likelihood(StreamBlock):
         if self._costs and self._costs.model is not self._model:
             yield from self._flush_costs()
         if self._costs is None:
-            self._costs = CostStream(self._model, self._adapt, self._room)
+            self._costs = Detector(self._model, adapt=self._adapt)
             self._first_sample, self._first_symbol = self._offset, self._core.outlet.items_yielded
         stream = self._costs
         stream.adapt = self._adapt
         for tag in self._input_tags if self._tag_rate is None else ():
-            stream.tracker.mark(tag.offset - self._first_sample, tag)
-        for costs in stream.push(samples):
-            self._note_progress(stream)
-            yield costs
+            stream.mark(tag.offset - self._first_sample, tag)
+        yield from self._costs_of(stream, list(stream.push(samples)))
 
     def _flush_costs(self) -> Outputs:
         stream, self._costs = self._costs, None
         if stream:
-            tail = [costs.copy() for costs in stream.flush()]  # The last tags are placed after it.
-            self._note_progress(stream)
-            yield from tail
+            yield from self._costs_of(stream, list(stream.flush()))
 
-    def _note_progress(self, stream: CostStream) -> None:
-        """Above one sample a symbol, tags go by the clock as it is tracked."""
-        for symbol, tag in stream.tracker.placed:
+    def _costs_of(self, stream: Detector, pieces: Iterable[Piece]) -> Outputs:
+        # Above one sample a symbol, tags go by the clock as it is tracked.
+        for symbol, tag in stream.placed:
             self._put_tag(at_rate(tag, 1 / stream.model.sps).at(self._first_symbol + symbol))
-        stream.tracker.placed.clear()
+        stream.placed.clear()
         if stream.misfit:
             self.misfit = stream.misfit
             self._warn(stream.misfit, once="misfit")
+        table, metric = stream.table, stream.model.metric
+        for samples, _ in pieces:
+            while len(samples):
+                room = self._room()
+                count = min(
+                    len(room),
+                    table.samples_at_a_time if table else _COSTS_AT_A_TIME // room.shape[1],
+                )
+                part, samples = samples[:count], samples[count:]
+                yield table.look_up(part, room) if table else costs_of(metric, part)
 
     def _await_update(self) -> Outputs:
         waited = 0.0

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pmt
 
+from ..adaptive.model import Model, model_from_bytes
 from ..base.arrays import SAMPLE_TYPES, Array
 from ..base.errors import ViterbiNetError, number, require
-from ..likelihoods.model import Model, model_from_bytes
 from ..monitor.history import History, Snapshot, Status
 from .guard import GuardedBlock, Pmt
 from .messages import from_blob

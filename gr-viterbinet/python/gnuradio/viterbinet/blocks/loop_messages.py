@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pmt
 
+from ..adaptive import archive
+from ..adaptive.model import Model, model_from_bytes, model_to_bytes
 from ..base.arrays import Array
 from ..base.errors import ViterbiNetError
 from ..framing.format import Frame
 from ..frontends.protocol import Capture, ChannelEstimate, Readings
-from ..likelihoods import archive
-from ..likelihoods.model import Model, model_from_bytes, model_to_bytes
 from ..receiving.attempt import Attempt, Outcome
 from .guard import Pmt
 from .messages import from_blob, to_blob, to_pdu

@@ -1,8 +1,8 @@
 """The block that learns from each frame."""
 
+from ..adaptive.model import Model
 from ..base.errors import ViterbiNetError, require
 from ..likelihoods.kinds import LikelihoodChoice
-from ..likelihoods.model import Model
 from ..receiving.attempt import Outcome
 from ..receiving.background import BackgroundTrainer
 from ..receiving.status import status_of

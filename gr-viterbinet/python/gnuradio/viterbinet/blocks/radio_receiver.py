@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from ..adaptive.model import ModelLike
 from ..framing.format import FrameFormat
 from ..frontends.iq.front_end import IqFrontEnd
 from ..frontends.iq.waveform import Waveform
 from ..likelihoods.kinds import LikelihoodChoice
-from ..likelihoods.model import ModelLike
 from ..receiving.loop import Receiver
 from ..receiving.settings import Settings
 from ..receiving.trainer import Trainer

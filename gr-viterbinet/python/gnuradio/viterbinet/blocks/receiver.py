@@ -1,9 +1,9 @@
 """The whole receive loop in one block."""
 
+from ..adaptive.model import ModelLike
 from ..base.arrays import SAMPLE_TYPES
 from ..framing.format import FrameFormat
 from ..likelihoods.kinds import LikelihoodChoice
-from ..likelihoods.model import ModelLike
 from ..receiving.loop import Receiver
 from ..receiving.settings import Settings
 from .no_frames import FOR_SAMPLES, NoFrames

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from ..adaptive.model import Model
 from ..base.arrays import Array
-from ..likelihoods.model import Model
 from ..receiving.loop import Receiver, Report
 from ..receiving.trainer import Trainer
 from .blas import Blas

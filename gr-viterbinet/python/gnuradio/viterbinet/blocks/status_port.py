@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..likelihoods.model import model_to_bytes
+from ..adaptive.model import model_to_bytes
 from ..receiving.attempt import Outcome
 from .guard import GuardedBlock
 from .messages import to_dict

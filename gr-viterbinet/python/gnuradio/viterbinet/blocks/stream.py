@@ -69,7 +69,9 @@ class StreamBlock(gr.hier_block2):
             core.set_max_noutput_items(2)  # The fewest calls of `forecast`.
         if self._idle_seconds:
             core.set_blkd_input_timer_value(round(1000 * self._idle_seconds))
-        self.connect(self, core, self if outputs else blocks.null_sink(1))
+        if not outputs:
+            core.inner_blocks.append(blocks.null_sink(1))
+        self.connect(self, core, self if outputs else core.inner_blocks[-1])
         self.connect(self, core.watcher)
         self.msg_connect(core.watcher, END_PORT, core.keep_open, END_PORT)
         self.connect(core.keep_open, (core, 1))

@@ -1,7 +1,7 @@
 """The callbacks of the blocks that hold a trainer."""
 
+from ..adaptive.model import Model
 from ..likelihoods.kinds import LikelihoodChoice
-from ..likelihoods.model import Model
 from ..receiving.trainer import Trainer
 
 

@@ -10,10 +10,10 @@ import warnings
 import numpy as np
 from gnuradio import gr
 
+from ..adaptive.model import load_model
 from ..base.arrays import SAMPLE_TYPES
 from ..base.errors import require
 from ..blocks.detector import detector
-from ..likelihoods.model import load_model
 from ..recordings.reading import open_recording
 from ..recordings.streams import output_name
 from ..recordings.writing import write_symbols

@@ -3,9 +3,9 @@
 import argparse
 from pathlib import Path
 
+from ..adaptive.model import Model, load_model
 from ..base.errors import require
 from ..base.files import write_whole
-from ..likelihoods.model import Model, load_model
 from ..likelihoods.parametric import Parametric
 from ..monitor.drawing import (
     draw_likelihood,
@@ -61,7 +61,9 @@ def _draw(model: Model, path: str, picture_format: str) -> None:
     panels = figure.subplot_mosaic(";".join(layout), width_ratios=[5, 4])
     draw_likelihood(panels["L"], model)
     if isinstance(likelihood, Parametric):
-        draw_taps(panels["T"], likelihood)
+        draw_taps(
+            panels["T"], likelihood, stages.feedback.echoes if stages and stages.feedback else None
+        )
         draw_noise(panels["N"], likelihood)
     if stages:
         draw_prefilter(panels["P"], stages.prefilter)

@@ -9,6 +9,7 @@ import numpy as np
 import pmt
 from gnuradio import blocks, channels, gr
 
+from ..adaptive.training import train
 from ..base.arrays import Array
 from ..base.constellation import Constellation
 from ..base.errors import ViterbiNetError
@@ -26,7 +27,6 @@ from ..framing.ax25 import Ax25Format
 from ..framing.ax100 import Ax100Format
 from ..framing.format import FrameFormat
 from ..framing.link import LinkFormat
-from ..likelihoods.training import train
 from ..study.classical.feedback import feed_back
 from ..trellis.structure import Trellis
 from ..trellis.viterbi import viterbi

@@ -4,10 +4,10 @@ import argparse
 
 import numpy as np
 
+from ..adaptive.model import Model
+from ..adaptive.training import MAX_PILOTS, train
 from ..base.errors import require
 from ..likelihoods import kinds
-from ..likelihoods.model import Model
-from ..likelihoods.training import MAX_PILOTS, train
 from ..recordings.labelled import Labelled
 from ..recordings.streams import STANDARD, check_output
 from .labelled_options import add_labelled_arguments, labelled_of

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from ..adaptive.model import Model
 from ..base.arrays import Array
 from ..framing.format import Frame
-from ..likelihoods.model import Model
 from ..likelihoods.protocol import Pilots
 from ..trellis.structure import Trellis
 

@@ -56,12 +56,6 @@ class Detection:
                 f"the reduced-state search needs a linear or density model, not {likelihood.kind}"
             )
 
-    def use(self, likelihood: Likelihood, table: CostTable | None) -> None:
-        """Go on with another likelihood on the same trellis. A reduced search keeps its own."""
-        if hasattr(self._search, "table"):
-            self._likelihood, self._table = likelihood, table
-            self._search.table = table.costs if table else None
-
     def push(self, samples: Array) -> Array:
         if isinstance(self._search, ReducedSearch):
             return self._search.push(self._prefilter.push(samples) if self._prefilter else samples)

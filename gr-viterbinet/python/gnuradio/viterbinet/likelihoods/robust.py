@@ -4,7 +4,6 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ..base.arrays import Array
-from ..base.constellation import Constellation
 
 # Noise is never taken to be below this share of the signal's RMS, so clean pilots make sane costs.
 SPREAD_FLOOR = 3e-3
@@ -15,12 +14,6 @@ _DEGREES = 4.0  # Of the Student's t that weighs residuals. Fewer waste Gaussian
 def axes(values: Array) -> int:
     """The real dimensions of one value."""
     return 2 if values.dtype.kind == "c" else 1
-
-
-def spacing(constellation: Constellation) -> float:
-    """The least distance between two points."""
-    points = constellation.points
-    return float(np.sort(abs(points[:, None] - points), axis=1)[:, 1].min())
 
 
 def widen(samples: Array) -> Array:

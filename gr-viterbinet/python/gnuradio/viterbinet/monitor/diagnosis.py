@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..adaptive.model import Model
 from ..base.arrays import Array
-from ..likelihoods.model import Model
 from .history import Status
 
 # A silence must outlast both. Shorter would flag the pauses of a sender of bursts.

@@ -4,12 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from ..adaptive.model import Model
+from ..adaptive.stages import Network, Prefilter
 from ..base.arrays import Array, as_samples
-from ..likelihoods.model import Model
 from ..likelihoods.parametric import Parametric, linear_design
 from ..likelihoods.protocol import Likelihood, Pilots
-from ..likelihoods.stages.network import Network
-from ..likelihoods.stages.prefilter import Prefilter
 
 Axes = Any
 
@@ -30,12 +29,16 @@ def draw_likelihood(axes: Axes, model: Model, samples: Array | None = None) -> N
     axes.set_title(f"Likelihood: {model.likelihood.kind}, memory {model.trellis.memory}")
 
 
-def draw_taps(axes: Axes, likelihood: Parametric) -> None:
+def draw_taps(axes: Axes, likelihood: Parametric, echoes: Array | None = None) -> None:
+    """The likelihood's taps, with any further `echoes`, from lag 1 on, added to them."""
     taps = taps_of(likelihood)
+    if echoes is not None:
+        taps = np.polyadd(taps[::-1], np.trim_zeros(np.append(0, echoes), "b")[::-1])[::-1]
     is_complex = np.iscomplexobj(taps)
     axes.stem(abs(taps) if is_complex else taps, basefmt="0.6")
     axes.set(title="Taps", xlabel="Delay (symbols)", ylabel="Magnitude" if is_complex else "Gain")
-    axes.set(xticks=range(len(taps)), xlim=(-0.5, len(taps) - 0.5))
+    axes.set_xlim(-0.5, len(taps) - 0.5)
+    axes.locator_params(axis="x", integer=True)
 
 
 def draw_noise(axes: Axes, likelihood: Parametric) -> None:
@@ -48,15 +51,14 @@ def draw_noise(axes: Axes, likelihood: Parametric) -> None:
 
 def draw_prefilter(axes: Axes, prefilter: Prefilter) -> None:
     """The linear taps' sizes in dB, where a weak echo's cancellation shows."""
-    inputs = prefilter.inputs
-    delays = inputs.before - np.arange(inputs.taps) / inputs.rate
-    sizes = abs(prefilter.weights[: inputs.taps * (1 + inputs.is_wide)]).reshape(-1, inputs.taps)
+    delays = prefilter.before - np.arange(len(prefilter.taps)) / prefilter.rate
+    sizes = abs(np.append(prefilter.taps, prefilter.mirror)).reshape(-1, len(delays))
     for row, label in zip(sizes / (sizes.max() + 1e-30), ("On the samples", "On their conjugates")):
         axes.plot(
             delays, 20 * np.log10(row.clip(1e-3)), ".-", markersize=3, linewidth=0.8, label=label
         )
     axes.set(title=prefilter.describe(), xlabel="Delay (symbols)", ylabel="Tap (dB)", ylim=(-60, 3))
-    if inputs.is_wide:
+    if len(prefilter.mirror):
         axes.legend(loc="upper right", fontsize="small")
 
 

@@ -4,9 +4,9 @@ from collections import deque
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from ..adaptive.model import Model
 from ..base.arrays import Array
 from ..framing.link import SEQUENCE_COUNT
-from ..likelihoods.model import Model
 
 SHOWN_SECONDS = 60
 

@@ -5,6 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from ..adaptive.model import Model
 from ..base.arrays import Array
 from ..base.constellation import Constellation
 from ..base.jit import kernel
@@ -12,7 +13,6 @@ from ..frontends.protocol import MARGIN, Capture
 from ..likelihoods import robust
 from ..likelihoods.alignment import estimate_alignment
 from ..likelihoods.density.model import Density
-from ..likelihoods.model import Model
 from ..likelihoods.parametric import Parametric
 from ..likelihoods.protocol import Pilots
 from ..trellis.structure import Trellis

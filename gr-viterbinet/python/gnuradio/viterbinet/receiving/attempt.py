@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+from ..adaptive.model import Model
 from ..base.arrays import Array
 from ..framing.format import Frame
 from ..frontends.protocol import Capture
 from ..likelihoods.linear import Linear
-from ..likelihoods.model import Model
 from ..likelihoods.protocol import Pilots
 
 TRACKING = ("soft", "paper", "off")

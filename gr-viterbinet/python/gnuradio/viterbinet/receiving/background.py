@@ -2,7 +2,7 @@
 
 import threading
 
-from ..likelihoods.model import Model
+from ..adaptive.model import Model
 from .attempt import Outcome
 from .trainer import Trainer
 

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..adaptive.model import Model
 from ..base.constellation import Constellation
 from ..frontends.protocol import MARGIN, Capture, ChannelEstimate
 from ..likelihoods.density.model import Density
 from ..likelihoods.linear import Linear
-from ..likelihoods.model import Model
 from ..likelihoods.parametric import linear_design
 from ..trellis.structure import Trellis
 from .acquisition import line_up

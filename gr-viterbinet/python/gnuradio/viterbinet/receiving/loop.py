@@ -6,11 +6,11 @@ from copy import deepcopy
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from ..adaptive.model import Model
 from ..base.arrays import Array
 from ..base.errors import one_of
 from ..framing.format import Frame
 from ..frontends.protocol import MARGIN, Capture, Decisions, FrontEnd
-from ..likelihoods.model import Model
 from .attempt import Attempt, Outcome
 from .background import BackgroundTrainer
 from .budget import Budget, SpareTime

@@ -4,11 +4,11 @@ from collections import deque
 
 import numpy as np
 
+from ..adaptive.model import Model
 from ..base.arrays import Array
 from ..frontends.protocol import Capture
 from ..likelihoods import robust
 from ..likelihoods.kinds import Fitter
-from ..likelihoods.model import Model
 from ..likelihoods.parametric import linear_design, variation
 from ..likelihoods.protocol import Pilots
 from .acquisition import find_trellis, line_up, mean_cost

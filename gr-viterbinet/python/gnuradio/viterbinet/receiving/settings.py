@@ -1,12 +1,12 @@
 """The loop's settings, checked once, and its first stage: from a capture to an attempt."""
 
+from ..adaptive.model import Model, ModelLike, as_model
 from ..base.arrays import SAMPLE_TYPES
 from ..base.errors import one_of, require
 from ..framing.custom import as_format
 from ..framing.format import FrameFormat
 from ..frontends.protocol import Capture
 from ..frontends.symbol_rate import SymbolRateFrontEnd
-from ..likelihoods.model import Model, ModelLike, as_model
 from ..trellis.structure import Trellis
 from .acquisition import initial_model, line_up
 from .attempt import TRACKING, Attempt

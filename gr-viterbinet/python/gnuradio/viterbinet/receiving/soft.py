@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..adaptive.model import Model
 from ..base.arrays import Array
 from ..frontends.protocol import Capture
 from ..likelihoods.detection import Detection
-from ..likelihoods.model import Model
 from ..likelihoods.protocol import Pilots, costs_of
 from ..trellis.bcjr import posteriors, symbol_probabilities
 

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..adaptive.model import Model
 from ..base.arrays import Array
 from ..base.errors import number
 from ..frontends.protocol import MARGIN, Capture
 from ..likelihoods.kinds import LikelihoodChoice, fitter
 from ..likelihoods.linear import Linear
-from ..likelihoods.model import Model
 from ..likelihoods.protocol import Pilots
 from .acquisition import line_up, mean_cost
 from .attempt import Attempt, Outcome

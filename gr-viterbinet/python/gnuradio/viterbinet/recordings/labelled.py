@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
+from ..adaptive.grid import check_sps
 from ..base.arrays import Array
 from ..base.constellation import Constellation
 from ..base.errors import ViterbiNetError, require
 from ..dsp.baud import measure_baud
-from ..likelihoods.stages.synchronization import check_sps
 from . import export
 from .choice import Choice
 from .labels.pairing import Pairing, pair_pattern, pair_prbs

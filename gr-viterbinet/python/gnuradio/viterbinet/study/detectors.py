@@ -8,16 +8,16 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy import stats
 
+from ..adaptive.model import Model
+from ..adaptive.training import train
 from ..base.arrays import Array
 from ..base.errors import ViterbiNetError
 from ..channels.isi import IsiChannel
 from ..channels.noise import StableNoise
 from ..likelihoods.classifier import Classifier, PaperClassifier
 from ..likelihoods.detection import Detection
-from ..likelihoods.model import Model
 from ..likelihoods.protocol import Pilots
 from ..likelihoods.table import tabulate
-from ..likelihoods.training import train
 from ..trellis.structure import Trellis
 from ..trellis.viterbi import viterbi
 from . import sbrnn

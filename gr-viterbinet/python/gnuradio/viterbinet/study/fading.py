@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..adaptive.model import Model
 from ..base.arrays import Array
 from ..framing.bare import BareFormat
-from ..likelihoods.model import Model
 from ..receiving.loop import Receiver
 from ..receiving.settings import Settings
 from ..receiving.trainer import Trainer

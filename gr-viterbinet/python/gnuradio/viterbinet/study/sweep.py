@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..adaptive.training import MAX_PILOTS
 from ..base.arrays import Array
 from ..base.constellation import Constellation
 from ..base.errors import one_of, require, whole_number
@@ -13,7 +14,6 @@ from ..channels.isi import IsiChannel, check_snr_db
 from ..framing.bare import BareFormat
 from ..framing.link import LinkFormat
 from ..likelihoods.classifier import MAX_CLASSES
-from ..likelihoods.training import MAX_PILOTS
 from ..trellis.structure import MAX_FULL_BRANCHES, Trellis
 from . import coded, fading
 from .figure import Figure, Part

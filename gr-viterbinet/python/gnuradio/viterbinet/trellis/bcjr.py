@@ -9,9 +9,9 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import require
+from ..base.simd import WIDTH
 from .forward_backward import relative_costs, smooth_any, smooth_vectors, sum_groups
 from .search import Search, decision_depth
-from .simd import WIDTH
 from .structure import MAX_FULL_BRANCHES, Trellis
 
 MIN_PRIOR = 1e-6  # With any less, the vector kernel's products would leave float32.

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.jit import kernel
+from ..base.simd import WIDTH, load, store
 from .grid import cell_centres, cell_of
-from .simd import WIDTH, load, scaled_distance, store, sum_of_squares
 
 _BITS, _OCTAVES = 8, 20
 _TILE = 1024  # Costs worked on at a time: they stay in the first-level cache.
@@ -80,10 +80,10 @@ def _write_errors(law: BranchLaw, samples: Array, errors: Array) -> None:
         row = step * branches
         for branch in range(0, whole, WIDTH):
             inverse = load(inverse_spreads, branch)
-            error = scaled_distance(sample.real, load(real_means, branch), inverse)
+            error = (sample.real - load(real_means, branch)) * inverse
             if len(imag_means):
-                imag = scaled_distance(sample.imag, load(imag_means, branch), inverse)
-                error = sum_of_squares(error, imag)
+                imag = (sample.imag - load(imag_means, branch)) * inverse
+                error = error * error + imag * imag
             store(errors, row + branch, error)
         for branch in range(whole, branches):
             one = (sample.real - real_means[branch]) * inverse_spreads[branch]

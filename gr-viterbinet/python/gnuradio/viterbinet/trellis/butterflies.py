@@ -11,7 +11,7 @@ from typing import Any
 from llvmlite import ir
 
 from ..base.native import INT, Value, at, lesser, shuffle
-from .simd import FORBIDDEN
+from ..base.simd import FORBIDDEN
 
 Vectors = Sequence[Value]  # Laid end to end.
 

@@ -8,8 +8,18 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.jit import kernel
-from .simd import WIDTH, load, store
-from .simd_sums import exp_minus, least_of, lesser, plus, repeat_each, sum_pairs, times, total_of
+from ..base.simd import (
+    WIDTH,
+    exp_minus,
+    least_of,
+    lesser,
+    load,
+    repeat_each,
+    spread,
+    store,
+    sum_pairs,
+    total_of,
+)
 
 # No branch is less likely than exp(-this) beside the best, so some path always survives.
 _MAX_COST_GAP = 80.0
@@ -97,17 +107,17 @@ def smooth_vectors(costs: Array, priors: Array, out: Array) -> float:
             lows = lesser(load(costs, row + branch), lows)
         least = max(least_of(lows), np.float32(-1e30))
         cost += least if abs(least) < 1e29 else 0.0
-        sums = zeros = times(load(forward, 0), np.float32(0))
+        sums = zeros = spread(0)
         for newest in range(order):
             for state in range(0, states, WIDTH):
                 branch = newest * states + state
-                gaps = lesser(plus(load(costs, row + branch), -least), np.float32(_MAX_VECTOR_GAP))
-                gaps = times(lesser(times(gaps, np.float32(-1)), zeros), np.float32(-1))
-                weights = times(exp_minus(gaps), priors[step, newest])
+                gaps = lesser(load(costs, row + branch) - least, np.float32(_MAX_VECTOR_GAP))
+                gaps = 0 - lesser(0 - gaps, zeros)
+                weights = exp_minus(gaps) * priors[step, newest]
                 store(out, row + branch, weights)
-                weights = times(weights, load(forward, now + state))
+                weights = weights * load(forward, now + state)
                 store(paths, branch, weights)
-                sums = plus(sums, weights)
+                sums = sums + weights
         total, left = total_of(sums), branches
         while left > states:  # The branches into a state are neighbours.
             left //= 2
@@ -115,7 +125,7 @@ def smooth_vectors(costs: Array, priors: Array, out: Array) -> float:
                 store(paths, pair, sum_pairs(load(paths, 2 * pair), load(paths, 2 * pair + WIDTH)))
         scale = np.float32(1) / total
         for state in range(0, states, WIDTH):
-            store(forward, now + states + state, plus(times(load(paths, state), scale), floor))
+            store(forward, now + states + state, load(paths, state) * scale + floor)
         product *= total
         if product < 1e-200:
             cost, product = cost - np.log(product), 1.0
@@ -128,21 +138,21 @@ def smooth_vectors(costs: Array, priors: Array, out: Array) -> float:
                 store(paths, 2 * first, low)
                 store(paths, 2 * first + WIDTH, high)
             size, source = 2 * size, paths
-        sums = joints = zeros = times(load(forward, 0), np.float32(0))
+        sums = joints = zeros = spread(0)
         for state in range(0, states, WIDTH):
             leaving, before = zeros, load(forward, now + state)
             for branch in range(state, branches, states):
-                weights = times(load(paths, branch), load(out, row + branch))
-                store(out, row + branch, times(weights, before))
-                leaving = plus(leaving, weights)
+                weights = load(paths, branch) * load(out, row + branch)
+                store(out, row + branch, weights * before)
+                leaving = leaving + weights
             store(backward, state, leaving)
-            sums, joints = plus(sums, leaving), plus(joints, times(leaving, before))
+            sums, joints = sums + leaving, joints + leaving * before
         scale = np.float32(1) / total_of(sums)
         for state in range(0, states, WIDTH):
-            store(backward, state, plus(times(load(backward, state), scale), floor))
+            store(backward, state, load(backward, state) * scale + floor)
         scale = np.float32(1) / total_of(joints)
         for branch in range(row, row + branches, WIDTH):
-            store(out, branch, times(load(out, branch), scale))
+            store(out, branch, load(out, branch) * scale)
     return cost - np.log(product)
 
 
@@ -160,7 +170,7 @@ def sum_groups(values: Array, groups: int) -> Array:
             else:
                 lanes = load(values, first)
                 for member in range(first + WIDTH, first + size, WIDTH):
-                    lanes = plus(lanes, load(values, member))
+                    lanes = lanes + load(values, member)
                 total = total_of(lanes)
             sums[row, group] = total
     return sums

@@ -2,7 +2,7 @@
 
 from ..base.arrays import Array
 from ..base.jit import kernel
-from .simd import WIDTH, load, store
+from ..base.simd import WIDTH, load, store
 
 
 @kernel

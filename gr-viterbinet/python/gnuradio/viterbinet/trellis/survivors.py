@@ -7,7 +7,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.jit import kernel
-from .simd import FORBIDDEN
+from ..base.simd import FORBIDDEN
 
 # Path metrics return to zero this often, so float32 stays precise on an endless stream.
 RENORMALISE_STEPS = 32

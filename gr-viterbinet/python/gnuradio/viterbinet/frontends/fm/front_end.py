@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...adaptive.model import Model
 from ...base.arrays import Array, missing
 from ...framing.format import Frame, FrameFormat
 from ...framing.sync import FrameSearch
 from ...framing.vetting import VettedFormat
 from ...likelihoods.autoregressive import Autoregressive
-from ...likelihoods.model import Model
 from ..protocol import MARGIN, Capture, Decisions, FrontEnd, Readings
 from .acquisition import Lock
 from .baseband import SPS, MatchedFilter

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from typing import Protocol
 
+from ...adaptive.model import Model
 from ...base.arrays import Array
 from ...framing.format import Frame
-from ...likelihoods.model import Model
 from ..protocol import Capture, Decisions, FrontEnd, Readings
 from .bursts import Burst
 from .decision_directed import DecisionDirected

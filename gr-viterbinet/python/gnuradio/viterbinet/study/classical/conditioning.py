@@ -10,12 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from ...adaptive.grid import whole_grid
+from ...adaptive.pilots import MARGIN, synchronize
+from ...adaptive.training import MAX_FILTER_PILOTS
 from ...base.arrays import Array, as_samples
 from ...base.constellation import Constellation
 from ...dsp.buffer import SampleBuffer
 from ...dsp.resampler import Resampler
-from ...likelihoods.stages.pilot_sync import synchronize
-from ...likelihoods.training import MAX_FILTER_PILOTS
 from .judge import WILD, Judge, limited
 from .pulse import pulse_response
 from .tracking import FINE_SPS, follow
@@ -38,10 +39,11 @@ class Timing(NamedTuple):
         cls, samples: Array, pilots: Array, constellation: Constellation, sps: float
     ) -> "Timing":
         """By the search that `train` uses, so that no detector starts ahead of another."""
-        head = pilots[:MAX_FILTER_PILOTS].astype(np.uint8)
-        if not (found := synchronize(as_samples(samples), head, constellation, sps)):
+        values = constellation.points[pilots[:MAX_FILTER_PILOTS].astype(np.uint8)]
+        grid = whole_grid(as_samples(samples[: int((len(values) + MARGIN) * sps)]), sps)
+        if not (found := synchronize(grid, values, constellation)):
             return cls(0, sps)
-        at = found.synchronization
+        at = found.settings
         return cls(at.start * sps, sps * (1 + at.clock_offset), at.frequency / math.tau)
 
 

@@ -5,13 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ...adaptive.training import MAX_PILOTS, train
 from ...base.arrays import Array, as_samples
 from ...base.constellation import Constellation
 from ...base.errors import require
 from ...dsp.buffer import SampleBuffer
 from ...likelihoods.detection import Detection
 from ...likelihoods.table import tabulate
-from ...likelihoods.training import MAX_PILOTS, train
 from ..classical.conditioning import condition
 from ..classical.design import Run
 from ..classical.pulse import pulse_response

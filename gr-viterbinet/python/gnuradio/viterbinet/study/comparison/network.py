@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...adaptive.model import Model
 from ...base.arrays import as_samples
 from ...base.constellation import Constellation
 from ...likelihoods.alignment import estimate_alignment
 from ...likelihoods.classifier import MAX_CLASSES, Classifier
-from ...likelihoods.model import Model
 from ...likelihoods.protocol import Pilots
 from ...trellis.structure import Trellis
 from ..classical.design import Run
@@ -37,5 +37,5 @@ def describe_network(model: Model) -> str:
 
 
 def describe_default(model: Model) -> str:
-    stages = [model.stages.describe()] if model.stages else []
+    stages = model.stages.describe(model.trellis.order) if model.stages else []
     return ", ".join([*stages, f"{model.likelihood.kind} with memory {model.trellis.memory}"])

@@ -1,0 +1,201 @@
+"""A lock for a burst: with a model learned before if that still fits, or else with a new one.
+
+Timing, phase and gain are found for each burst. The channel's shape is kept for as long as it fits.
+"""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.constellation import Constellation
+from . import blind
+from .channel import Response, aligned, equalizer_for, response_of
+from .core import MAX_STEP, NOTHING_KNOWN, PHASE, RATE, Block, State, step
+from .design import loops_of
+from .grid import Grid
+from .learning import Channel, Distortion
+from .link import settle
+from .sequence import Burst, Sequence
+from .stages import Synchronization
+
+POOR = 0.07  # An error's power over the squared distance between points: a tenth are then wrong.
+SHORT = 48  # With fewer known symbols, the loops settle on a burst before it is decided.
+
+_ALIKE = 0.7  # The normalised correlation from which a model is tried on a burst.
+_KEPT_MARGIN = 1.1  # A new model is fitted to the burst that judges it, so it must win by this.
+_SIGMAS = 3.5  # Within which an estimate of the carrier's frequency agrees with the lock's.
+_AVERAGED = 16  # Bursts whose estimates are averaged for that. More would follow a drift late.
+_FREQUENCY_STEP = 0.002  # Radians a symbol, from which the narrowest loop can pull in.
+
+
+class Lock(NamedTuple):
+    channel: Channel
+    state: State  # At the burst's first symbol.
+    error: float = 0.0  # The mean square, over the symbols on which it was tried.
+    scale: float = 1.0  # By which the training sequence was multiplied.
+
+
+class Acquisition:
+    """For one stream, whose samples are on this `grid`."""
+
+    def __init__(self, constellation: Constellation, grid: Grid, distortion: Distortion) -> None:
+        self._constellation, self.grid, self._distortion = constellation, grid, distortion
+        self._frequency, self._bursts = 0.0, 0  # The mean of the last bursts' estimates.
+
+    def for_burst(
+        self,
+        burst: Burst,
+        sequence: Sequence,
+        channels: list[Channel],
+        scales: Iterable[float],
+        count: int,
+    ) -> Lock:
+        """With the first of these channels that fits the sequence, or else the best of all.
+
+        Args:
+            burst: What the sequence showed.
+            sequence: The known symbols.
+            channels: Those learned so far, with the last burst's first.
+            scales: The factors on the sequence with which a new channel is tried.
+            count: The symbols over which rivals are compared.
+        """
+        frequency, age = self._carrier(burst, channels[0].link.state if channels else None)
+        rivals = []
+
+        def placed(channel: Channel, state: State, known: Array) -> State:
+            """With the carrier, from a state whose phase is that at the sequence's middle."""
+            state = state.moved(0)._replace(
+                age=float(sequence.known), rate_age=max(age, sequence.length)
+            )
+            state.loops[RATE, PHASE], lever = 0, burst.middle + burst.time - state.time
+            # In strong noise the sequence leaves the frequency too vague for a narrow loop.
+            is_vague = not age and channel.link.design.most_step < MAX_STEP / 2
+            side = min(round(2.5 * burst.frequency_variance**0.5 / _FREQUENCY_STEP), 8) * is_vague
+            trials = [
+                state.shifted(PHASE, one, RATE).shifted(PHASE, -one * lever)
+                for one in frequency + _FREQUENCY_STEP * np.arange(-side, side + 1)
+            ]
+            return (
+                min(trials, key=lambda one: self._try(channel, one, count, known)[0])
+                if side
+                else trials[0]
+            )
+
+        for channel in channels:
+            design, known = channel.link.design, sequence.values
+            state, likeness = aligned(design, channel.link.state, burst.response, burst.time)
+            if likeness < _ALIKE:
+                continue
+            state = placed(channel, state, known)
+            state = (
+                settle(self.grid.buffer, design, state, known, False)[1]
+                if sequence.known < SHORT
+                else state
+            )
+            block = step(self.grid.buffer, sequence.length, design, state, known)
+            misfits = block.track.misfits[block.own][np.isfinite(known[: sequence.length])]
+            if np.nansum(misfits) < len(misfits) + 2 * math.sqrt(2 * len(misfits) / design.axes):
+                return Lock(channel, state)
+            rivals.append(
+                Lock(channel, state, self._try(channel, state, count, known)[0] / _KEPT_MARGIN)
+            )
+        for scale in scales:
+            channel, known = self._from_sequence(burst, scale), sequence.values * np.float32(scale)
+            state = placed(channel, channel.link.state, known)
+            rivals.append(self._refined(channel, state, count, known)._replace(scale=scale))
+        return min(rivals, key=lambda one: one.error)
+
+    def blindly(self, first: int, last: int) -> Lock | str:
+        """For the signal between these times, from about the first on. Or why there is none."""
+        found = blind.start_blindly(self.grid, first, last, self._constellation)
+        if isinstance(found, str):
+            return found
+        channel = self._channel_for(found.response)
+        state = channel.link.state._replace(
+            loops=loops_of(found.settings), age=64.0, rate_age=(last - first) / 2
+        )
+        state = settle(self.grid.buffer, channel.link.design, state)[1]
+        lock = self._refined(channel, state, last - first, NOTHING_KNOWN)
+        if lock.error < 1.6 * POOR * self._constellation.spacing**2:
+            return lock
+        return f"the symbols do not settle on the points of {self._constellation.name}"
+
+    def response_of(self, block: Block) -> Response | None:
+        """What a block's decisions show, up to the last that was of the constellation."""
+        track, shifts = block.track, self._distortion.shifts
+        values = np.where(track.is_foreign & np.isfinite(track.misfits), np.nan, track.values)
+        if len(shifts):
+            is_point = (
+                abs(values - self._constellation.points[track.symbols])
+                < 1e-3 * self._constellation.spacing
+            )
+            values += shifts[track.symbols] * is_point
+        last = np.flatnonzero(~track.is_foreign[block.own]).max(initial=0)
+        own = slice(block.own.start, block.own.start + last + 1)
+        samples = block.conditioned if self.grid.is_complex else block.conditioned.real
+        return response_of(samples[own], values[own], self._constellation)
+
+    def _carrier(self, burst: Burst, last: State | None) -> tuple[float, float]:
+        """The frequency to start from, and the symbols that it rests on if it is the last lock's.
+
+        That is checked against the sequences' own estimates, as a loop can hang beside the carrier.
+        """
+        spread = _SIGMAS * math.sqrt(burst.frequency_variance)
+        is_new = abs(burst.frequency - self._frequency) > spread
+        self._bursts = 1 if is_new else min(self._bursts + 1, _AVERAGED)
+        self._frequency += (burst.frequency - self._frequency) / self._bursts
+        # In weak noise the estimates' errors come from distortion, and are the same each time.
+        spread /= (
+            math.sqrt(self._bursts) if burst.response.noise > 0.1 * burst.response.signal else 1
+        )
+        if last and abs(last.loops[RATE, PHASE] - self._frequency) <= spread:
+            return last.loops.item(RATE, PHASE), last.rate_age
+        return self._frequency, 0.0
+
+    def _from_sequence(self, burst: Burst, scale: float) -> Channel:
+        """A new channel, whose conditioning gives the burst unit power."""
+        first, taps, dc, noise, _ = burst.response
+        # The sequence may have other points than the data, and so another power.
+        signal = self._constellation.power * np.sum(abs(taps / scale) ** 2) / self.grid.rate
+        size = math.sqrt(signal + noise)
+        taps = taps / (size * scale)
+        # Points that are not centred on zero make a carrier, which complex samples keep.
+        level = self._constellation.points.mean() * taps.sum(axis=0).mean() * self.grid.is_complex
+        channel = self._channel_for(Response(first, taps, level, noise / size**2, signal / size**2))
+        settings = Synchronization(self.grid.rate, dc, size, start=burst.time)
+        channel.link.state = channel.link.state._replace(loops=loops_of(settings))
+        return channel
+
+    def _channel_for(self, response: Response) -> Channel:
+        return Channel(equalizer_for(response, self._constellation, self._distortion.shifts))
+
+    def _refined(self, channel: Channel, state: State, count: int, known: Array) -> Lock:
+        """With the response estimated again from the decisions, for as long as that helps."""
+        error, block = self._try(channel, state, count, known)
+        lock = Lock(channel, state, error)
+        for _ in range(4):
+            if not (response := self.response_of(block)):
+                break
+            channel = self._channel_for(response)
+            state = channel.link.state._replace(
+                loops=state.loops, age=state.age, rate_age=state.rate_age
+            )
+            (error, block), before = self._try(channel, state, count, known), lock.error
+            lock = Lock(channel, state, error) if error < _KEPT_MARGIN * before else lock
+            if error > 0.95 * before or error < POOR / 4 * self._constellation.spacing**2:
+                break
+        return lock
+
+    def _try(self, channel: Channel, state: State, count: int, known: Array) -> tuple[float, Block]:
+        """The mean square error over the next symbols, where a foreign one counts as a bad one."""
+        block = step(self.grid.buffer, count, channel.link.design, state, known)
+        track, bad = (
+            block.track,
+            max(2 * POOR * self._constellation.spacing**2, 2.5 * channel.link.design.noise),
+        )
+        powers = np.where(track.is_foreign, bad, np.minimum(abs(track.errors) ** 2, 8 * bad))
+        powers = powers[block.own][np.isfinite(track.misfits[block.own])]
+        return float(powers.mean()) if len(powers) else math.inf, block

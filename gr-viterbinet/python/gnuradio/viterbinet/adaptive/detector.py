@@ -1,0 +1,315 @@
+"""A stream with no known symbols: samples in, symbols out, with the drift followed.
+
+Blocks and probes fall at places that depend on the samples alone, so no result depends on how the
+stream is cut into calls.
+"""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ..base.arrays import SAMPLE_TYPES, Array, as_samples, missing
+from ..base.jit import kernel
+from ..dsp.buffer import SampleBuffer
+from ..likelihoods.detection import Detection
+from ..likelihoods.parametric import Parametric
+from ..likelihoods.protocol import Pilots
+from ..likelihoods.table import CostTable, tabulate
+from . import core
+from .core import GAIN, RATE, TIMING, VALUE, Block, Design, bounded
+from .design import load
+from .grid import Grid
+from .link import LOST, TRIAL, Link
+from .misfit import MisfitLog
+
+if TYPE_CHECKING:
+    from .model import Model
+
+BLOCK = 1024  # Symbols decided at a time. Fewer are slower, and more add latency.
+
+_PROBE = 96  # A plain model's fit is checked on the last symbols of each block: this many.
+# It is left as it is while adapting would take less than this off the errors' power: 0.1 dB.
+_WORTH_ADAPTING = 0.025
+# The nats that the core has lately saved on a plain model: what it starts with, from how many on it
+# is not checked, and how they decay with each block. One sample counts for at most the last.
+_FIRST_CREDIT, _AMPLE_CREDIT, _CREDIT_DECAY, _MOST_NATS = 20.0, 100.0, 0.8, 20.0
+_SAMPLES_AT_A_TIME = 1 << 18
+_RUN_UP = 64  # Symbols that a full search needs to find its state.
+
+
+class Piece(NamedTuple):
+    """The next outputs. Over a stream there are as many of each."""
+
+    samples: Array  # As the likelihood sees them: one a symbol. They hold until the next `push`.
+    symbols: Array  # Indices: uint8.
+
+
+class Detector:
+    """`push` samples, then `flush`. The arguments are those of `Model.detect`.
+
+    A plain model starts on the paper's algorithm: a table of costs and the full Viterbi search. The
+    core takes over for as long as the channel is not what that model says. Every other model always
+    runs in the core.
+    """
+
+    def __init__(
+        self,
+        model: "Model",
+        traceback: bool = True,
+        survivors: int | None = None,
+        adapt: bool = True,
+    ) -> None:
+        self.model, self.adapt, self._survivors = model, adapt, survivors
+        self._type, stages = SAMPLE_TYPES[model.sample_type], model.stages
+        rotation = model.synchronization.rotation if model.synchronization else 0.0
+        self._grid = Grid(model.sps, 1 + (model.sample_type == "complex"), rotation)
+        self._loaded = loaded = load(model, survivors)
+        self.log = MisfitLog(loaded.state if loaded else None, self._grid, model.sps)
+        self._link = loaded and Link(loaded.design, loaded.state, model.trellis.constellation)
+
+        # The full search decides, from the core's samples, wherever the core could not do the same.
+        is_in_core = isinstance(model.likelihood, Parametric) or (
+            loaded and len(loaded.design.table)
+        )
+        is_exact = not stages.feedback if stages else not adapt and not model.is_plain
+        redecides = bool(not traceback or is_exact or not is_in_core)
+        self._full = (
+            Detection(model.metric, 0, traceback, survivors, self.table) if redecides else None
+        )
+        self._plain: _PlainSearch | None = None
+        self._worth_adapting, self._credit = _WORTH_ADAPTING, 0.0
+        if model.is_plain:
+            self._plain = self._plain_search(0)
+        elif survivors is not None:
+            Detection(model.metric, survivors=survivors)  # It refuses what a plain model would.
+
+        # Before symbols that later ones interfere with, the stream is given a silent lead.
+        self._lead, self._skip = max(-model.delay, 0), max(model.delay, 0)
+        self._grid.push(missing(self._lead, np.empty(0, self._type)))
+        self._position = self._decided = 0  # Symbols that have been filtered, and decided.
+        self._first_time: float | None = 0.0 if model.is_plain else None
+        self._marks: deque[tuple[int, Any]] = deque()
+        self.placed: list[tuple[int, Any]] = []
+
+    @cached_property
+    def table(self) -> CostTable | None:
+        """The costs of any of its samples, if they can be tabulated."""
+        return None if self._survivors else tabulate(self.model.metric, self.model.sample_type)
+
+    @property
+    def misfit(self) -> str | None:
+        return self.log.text
+
+    def mark(self, sample: int, item: Any) -> None:
+        """Have `item` added to `placed`, with the number of the symbol that this sample is in."""
+        self._marks.append((sample, item))
+
+    def push(self, samples: Array) -> Iterator[Piece]:
+        for start in range(0, len(samples), _SAMPLES_AT_A_TIME):
+            self._grid.push(samples[start : start + _SAMPLES_AT_A_TIME])
+            yield from self._advance(has_ended=False)
+
+    def flush(self) -> Iterator[Piece]:
+        self._grid.push(missing(self._skip, np.empty(0, self._type)))
+        self._grid.flush()
+        yield from self._advance(has_ended=True)
+        if self._full:
+            yield self._line_up(np.empty(0, self._type), self._full.flush(), has_ended=True)
+        self.placed += [(max(self._position - 1, 0), item) for _, item in self._marks]
+        self._marks.clear()
+
+    def run(self, samples: Array) -> Piece:
+        """A whole stream at once."""
+        pieces = [Piece(samples[:0], np.empty(0, np.uint8)), *self.push(samples), *self.flush()]
+        return Piece(*map(np.concatenate, zip(*pieces)))
+
+    def _advance(self, has_ended: bool) -> Iterator[Piece]:
+        while found := (self._search_plainly if self._plain else self._run_core)(has_ended):
+            samples, symbols = found
+            yield self._line_up(
+                samples, self._full.push(samples) if self._full else symbols, has_ended
+            )
+        time = self._link.state.time if self._link and not self._plain else self._position
+        self._grid.forget(time - 2 * core.PAST - _RUN_UP)
+
+    def _line_up(self, samples: Array, symbols: Array, has_ended: bool) -> Piece:
+        """Take out the lead and the delay: decision t is of the symbol that first touches t."""
+        total = round(self._grid.duration) - self._lead - self._skip * has_ended
+        first, decided = self._position, self._decided
+        self._position, self._decided = first + len(samples), decided + len(symbols)
+        samples, symbols = (
+            samples[max(self._lead - first, 0) :],
+            symbols[max(self._skip - decided, 0) :],
+        )
+        if has_ended and self.model.delay:
+            samples = samples[: max(len(samples) - (self._position - self._lead - total), 0)]
+            symbols = symbols[: max(len(symbols) - (self._decided - self._skip - total), 0)]
+        return Piece(samples, symbols)
+
+    def _plain_search(self, position: int) -> "_PlainSearch":
+        search = Detection(self.model.metric, survivors=self._survivors, table=self.table)
+        return _PlainSearch(search, max(position - _RUN_UP, 0), position)
+
+    def _search_plainly(self, has_ended: bool) -> Piece | None:
+        """As many blocks as have come and fit the model."""
+        assert self._plain
+        symbols = self._plain.decided(self._grid, self._position, has_ended)
+        symbols = symbols if has_ended else symbols[: len(symbols) // BLOCK * BLOCK]
+        if not len(symbols):
+            return None
+        samples = self._grid.read(self._position, len(symbols))[:, 0]
+        if self._link and self._loaded:
+            design, _, _, unit, zero = self._loaded
+            planar = samples.view(np.float32).reshape(len(samples), -1)
+            gains = _probe(planar, symbols, design, unit, complex(zero), self._plain.sums)
+            if self.adapt and (gains > self._worth_adapting).any():
+                count = BLOCK * int((gains > self._worth_adapting).argmax())
+                state = self._loaded.state.moved(self._position + count)._replace(age=64.0)
+                self._link.state, self._plain, self._credit = state, None, _FIRST_CREDIT
+                return Piece(samples[:count], symbols[:count])
+            is_lost = np.isinf(gains)
+            for number in range(
+                len(gains) if self.log.is_open or is_lost.any() else min(len(gains), 1)
+            ):
+                first = self._position + number * BLOCK
+                self.log.note(first, BLOCK, is_lost[number], first, False)
+        return Piece(samples, symbols)
+
+    def _run_core(self, has_ended: bool) -> Piece | None:
+        """The next block, if its samples have come."""
+        link, loaded, grid = self._link, self._loaded, self._grid
+        assert link and loaded
+        needed = max(BLOCK, 2 * TRIAL) * 1.01 + core.reach(link.state, BLOCK) + self._skip
+        if not has_ended and link.state.time + needed > grid.horizon:
+            return None
+        if self._first_time is None:
+            assert self.model.synchronization
+            link.begin(grid.buffer, self.model.synchronization, self.model.delay, self.adapt)
+            self._first_time = link.state.time
+        time, speed = link.state.time, 1 + link.state.loops[RATE, TIMING]
+        left = round((grid.duration + self._first_time - time) / speed) if has_ended else BLOCK
+        if left <= 0:
+            return None
+        block = link.advance(grid.buffer, min(left, BLOCK), adapt=self.adapt)
+        self.log.note(self._position, block.length, link.lost_for > 0, time, self.adapt)
+        self.log.note_jump(self._position, link.jump)
+        while self._marks:
+            mark = self._marks[0][0] / self.model.sps + self._first_time
+            if (place := math.floor((mark - time) / speed + 0.5)) >= block.length:
+                break
+            self.placed.append((max(self._position + place, 0), self._marks.popleft()[1]))
+
+        piece = Piece(self._filtered(block), block.track.symbols[block.own])
+        return self._better_of(piece, link) if self.model.is_plain else piece
+
+    def _better_of(self, adapted: Piece, link: Link) -> Piece:
+        """The core's piece or the plain model's own, whichever the likelihood finds likelier.
+
+        The plain search takes over again once the core has stopped saving anything.
+        """
+        assert self._loaded
+        count, metric, trellis = len(adapted.samples), self.model.metric, self.model.trellis
+        if self._credit > _AMPLE_CREDIT:  # It is checked again once this has decayed.
+            self._credit *= _CREDIT_DECAY
+            return adapted
+        samples = self._grid.read(self._position - _RUN_UP, count + 2 * _RUN_UP)[:, 0]
+        symbols = Detection(metric, survivors=self._survivors, table=self.table).run(samples)
+        plain = Piece(samples[_RUN_UP:-_RUN_UP], symbols[_RUN_UP:-_RUN_UP])
+        is_heard = np.isfinite(plain.samples + adapted.samples)
+        pilots = (
+            Pilots.of(trellis, np.where(is_heard, one.samples, np.nan), one.symbols)
+            for one in (plain, adapted)
+        )
+        # A change of gain changes the samples' density too.
+        gain = link.state.loops[VALUE, GAIN] - self._loaded.state.loops[VALUE, GAIN]
+        savings = np.subtract(*map(metric.pilot_costs, pilots)) - link.design.axes * gain
+        saving = float(np.nan_to_num(savings).clip(-_MOST_NATS, _MOST_NATS).sum())
+        self._credit = _CREDIT_DECAY * self._credit + saving - _WORTH_ADAPTING / 8 * count
+        if self._credit < 0:
+            self._plain = self._plain_search(self._position + count)
+            self._worth_adapting = min(2 * self._worth_adapting, 1.0)  # It was a false alarm.
+        return adapted if saving > 0 else plain
+
+    def _filtered(self, block: Block) -> Array:
+        """The prefilter's output, less what the survivors' past explains beyond the likelihood."""
+        assert self._loaded
+        _, _, far, unit, zero = self._loaded
+        samples = (block.track.residuals - far[block.track.windows]) * np.float32(unit) + zero
+        samples = as_samples(samples if self._type is np.complex64 else samples.real)
+        samples[np.isnan(block.conditioned[:, 0])] = np.nan
+        if self.model.stages and self.model.stages.network:
+            samples = self.model.stages.network.apply(samples)
+        return samples[block.own]
+
+
+class _PlainSearch:
+    """A full search ahead of the output, from sample `first`, for output `position` on."""
+
+    def __init__(self, search: Detection, first: int, position: int) -> None:
+        self._search, self._read, self._has_ended = search, first, False
+        self._symbols = SampleBuffer(np.empty(0, np.uint8), first)
+        self.sums = np.zeros(18, np.complex128)  # For `_probe`.
+
+    def decided(self, grid: Grid, position: int, has_ended: bool) -> Array:
+        """All that is decided from `position` on."""
+        self._symbols.forget(position)
+        if count := grid.buffer.end - self._read:
+            self._symbols.append(self._search.push(grid.read(self._read, count)[:, 0]))
+            self._read += count
+        if has_ended and not self._has_ended:
+            self._symbols.append(self._search.flush())
+            self._has_ended = True
+        return self._symbols.excerpt(position, self._symbols.end).samples
+
+
+@kernel
+def _probe(
+    samples: Array, symbols: Array, design: Design, unit: float, zero: complex, sums: Array
+) -> Array:
+    """For each whole block: the part of the errors that adapting would save, or infinity if lost.
+
+    This is a score test. `sums` are the running correlations of the errors with a one and with
+    each symbol of their branch, and their weight. `samples` has shape (N, axes).
+    """
+    gains, memory = np.zeros(len(symbols) // BLOCK), 1
+    while 1 << design.bits * (memory - 1) < len(design.law):
+        memory += 1
+    errors, points = np.zeros(_PROBE + 16, np.complex64), np.zeros(_PROBE + 16, np.complex64)
+    for block in range(len(gains)):
+        first, window, misfit, heard = (block + 1) * BLOCK - _PROBE - 16, 0, 0.0, 1e-9
+        for index in range(_PROBE + 16):
+            at = np.uint64(first + index)
+            label = np.uint64(design.labels[symbols[at]])
+            window = (window & (len(design.law) - 1)) << design.bits | np.int64(label)
+            group, sample = np.uint64(window >> design.bits), samples[at, 0] + 0j
+            if design.axes == 2:
+                sample += 1j * samples[at, 1]
+            mean = complex(design.law[group, 0, label], design.law[group, 1, label])
+            error = (sample - zero) * (1 / unit) - mean
+            power = (
+                (error.real**2 + error.imag**2) * design.law[group, 2, label] * (2 / design.axes)
+            )
+            points[index], errors[index] = design.points[0, label] - design.centre, 0
+            if power < np.inf and index >= 16:
+                errors[index] = error * math.sqrt(5 / power) if power > 5 else error
+                misfit, heard = misfit + bounded(power), heard + 1
+        sums[-1] = 0.9 * sums[-1] + heard
+        gain = own = 0.0
+        for age in range(-1, memory):
+            total = np.complex64(0)
+            for index in range(16, _PROBE + 16):
+                total += errors[index] * (
+                    points[index - age].conjugate() if age >= 0 else np.float32(1)
+                )
+            sums[age + 1] = 0.9 * sums[age + 1] + total
+            scale = 1 / (design.variance * (design.point_power if age >= 0 else 1.0))
+            gain += abs(sums[age + 1] / sums[-1].real) ** 2 * scale
+            own += abs(total / heard) ** 2 * scale
+        chance = (memory + 1 + 5 * math.sqrt(memory + 1) + 5) / sums[-1].real
+        is_lost = misfit > LOST * heard or own > 0.7
+        gains[block] = np.inf if is_lost else gain - chance / 2
+    return gains

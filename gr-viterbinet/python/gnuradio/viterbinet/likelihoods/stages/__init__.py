@@ -1,1 +1,0 @@
-"""The stages before a likelihood (synchronization, prefilter, network), and their fitting."""
