@@ -2,7 +2,7 @@
 
 Each trains on a capture's first symbols, with no setting but the constellation and sps. The rest
 is scored, less its last 100 and what the file's `scored` leaves out. The captures are read from
-`measured/` in the folder that VITERBINET_DATA names. docs/laboratory.md credits them.
+`measured/` in the folder that VITERBINET_DATA names. docs/results/captures.md credits them.
 
     python benchmarks/measured.py [CAPTURE ...]
 """
@@ -14,7 +14,8 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from gnuradio.viterbinet import train
+from gnuradio import blocks, gr
+from gnuradio.viterbinet import Constellation, equalizer, train
 from gnuradio.viterbinet.base.arrays import Array
 from gnuradio.viterbinet.study.classical.receivers import Classical
 from gnuradio.viterbinet.study.classical.selection import KINDS
@@ -28,19 +29,36 @@ CAPTURES = {
     "molecular-100ms": ("ook", 4, 12_708),
     "radio-over-fibre": ("16qam", 1, 10_000),
     "usrp-qpsk": ("qpsk", 20, 1000),
+    "optical-56g": ("bpsk", 1, 20_000),
 }
 COLUMNS = (
-    "Capture", "Scored", "Best equalizer", "Best classical", "Default", "No network",
-    "No adaptation", "Training (CPU s)",
+    "Capture", "Scored", "Best equalizer", "Best classical", "`detect`", "Linear only",
+    "Frozen", "`equalizer`", "Training (CPU s)",
 )  # fmt: skip
+
+
+def read(name: str) -> tuple[Array, Array, Array]:
+    """A capture's samples, its symbols, and which of those are scored."""
+    with np.load(FOLDER / f"{name}.npz") as held:
+        scored = held["scored"] if "scored" in held else np.ones(len(held["symbols"]), bool)
+        return held["samples"], held["symbols"], scored
+
+
+def equalized(samples: Array, pilots: Array, name: str, sps: int) -> Array:
+    """The decisions on what `equalizer` gives, with the pilots as its training sequence."""
+    constellation, graph, sink = Constellation.of(name), gr.top_block(), blocks.vector_sink_c()
+    is_complex = np.iscomplexobj(samples)
+    source = (blocks.vector_source_c if is_complex else blocks.vector_source_f)(samples.tolist())
+    sample_type = "complex" if is_complex else "float"
+    block = equalizer(name, sps, constellation.points[pilots], sample_type=sample_type)
+    graph.connect(source, block, sink)
+    graph.run()
+    return constellation.nearest(np.array(sink.data()))
 
 
 def measure(name: str) -> tuple[list[str], str]:
     """The capture's row of the table, and what the default chose."""
-    constellation, sps, pilots = CAPTURES[name]
-    with np.load(FOLDER / f"{name}.npz") as held:
-        samples, symbols = held["samples"], held["symbols"]
-        scored = held["scored"] if "scored" in held else np.ones(len(symbols), bool)
+    (constellation, sps, pilots), (samples, symbols, scored) = CAPTURES[name], read(name)
     places = np.flatnonzero(scored[pilots:-UNSCORED_END]) + pilots
 
     def errors(found: Array) -> int:
@@ -53,11 +71,12 @@ def measure(name: str) -> tuple[list[str], str]:
     known, start = (samples[: pilots * sps], symbols[:pilots]), time.process_time()
     model = train(*known, constellation=constellation, sps=sps)
     seconds = time.process_time() - start
-    plain = train(*known, constellation=constellation, sps=sps, network=False)
+    plain = train(*known, constellation=constellation, sps=sps, network=False, likelihood="linear")
     ours = [model.detect(samples), plain.detect(samples)]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Frozen, it rightly says that it has drifted.
         ours.append(model.detect(samples, adapt=False))
+    ours.append(equalized(samples, symbols[:pilots], constellation, sps))
     row = [f"`{name}`", f"{len(places):,}", *(f"{counts[kind]:,} (`{kind}`)" for kind in bests)]
     return [*row, *(f"{errors(found):,}" for found in ours), f"{seconds:.1f}"], model.describe()
 

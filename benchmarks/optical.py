@@ -1,6 +1,6 @@
 """Errors on simulated optical links, beside the best classical receivers on the same pilots.
 
-Usage: python benchmarks/optical.py [LINK ...]
+Usage: python benchmarks/optical.py [imdd | LINK ...]
 """
 
 import sys
@@ -9,7 +9,7 @@ import time
 import numpy as np
 from gnuradio import viterbinet
 from gnuradio.viterbinet.study.classical.receivers import Classical
-from optical_links import LINKS
+from optical_links import IMDD_TASKS, LINKS, gray_ber
 
 PILOTS, SCORED = 10_000, 100_000
 RIVALS = ("ffe", "dfe", "volterra", "mlse")
@@ -44,14 +44,37 @@ def measure(name: str) -> float:
         f"{ours:,}",
         f"{ratio:.2f}",
         f"{errors(model.detect(samples, adapt=False)):,}",
-        f"memory {model.trellis.memory}, {model.stages and model.stages.describe()}",
+        model.describe().split("samples, ")[1],
         f"{seconds:.1f}",
     ]
     print("|", " | ".join(map(str, cells)), "|", flush=True)
     return ratio
 
 
+def imdd(pilots: int = 20_000, scored: int = 400_000, seeds: int = 3) -> None:
+    """Prints each task's bit error rates: the mean over the seeds, and our worst."""
+    print("| Task | Best classical | Ours | Worst seed | Linear only |\n" + "|---" * 5 + "|")
+    for name, task in IMDD_TASKS.items():
+        rates = []
+        for rng in map(np.random.default_rng, range(seeds)):
+            symbols = rng.integers(4, size=pilots + scored + 100, dtype=np.uint8)
+            samples = task(symbols, rng)
+            classical = Classical(samples, symbols[:pilots], "4pam", 1)
+            found = [classical.detect(kind, len(symbols)) for kind in RIVALS]
+            for options in ({}, {"network": False, "likelihood": "linear"}):
+                known = samples[:pilots], symbols[:pilots]
+                model = viterbinet.train(*known, constellation="4pam", **options)
+                found.append(model.detect(samples))
+            rates.append([gray_ber(one[pilots:][:scored], symbols[pilots:-100]) for one in found])
+        *rivals, ours, linear = np.mean(rates, axis=0)
+        best = f"{min(rivals):.1e} `{RIVALS[np.argmin(rivals)]}`"
+        print(f"| {name} | {best} | {ours:.1e} | {np.max(rates, axis=0)[-2]:.1e} | {linear:.1e} |")
+
+
 def main() -> None:
+    if sys.argv[1:] == ["imdd"]:
+        imdd()
+        return
     print(
         "| Link | sps | Best equalizer | Best classical | Ours | Ratio | Frozen | Picks | CPU s |"
     )

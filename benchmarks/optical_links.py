@@ -1,9 +1,50 @@
-"""Simulated optical links for benchmarks/optical.py: (constellation, samples a symbol, link)."""
+"""Simulated optical links. Each of `LINKS` is (constellation, samples a symbol, link)."""
 
+from dataclasses import dataclass
+
+import numpy as np
+from gnuradio.viterbinet.base.arrays import Array
 from gnuradio.viterbinet.channels.optical import OpticalLink
 
 _TAIL = ((7.3, 0.06), (19.6, -0.04), (33.1, 0.03), (61.4, 0.025))
 _CABLE = tuple((delay, 0.12 / delay**1.2) for delay in range(1, 90))  # The skin effect's tail.
+
+
+@dataclass(frozen=True)
+class ImddTask:
+    """A task of the public IM/DD benchmark, from its parameters: github.com/imdd-task/imdd-task."""
+
+    levels: tuple[float, ...]  # Of the optical field, before the bias.
+    bias: float
+    gigabaud: float
+    nanometres: float
+    picoseconds_a_nanometre: float  # The whole fibre's dispersion.
+
+    def __call__(self, symbols: Array, rng: np.random.Generator) -> Array:
+        """One sample for each 4-PAM index, with the noise at -20 dB."""
+        sps, rolloff = 3, 0.2
+        frequencies = np.fft.fftfreq(sps * len(symbols), 1 / sps)  # Over the baud.
+        into_edge = ((abs(frequencies) - (1 - rolloff) / 2) / rolloff).clip(0, 1)
+        root_raised_cosine = np.sqrt((1 + np.cos(np.pi * into_edge)) / 2)
+        pulses = np.tile(np.fft.fft(np.take(self.levels, symbols)), sps) * root_raised_cosine
+        field = np.fft.ifft(pulses).real + self.bias
+        spread = self.picoseconds_a_nanometre * (self.nanometres * self.gigabaud) ** 2 / 3e11
+        spectrum = np.fft.fft(field) * np.exp(1j * np.pi * spread * frequencies**2)
+        current = abs(np.fft.ifft(spectrum)) ** 2 / np.mean(field**2)
+        current += 0.1 * rng.standard_normal(len(current))
+        return np.fft.ifft(np.fft.fft(current) * root_raised_cosine).real[::sps]
+
+
+def gray_ber(found: Array, sent: Array) -> float:
+    """Of 4-PAM indices."""
+    wrong = (found ^ found >> 1) ^ (sent ^ sent >> 1)
+    return float(np.mean((wrong & 1) + (wrong >> 1))) / 2
+
+
+IMDD_TASKS = {
+    "lcd": ImddTask((-3, -1, 1, 3), 2.25, 112, 1270, -20),
+    "ssmf": ImddTask((0, 1, 2**0.5, 3**0.5), 0.25, 50, 1550, -85),
+}
 
 LINKS = {
     "narrow-pam2": ("bpsk", 1, OpticalLink(0.22, 0.3, drive=1.0, skew=0.1).noisier(4)),

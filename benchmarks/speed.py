@@ -1,10 +1,11 @@
 """Speed in flowgraphs, as ratios to GNU Radio's own blocks in the same run.
 
-Usage: python benchmarks/speed.py [detection] [prefilter] [reception]
+Usage: python benchmarks/speed.py [detection] [moving] [captures] [scaling] [reception]
 """
 
 import sys
 import time
+import tracemalloc
 from collections.abc import Callable
 from typing import Any
 
@@ -12,15 +13,9 @@ import numpy as np
 from gnuradio import blocks, digital, gr, trellis, viterbinet
 from gnuradio.viterbinet.base.arrays import Array
 from gnuradio.viterbinet.channels.isi import IsiChannel
-from gnuradio.viterbinet.channels.optical import OpticalLink
 from gnuradio.viterbinet.channels.taps import decaying_taps, fading_taps
-from gnuradio.viterbinet.likelihoods.auto import choose_parametric
-from gnuradio.viterbinet.likelihoods.stages.candidate import Candidate
-from gnuradio.viterbinet.likelihoods.stages.design import FilterDesigner
-from gnuradio.viterbinet.likelihoods.stages.folds import Folds
-from gnuradio.viterbinet.likelihoods.stages.pilot_sync import synchronize
-from gnuradio.viterbinet.likelihoods.stages.shapes import FilterShape
 from gnuradio.viterbinet.trellis.viterbi import viterbi
+from measured import CAPTURES, read
 
 BUFFER_ITEMS = 1 << 18
 RUNS = 3
@@ -99,45 +94,66 @@ def detection(constellation: str, taps: Array, snr_db: float, count: int, kinds:
                 report(f"`likelihood` into `trellis_detector`, {name}, {mode}", apart, peer, note)
 
 
-def filtered_models(samples: Array, symbols: Array) -> dict[str, viterbinet.Model]:
-    """4-PAM at sps 2, with memory 3 and 65 taps. `train` would pick its own sizes."""
-    shape, trellis = FilterShape(before=24, after=8, memory=3), viterbinet.Trellis.of("4pam", 3)
-    found = synchronize(samples, symbols, trellis.constellation, 2)
-    points = trellis.constellation.points[symbols]
-    designer = FilterDesigner(found.samples, 2, points, Folds.of(symbols), shape)
-    linear = Candidate(designer, shape, trellis, symbols, choose_parametric)
-    return {
-        name: viterbinet.Model(
-            one.likelihood, "float", 0, None, found.synchronization, one.stages()
-        )
-        for name, one in (("prefilter", linear), ("prefilter and network", linear.with_networks()))
-    }
-
-
-def optical_capture(count: int) -> tuple[Array, Array]:
-    rng, points = np.random.default_rng(0), viterbinet.Trellis.of("4pam", 1).constellation.points
-    symbols = rng.integers(4, size=count, dtype=np.uint8)
-    link = OpticalLink(0.3, 0.4, drive=0.9, skew=0.1, echoes=((7.3, 0.06), (19.6, -0.04)))
-    return link.noisier(1.4)(points[symbols], 2, rng), symbols
-
-
-def prefilter() -> None:
-    samples, symbols = optical_capture(310_000)
-    models, samples = filtered_models(samples[:20_000], symbols[:10_000]), samples[20_000:]
-    points, stores = viterbinet.Trellis.of("4pam", 1).constellation.points, []
-
-    def equalizer() -> list[Any]:
-        slicer = digital.constellation_calcdist(points.tolist(), [], 2, 1)
-        stores.append(digital.adaptive_algorithm_lms(slicer.base(), 0.001))
-        return [digital.decision_feedback_equalizer(62, 2, 2, stores[-1].base(), True, [], "")]
-
+def stock_dfe(samples: Array, constellation: str, sps: int, taps: tuple[int, int]) -> float:
+    """Its symbols a second, adapting, with this many forward and feedback taps."""
+    points = viterbinet.Constellation.of(constellation).points
+    slicer = digital.constellation_calcdist(((points - points.mean()) + 0j).tolist(), [], 2, 1)
+    algorithm = digital.adaptive_algorithm_lms(slicer.base(), 0.001).base()
     level = ((samples - samples.mean()) / samples.std()).astype(np.complex64)
-    peer = symbols_a_second(level, 4_000_000, equalizer) / 2
-    for name, model in models.items():
-        ours = symbols_a_second(
-            samples, 40_000_000, lambda model=model: [viterbinet.detector(model)]
+
+    def chain() -> list[Any]:
+        return [digital.decision_feedback_equalizer(*taps, sps, algorithm, True, [], "")]
+
+    return symbols_a_second(level, 1_500_000 * sps, chain) / sps
+
+
+def turning_echo(count: int) -> tuple[Array, Array, viterbinet.Model]:
+    """QPSK whose echo turns by 0.001 rad a symbol, after 5,000 still pilots; and their model."""
+    rng, points = np.random.default_rng(0), viterbinet.Constellation.of("qpsk").points
+    symbols = rng.integers(4, size=5000 + count)
+    turns = np.exp(1e-3j * np.arange(-5000, count).clip(0))
+    samples = points[symbols] + 0.5 * turns * np.roll(points[symbols], 1)
+    samples = (samples + rng.normal(0, 0.13, (len(samples), 2)) @ [1, 1j]).astype(np.complex64)
+    model = viterbinet.train(samples[:5000], symbols[:5000], constellation="qpsk")
+    return samples[5000:], symbols[5000:], model
+
+
+def moving() -> None:
+    samples, symbols, model = turning_echo(314_159)  # Fifty whole turns, so that it can repeat.
+    ours = symbols_a_second(samples, 6_000_000, lambda: [viterbinet.detector(model)])
+    note = f"SER {np.mean(model.detect(samples) != symbols):.1e}"
+    report("`detector`, qpsk, a turning echo", ours, stock_dfe(samples, "qpsk", 1, (8, 4)), note)
+
+
+def capture(name: str) -> None:
+    (constellation, sps, pilots), (samples, symbols, _) = CAPTURES[name], read(name)
+    known = samples[: pilots * sps], symbols[:pilots]
+    model, seconds = viterbinet.train(*known, constellation=constellation, sps=sps), []
+    for _ in range(RUNS):
+        start = time.perf_counter()
+        model.detect(samples)
+        seconds.append(time.perf_counter() - start)
+    peer = stock_dfe(samples, constellation, sps, (62, 2))
+    report(f"`detect`, `{name}`", len(symbols) / min(seconds), peer, "")
+
+
+def scaling() -> None:
+    """The time, and the peak of memory beside the result, for ten times the input."""
+    samples, _, model = turning_echo(5_000_000)
+    costs = []
+    for count in (500_000, 5_000_000):
+        start = time.perf_counter()
+        model.detect(samples[:count])
+        seconds = time.perf_counter() - start
+        tracemalloc.start()
+        model.detect(samples[:count])
+        costs.append((seconds, tracemalloc.get_traced_memory()[1] - count))
+        tracemalloc.stop()
+    print(
+        "\nTen times the input: {:.1f} times the time, {:.1f} times the memory".format(
+            *np.divide(*costs[::-1])
         )
-        report(f"`detector`, 4pam, memory 3, sps 2, {name}, adapting", ours / 2, peer, "")
+    )
 
 
 def reception(constellation: str, noise: str, snr_db: float) -> None:
@@ -145,17 +161,11 @@ def reception(constellation: str, noise: str, snr_db: float) -> None:
     frames = [frame_format.encode(rng.bytes(214), sequence) for sequence in range(1000)]
     channel = IsiChannel(fading_taps(), snr_db, noise, frame_format.max_symbols)
     samples = channel(frame_format.constellation.points[np.concatenate(frames)])
-    stores = []
 
     def receiver() -> list[Any]:
         return [viterbinet.receiver(frame_format)]
 
-    def equalizer() -> list[Any]:
-        stores.append(digital.adaptive_algorithm_lms(digital.constellation_bpsk().base(), 0.002))
-        return [digital.decision_feedback_equalizer(8, 4, 1, stores[-1].base(), True, [], "")]
-
-    level = (samples - samples.mean()) / samples.std()
-    peer = symbols_a_second(level.astype(np.complex64), len(samples), equalizer)
+    peer = stock_dfe(samples, "bpsk", 1, (8, 4))
     ours = symbols_a_second(samples, 4 * len(samples), receiver)
     report(f"`receiver`, fading, {noise} noise at {snr_db} dB", ours, peer, "")
 
@@ -163,16 +173,21 @@ def reception(constellation: str, noise: str, snr_db: float) -> None:
 def main() -> None:
     print("| Path | Msym/s | Peer's Msym/s | Ratio | SER over exact evaluation's |")
     print("|---|---|---|---|---|")
-    parts = sys.argv[1:] or ["detection", "prefilter", "reception"]
+    parts = sys.argv[1:] or ["detection", "moving", "captures", "scaling", "reception"]
     if "detection" in parts:
         detection("bpsk", decaying_taps(0.5), 7, 60_000_000, ["linear", "density", "classifier"])
         detection("bpsk", decaying_taps(0.5, 8), 7, 8_000_000, ["linear", "density"])
         detection("qpsk", np.array([1, 0.5j, -0.3]), 7, 12_000_000, ["linear", "density"])
-    if "prefilter" in parts:
-        prefilter()
+    if "moving" in parts:
+        moving()
+    if "captures" in parts:
+        for name in CAPTURES:
+            capture(name)
     if "reception" in parts:
         reception("bpsk", "gaussian", 12)
         reception("ook", "poisson", 34)
+    if "scaling" in parts:
+        scaling()
 
 
 if __name__ == "__main__":
