@@ -192,10 +192,8 @@ class Acquisition:
     def _try(self, channel: Channel, state: State, count: int, known: Array) -> tuple[float, Block]:
         """The mean square error over the next symbols, where a foreign one counts as a bad one."""
         block = step(self.grid.buffer, count, channel.link.design, state, known)
-        track, bad = (
-            block.track,
-            max(2 * POOR * self._constellation.spacing**2, 2.5 * channel.link.design.noise),
-        )
+        track = block.track
+        bad = max(2 * POOR * self._constellation.spacing**2, 2.5 * channel.link.design.noise)
         powers = np.where(track.is_foreign, bad, np.minimum(abs(track.errors) ** 2, 8 * bad))
         powers = powers[block.own][np.isfinite(track.misfits[block.own])]
         return float(powers.mean()) if len(powers) else math.inf, block

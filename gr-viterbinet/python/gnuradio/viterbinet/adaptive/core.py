@@ -24,7 +24,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.jit import inlined, kernel, subkernel
+from ..base.jit import inlined, kernel
 from ..base.simd import FORBIDDEN, WIDTH, lesser, load, spread, store, total_of, where_less
 from ..dsp.buffer import SampleBuffer
 
@@ -198,8 +198,10 @@ def step(
         adapt: Whether the loops run.
         soft: Whether to keep the branch metrics, from which `soft.py` works.
     """
-    held = np.ascontiguousarray(samples.samples)
-    return Block(count, *_run(held, samples.start, count, design, state, known, adapt, soft))
+    rate, time, margin = state.taps.shape[2], int(state.time), WARM_UP + 2 * reach(state, count)
+    near = samples.excerpt((time - margin) * rate, (time + count + margin) * rate)
+    held = np.ascontiguousarray(near.samples)
+    return Block(count, *_run(held, near.start, count, design, state, known, adapt, soft))
 
 
 def reach(state: State, count: int) -> int:
@@ -300,7 +302,7 @@ def _load(
     return scaled, origin
 
 
-@subkernel
+@inlined
 def _advance(loops: Array, before: Array, count: int) -> None:
     """Move the loops on to the next block, with the gain and DC that `_load` took out."""
     for axis in (DC_I, DC_Q):
@@ -312,7 +314,7 @@ def _advance(loops: Array, before: Array, count: int) -> None:
     loops[VALUE, TIMING] += count * (1 + loops[RATE, TIMING])
 
 
-@subkernel
+@inlined
 def _interpolate(
     scaled: Array, origin: int, design: Design, loops: Array, symbol: int, timed: Array, at: int
 ) -> None:
@@ -336,7 +338,7 @@ def _interpolate(
         store(timed, (2 * rate + phase) * timed.shape[2] + at, missing)
 
 
-@subkernel
+@inlined
 def _condition(
     timed: Array, at: int, design: Design, loops: Array, symbol: int, window: Array, scratch: Array
 ) -> bool:
@@ -386,7 +388,7 @@ def _folded(values: Any, limit: float) -> Any:
     return where_less(values, 0, 0 - kept, kept)
 
 
-@subkernel
+@inlined
 def _record(window: Array, design: Design, conditioned: Array, first: int) -> None:
     """Keep this tile's conditioned samples, to which a model can be fitted later."""
     for lane in range(TILE):
@@ -396,7 +398,7 @@ def _record(window: Array, design: Design, conditioned: Array, first: int) -> No
             conditioned[row, phase] = complex(real, window[1, phase, lag])
 
 
-@subkernel
+@inlined
 def _filter(
     window: Array, design: Design, taps: Array, has_gaps: bool, outputs: Array, at: int
 ) -> None:
@@ -490,7 +492,7 @@ def _open_search(
     return labels, paths, pending
 
 
-@subkernel
+@inlined
 def _nearest(design: Design, value: complex) -> int:
     label, least = 0, np.inf
     for other in design.labels:
@@ -504,7 +506,7 @@ def _power(value: complex) -> float:
     return value.real * value.real + value.imag * value.imag
 
 
-@subkernel
+@inlined
 def _search(
     first: int,
     outputs: Array,
@@ -698,7 +700,7 @@ def _step_back(index: int, path: int, design: Design, paths: Paths) -> Any:
     return parent, design.points[1, _label(design, window)] + excess, error, is_foreign
 
 
-@subkernel
+@inlined
 def _errors(
     first: int,
     count: int,
@@ -749,10 +751,8 @@ def _slopes(design: Design, taps: Array, frequency: float) -> tuple[Array, Array
 
     Returns its response to DC and its mirror's, and for each a filter that gives the derivative.
     """
-    gains, derivatives = (
-        np.zeros(2, np.complex128),
-        (np.zeros_like(taps), np.zeros_like(design.mirror)),
-    )
+    gains = np.zeros(2, np.complex128)
+    derivatives = (np.zeros_like(taps), np.zeros_like(design.mirror))
     for side in range(2):
         weights, derivative = design.mirror if side else taps, derivatives[side]
         rate, count = weights.shape[1], weights.shape[1] * weights.shape[2]
@@ -769,7 +769,7 @@ def _slopes(design: Design, taps: Array, frequency: float) -> tuple[Array, Array
     return gains, derivatives[0], derivatives[1]
 
 
-@subkernel
+@inlined
 def _steer(
     first: int,
     symbol: int,
@@ -793,12 +793,10 @@ def _steer(
 
     # The DC is taken out before the carrier, so the errors are turned back to meet it. Where the
     # prefilter hardly passes DC, the samples' own mean says more of it than the errors do.
-    direct, mirrored, cosine, sine = (
-        slopes[0][0],
-        slopes[0][1],
-        load(scratch, 0),
-        load(scratch, TILE),
-    )
+    direct = slopes[0][0]
+    mirrored = slopes[0][1]
+    cosine = load(scratch, 0)
+    sine = load(scratch, TILE)
     rate, width = window.shape[1:]
     dc = direct.conjugate() * _sum(_product(real, imag, cosine, 0 - sine))
     dc += mirrored * _sum(_product(real, imag, cosine, sine)).conjugate()
@@ -833,7 +831,7 @@ def _sum(values: tuple[Any, Any]) -> complex:
     return complex(total_of(values[0]), total_of(values[1]))
 
 
-@subkernel
+@inlined
 def _correct(
     loops: Array, loop: int, error: float, symbol: int, ages: tuple[float, float], design: Design
 ) -> None:
@@ -877,7 +875,7 @@ def _tuned(loops: Array, loop: int, agreement: float, most: float) -> float:
     return size
 
 
-@subkernel
+@inlined
 def _adapt_taps(
     first: int,
     window: Array,

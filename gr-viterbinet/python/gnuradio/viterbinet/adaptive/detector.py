@@ -141,10 +141,8 @@ class Detector:
         total = round(self._grid.duration) - self._lead - self._skip * has_ended
         first, decided = self._position, self._decided
         self._position, self._decided = first + len(samples), decided + len(symbols)
-        samples, symbols = (
-            samples[max(self._lead - first, 0) :],
-            symbols[max(self._skip - decided, 0) :],
-        )
+        samples = samples[max(self._lead - first, 0) :]
+        symbols = symbols[max(self._skip - decided, 0) :]
         if has_ended and self.model.delay:
             samples = samples[: max(len(samples) - (self._position - self._lead - total), 0)]
             symbols = symbols[: max(len(symbols) - (self._decided - self._skip - total), 0)]

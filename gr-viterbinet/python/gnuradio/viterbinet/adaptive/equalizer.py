@@ -203,10 +203,8 @@ class Equalizer:
             time, beyond = self._position - self._slip, _LOOK_AHEAD + sequence
             if self._channel:
                 state = self._channel.link.state
-                time, beyond = (
-                    max(time, math.ceil(state.time)),
-                    max(beyond, core.reach(state, count) + sequence),
-                )
+                time = max(time, math.ceil(state.time))
+                beyond = max(beyond, core.reach(state, count) + sequence)
             horizon = (time + count + beyond) * grid.rate
             if last is None and horizon > whole.end:
                 break
@@ -393,22 +391,16 @@ class Equalizer:
     def _begin_burst(self, starts: Starts, burst: Burst) -> None:
         self._position = starts.place_of(burst.time) + self._slip
         starts.note(burst.time)
-        sequence, channels = (
-            starts.sequence,
-            [*dict.fromkeys(filter(None, (self._channel, self._veteran)))],
-        )
+        sequence = starts.sequence
+        channels = [*dict.fromkeys(filter(None, (self._channel, self._veteran)))]
         end = burst.time + sequence.length + _COMPARED
         end = starts.next_tag(min(end, self._grid.horizon)) or end
-        count, scales = (
-            max(end - burst.time, sequence.length),
-            np.divide(self._scales, self._scales[0]),
-        )
+        count = max(end - burst.time, sequence.length)
+        scales = np.divide(self._scales, self._scales[0])
         lock = self._acquisition.for_burst(burst, sequence, channels, scales, count)
         if len(scales) > 1:
-            starts.sequence, self._scales = (
-                Sequence(sequence.values * lock.scale, self._constellation),
-                [1.0],
-            )
+            starts.sequence = Sequence(sequence.values * lock.scale, self._constellation)
+            self._scales = [1.0]
         self._take(lock.channel, lock.state, starts.sequence.values)
 
     def _take(self, channel: Channel, state: State, known: Array = NOTHING_KNOWN) -> None:
@@ -451,11 +443,9 @@ class Equalizer:
 
     def _train_on_pilots(self, starts: Starts) -> None:
         """Long pilots have come. Go on from the next output with the model that they give."""
-        near, values, self._pilots_at = (
-            self._pilots_at,
-            starts.sequence.values[:MAX_FILTER_PILOTS],
-            None,
-        )
+        near = self._pilots_at
+        values = starts.sequence.values[:MAX_FILTER_PILOTS]
+        self._pilots_at = None
         assert near is not None
         if self._is_trial:
             return

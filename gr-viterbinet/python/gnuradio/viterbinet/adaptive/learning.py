@@ -100,10 +100,8 @@ class Channel:
         self._pieces = self._pieces if self._due <= _LAST_REFIT else []
         if model.sample_type == "float":
             samples, values = samples.real, values.real
-        constellation, fit = (
-            model.trellis.constellation,
-            Linear.fit if is_auto else fitter(likelihood),
-        )
+        constellation = model.trellis.constellation
+        fit = Linear.fit if is_auto else fitter(likelihood)
         assert model.synchronization
         if len(np.unique(values[np.isfinite(values)])) < 2:
             return
@@ -142,10 +140,8 @@ class Distortion:
     def __init__(self, constellation: Constellation) -> None:
         self._points = constellation.points - constellation.points.mean()
         self._centre = constellation.points.mean()
-        self._counts, self._sums = (
-            np.zeros(constellation.order),
-            np.zeros(constellation.order, complex),
-        )
+        self._counts = np.zeros(constellation.order)
+        self._sums = np.zeros(constellation.order, complex)
         self._seen, self._due = 0.0, 64.0
         self.shifts = np.zeros(0)
 

@@ -93,8 +93,6 @@ def _check(likelihood: Likelihood, sample_type: str) -> None:
         is_complex = np.iscomplexobj(likelihood.means)
         require(is_complex == (sample_type == "complex"), "it mixes real and complex")
         require(all(np.isfinite(part).all() for part in likelihood.law), "its values overflow")
-    costs, branches = (
-        likelihood.costs(np.ones(1, SAMPLE_TYPES[sample_type])),
-        likelihood.trellis.branches,
-    )
+    costs = likelihood.costs(np.ones(1, SAMPLE_TYPES[sample_type]))
+    branches = likelihood.trellis.branches
     require(costs.shape == (1, branches) and not np.isnan(costs).any(), "it gives no costs")

@@ -207,10 +207,8 @@ def score(
         own, places = np.split(places, [np.searchsorted(places, places[0] + _SCORED_AT_A_TIME)])
         state = loaded.state.moved(own[0])
         block = step(held, int(own[-1] - own[0]) + 1, design, state, adapt=False, soft=True)
-        costs, sent = (
-            label_costs(block, design)[block.own][own - own[0]],
-            (np.arange(len(own)), design.labels[symbols[own]]),
-        )
+        costs = label_costs(block, design)[block.own][own - own[0]]
+        sent = (np.arange(len(own)), design.labels[symbols[own]])
         right, costs[sent] = costs[sent], np.inf
         margins.append(costs.min(axis=1) - right)
     margin = np.concatenate(margins)

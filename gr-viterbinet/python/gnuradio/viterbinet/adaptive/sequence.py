@@ -129,10 +129,8 @@ class Sequence:
         """The times from `first` to `last` at which the sequence may start without a tag."""
         pattern = self._pattern
         samples = robust.widen(grid.read(first, last - first + len(pattern) - 1)[:, 0])
-        samples, is_known = (
-            np.nan_to_num(_centred(samples, samples)[1]),
-            (pattern != 0).astype(float),
-        )
+        samples = np.nan_to_num(_centred(samples, samples)[1])
+        is_known = (pattern != 0).astype(float)
         sums, powers = (np.correlate(one, is_known) for one in (samples, abs(samples) ** 2))
         variations = powers - abs(sums) ** 2 / is_known.sum() + 1e-9 * powers
         matches = abs(np.correlate(samples, pattern)) ** 2 / np.vdot(pattern, pattern).real

@@ -100,10 +100,8 @@ def train(
     model, errors = trained
     if settings := model.synchronization:
         # The next stream starts after the samples given, unless these are the whole capture.
-        count, used = (
-            len(values),
-            min(len(values), MAX_FILTER_PILOTS) if model.stages else len(values),
-        )
+        count = len(values)
+        used = min(len(values), MAX_FILTER_PILOTS) if model.stages else len(values)
         length = grid.duration if abs(grid.duration - count) < 2 + count / 400 else count
         settings = replace(
             settings,
