@@ -7,7 +7,7 @@ import pytest
 from conftest import ROOT
 from gnuradio import viterbinet
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 @pytest.mark.parametrize(("page", "count"), [("python.md", 4), ("architecture.md", 1)])
@@ -34,7 +34,7 @@ def test_every_example_is_listed():
     assert all(f"`{path.stem}`" in listing for path in ROOT.glob("examples/*.grc"))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         path = page.parent / target if target else page
@@ -43,6 +43,12 @@ def test_links_lead_somewhere(page):
             headings = re.findall(r"^#+ (.*)", path.read_text(), re.M)
             slugs = [re.sub(r"[^\w -]", "", one.lower()).replace(" ", "-") for one in headings]
             assert anchor in slugs, f"{target}#{anchor}"
+
+
+def test_the_results_index_lists_every_results_page():
+    index = (ROOT / "docs/results.md").read_text()
+    for page in ROOT.glob("docs/results/*.md"):
+        assert f"](results/{page.name})" in index
 
 
 def test_every_public_name_and_block_parameter_is_in_the_manual():
