@@ -41,7 +41,10 @@ class Lock(NamedTuple):
 class Acquisition:
     """For one stream, whose samples are on this `grid`."""
 
-    def __init__(self, constellation: Constellation, grid: Grid, distortion: Distortion) -> None:
+    def __init__(
+        self, constellation: Constellation, grid: Grid, distortion: Distortion, has_bursts: bool
+    ) -> None:
+        self._has_bursts = has_bursts
         self._constellation, self.grid, self._distortion = constellation, grid, distortion
         self._frequency, self._bursts = 0.0, 0  # The mean of the last bursts' estimates.
 
@@ -170,7 +173,8 @@ class Acquisition:
         return channel
 
     def _channel_for(self, response: Response) -> Channel:
-        return Channel(equalizer_for(response, self._constellation, self._distortion.shifts))
+        model = equalizer_for(response, self._constellation, self._distortion.shifts)
+        return Channel(model, has_bursts=self._has_bursts)
 
     def _refined(self, channel: Channel, state: State, count: int, known: Array) -> Lock:
         """With the response estimated again from the decisions, for as long as that helps."""

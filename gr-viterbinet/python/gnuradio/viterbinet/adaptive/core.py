@@ -24,7 +24,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.jit import inlined, kernel
+from ..base.jit import inlined, kernel, subkernel
 from ..base.simd import FORBIDDEN, WIDTH, lesser, load, spread, store, total_of, where_less
 from ..dsp.buffer import SampleBuffer
 
@@ -102,6 +102,7 @@ class Design(NamedTuple):
     shrinks: bool  # Whether the errors are orthogonal to the samples, as behind an MMSE filter.
     most_step: float  # Of a loop. Where many decisions are wrong, a quick one would follow those.
     foreign: float  # Nats for a symbol that is not of the constellation.
+    knobs: Array
 
 
 class State(NamedTuple):
@@ -240,10 +241,11 @@ def _run(
     noise, timed_until, best, slipped = state.noise, 0, 0, count
     for first in range(0, steps, TILE):
         while timed_until < first + width:
-            _interpolate(scaled, origin, design, loops, earliest + timed_until, timed, timed_until)
+            symbol = earliest + timed_until
+            _interpolate(scaled, origin, design.bank, loops, symbol, timed, timed_until)
             timed_until += TILE
-        has_gaps = _condition(timed, first, design, loops, earliest + first, window, scratch)
-        _record(window, design, conditioned, first)
+        has_gaps = _condition(timed, first, design.limit, loops, earliest + first, window, scratch)
+        _record(window, design.before, conditioned, first)
         _filter(window, design, taps, has_gaps, outputs, first + TILE)
         trust = np.float32(1 / max(noise, 1.0))
         best = _search(first, outputs, trust, labels, design, echoes, paths, pending)
@@ -302,7 +304,7 @@ def _load(
     return scaled, origin
 
 
-@inlined
+@subkernel
 def _advance(loops: Array, before: Array, count: int) -> None:
     """Move the loops on to the next block, with the gain and DC that `_load` took out."""
     for axis in (DC_I, DC_Q):
@@ -314,21 +316,21 @@ def _advance(loops: Array, before: Array, count: int) -> None:
     loops[VALUE, TIMING] += count * (1 + loops[RATE, TIMING])
 
 
-@inlined
+@subkernel
 def _interpolate(
-    scaled: Array, origin: int, design: Design, loops: Array, symbol: int, timed: Array, at: int
+    scaled: Array, origin: int, bank: Array, loops: Array, symbol: int, timed: Array, at: int
 ) -> None:
     """One tile of samples on the sender's clock, by a polyphase filter."""
-    (phases, taps), (_, rate, rows), shift = design.bank.shape, scaled.shape, scaled.shape[1] - 1
+    (phases, taps), (_, rate, rows), shift = bank.shape, scaled.shape, scaled.shape[1] - 1
     time = loops[VALUE, TIMING] + symbol + (symbol + TILE / 2) * loops[RATE, TIMING] - origin
     place = min(max(time * rate, taps / 2), rate * (rows - TILE - 1) - taps / 2)
-    nearest, bank = divmod(int(place * phases + 0.5), phases)
+    nearest, fraction = divmod(int(place * phases + 0.5), phases)
     for phase in range(rate):
         real = imag = spread(0)
         for tap in range(taps):
             index = nearest + phase + tap - (taps - 1) // 2
             offset = (index & shift) * rows + (index >> shift)
-            weight = design.bank[np.uint64(bank), tap]
+            weight = bank[np.uint64(fraction), tap]
             real += load(scaled, offset) * weight
             imag += load(scaled, rate * rows + offset) * weight
         index = nearest + phase
@@ -338,9 +340,9 @@ def _interpolate(
         store(timed, (2 * rate + phase) * timed.shape[2] + at, missing)
 
 
-@inlined
+@subkernel
 def _condition(
-    timed: Array, at: int, design: Design, loops: Array, symbol: int, window: Array, scratch: Array
+    timed: Array, at: int, limit: float, loops: Array, symbol: int, window: Array, scratch: Array
 ) -> bool:
     """Fill the prefilter's window, free of DC, gain and carrier. True if any of it is missing.
 
@@ -363,7 +365,7 @@ def _condition(
             real = load(timed, phase * length + at + lag) - loops[VALUE, DC_I]
             imag = load(timed, (rate + phase) * length + at + lag) - loops[VALUE, DC_Q]
             real, imag = _product(real * (1 - missing), imag * (1 - missing), cosine, sine)
-            kept_real, kept_imag = _folded(real, design.limit), _folded(imag, design.limit)
+            kept_real, kept_imag = _folded(real, limit), _folded(imag, limit)
             lost = (real - kept_real) * (real - kept_real) + (imag - kept_imag) * (imag - kept_imag)
             missing += lesser(lost, 0.99)
             store(window, phase * width + lag, kept_real)
@@ -388,17 +390,17 @@ def _folded(values: Any, limit: float) -> Any:
     return where_less(values, 0, 0 - kept, kept)
 
 
-@inlined
-def _record(window: Array, design: Design, conditioned: Array, first: int) -> None:
+@subkernel
+def _record(window: Array, before: int, conditioned: Array, first: int) -> None:
     """Keep this tile's conditioned samples, to which a model can be fitted later."""
     for lane in range(TILE):
-        lag, row = np.uint64(design.before + LOOP_DELAY + lane), np.uint64(first + lane)
+        lag, row = np.uint64(before + LOOP_DELAY + lane), np.uint64(first + lane)
         for phase in range(window.shape[1]):
             real = window[0, phase, lag] if window[2, phase, lag] < 1 else np.float32(np.nan)
             conditioned[row, phase] = complex(real, window[1, phase, lag])
 
 
-@inlined
+@subkernel
 def _filter(
     window: Array, design: Design, taps: Array, has_gaps: bool, outputs: Array, at: int
 ) -> None:
@@ -492,7 +494,7 @@ def _open_search(
     return labels, paths, pending
 
 
-@inlined
+@subkernel
 def _nearest(design: Design, value: complex) -> int:
     label, least = 0, np.inf
     for other in design.labels:
@@ -506,7 +508,7 @@ def _power(value: complex) -> float:
     return value.real * value.real + value.imag * value.imag
 
 
-@inlined
+@subkernel
 def _search(
     first: int,
     outputs: Array,
@@ -700,7 +702,7 @@ def _step_back(index: int, path: int, design: Design, paths: Paths) -> Any:
     return parent, design.points[1, _label(design, window)] + excess, error, is_foreign
 
 
-@inlined
+@subkernel
 def _errors(
     first: int,
     count: int,
@@ -751,8 +753,10 @@ def _slopes(design: Design, taps: Array, frequency: float) -> tuple[Array, Array
 
     Returns its response to DC and its mirror's, and for each a filter that gives the derivative.
     """
-    gains = np.zeros(2, np.complex128)
-    derivatives = (np.zeros_like(taps), np.zeros_like(design.mirror))
+    gains, derivatives = (
+        np.zeros(2, np.complex128),
+        (np.zeros_like(taps), np.zeros_like(design.mirror)),
+    )
     for side in range(2):
         weights, derivative = design.mirror if side else taps, derivatives[side]
         rate, count = weights.shape[1], weights.shape[1] * weights.shape[2]
@@ -769,7 +773,7 @@ def _slopes(design: Design, taps: Array, frequency: float) -> tuple[Array, Array
     return gains, derivatives[0], derivatives[1]
 
 
-@inlined
+@subkernel
 def _steer(
     first: int,
     symbol: int,
@@ -793,10 +797,12 @@ def _steer(
 
     # The DC is taken out before the carrier, so the errors are turned back to meet it. Where the
     # prefilter hardly passes DC, the samples' own mean says more of it than the errors do.
-    direct = slopes[0][0]
-    mirrored = slopes[0][1]
-    cosine = load(scratch, 0)
-    sine = load(scratch, TILE)
+    direct, mirrored, cosine, sine = (
+        slopes[0][0],
+        slopes[0][1],
+        load(scratch, 0),
+        load(scratch, TILE),
+    )
     rate, width = window.shape[1:]
     dc = direct.conjugate() * _sum(_product(real, imag, cosine, 0 - sine))
     dc += mirrored * _sum(_product(real, imag, cosine, sine)).conjugate()
@@ -843,6 +849,8 @@ def _correct(
     most = max(design.most_step, _NARROWEST) if loop >= PHASE else design.most_step
     size = _tuned(loops, loop, error * loops[TREND, loop], most)
     loops[TREND, loop] = loops[TREND, loop] * (1 - max(size, 0.02)) + error
+    size = max(size, design.knobs[loop] * design.most_step)
+    error *= design.knobs[8 + loop]
     young, change = TILE / ages[1], 0.0
     move = error * min(max(size, TILE / ages[0], 4 * young * (loop >= PHASE)), most)
     if loop == PHASE:
@@ -875,7 +883,7 @@ def _tuned(loops: Array, loop: int, agreement: float, most: float) -> float:
     return size
 
 
-@inlined
+@subkernel
 def _adapt_taps(
     first: int,
     window: Array,
@@ -889,7 +897,7 @@ def _adapt_taps(
     """One step of normalised LMS for the prefilter, and one for the echoes."""
     (_, rate, width), lags = window.shape, taps.shape[3]
     agreement, count = spread(0), rate * lags
-    size = loops[STEP, PREFILTER] / (count + 2 * TILE)
+    size = design.knobs[13] * loops[STEP, PREFILTER] / (count + 2 * TILE)
     for phase in range(rate * design.shrinks):
         for lag in range(0, lags, WIDTH):
             pull = _gradient(scratch, window, phase * width + lag, 1, rate * width, design.axes)
@@ -901,7 +909,7 @@ def _adapt_taps(
 
     agreement, count = spread(0), echoes.shape[2]
     newest = recent.shape[1] - PAST - first + LOOP_DELAY  # The symbol before the first error's.
-    size = loops[STEP, ECHOES] / ((count + TILE) * design.point_power)
+    size = design.knobs[14] * loops[STEP, ECHOES] / ((count + TILE) * design.point_power)
     for lag in range(0, count, WIDTH):
         pull = _gradient(scratch, recent, newest + lag, -1, recent.shape[1], design.axes)
         agreement += _descend(echoes, lag, pull, load(design.has_echo, lag), size)

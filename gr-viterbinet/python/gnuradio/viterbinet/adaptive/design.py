@@ -52,6 +52,7 @@ MAX_TABULATED = {
     2: 64,
 }  # Windows. A likelihood with more is searched by its means and spreads.
 _CELLS = {1: 1024, 2: 96}  # Along each axis of its table.
+KNOBS = np.array([0.0] * 8 + [1.0] * 8)
 _NO_TABLE = np.empty((0, 1, 1), np.float32)
 
 
@@ -159,6 +160,7 @@ def load(
         variance=float(axes * np.mean(spreads**2) / softening),
         most_step=MAX_STEP * min(max(float(sigmas / _SURE_SIGMAS) ** 5, 0.01), 1),
         shrinks=stages is not None,
+        knobs=KNOBS,
         foreign=_FOREIGN_NATS[axes] if takes_foreign else FORBIDDEN,
     )
     echoes = _planar(feedback.echoes, lags)

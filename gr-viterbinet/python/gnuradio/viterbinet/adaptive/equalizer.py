@@ -93,7 +93,7 @@ class Equalizer:
             Starts(Sequence(training * self._scales[0], constellation)) if len(training) else None
         )
         self._distortion, self._recent = Distortion(constellation), RecentOutputs(constellation)
-        self._acquisition = Acquisition(constellation, grid, self._distortion)
+        self._acquisition = Acquisition(constellation, grid, self._distortion, len(training) > 0)
         # The channel now, and the one that has been learned for longest.
         self._channel: Channel | None = None
         self._veteran = Channel(model, False, len(training) > 0) if model else None

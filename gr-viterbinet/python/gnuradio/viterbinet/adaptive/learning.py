@@ -78,9 +78,10 @@ class Channel:
         """Keep a block's first `count` symbols. Returns their values, which may be corrected."""
         track, own = block.track, slice(WARM_UP, WARM_UP + count)
         values = np.full(count + 2 * WARM_UP, np.nan, np.complex64)
-        is_good = (
-            ~track.is_foreign[own] & np.isfinite(track.misfits[own]) & (not self.link.lost_for)
-        )
+        # A preamble may have points of its own, for which a model has no branch.
+        points = self.link.design.points[0, self.link.design.labels[track.symbols[own]]]
+        is_good = (track.values[own] == points) & np.isfinite(track.misfits[own])
+        is_good &= not self.link.lost_for
         if good := np.count_nonzero(is_good):
             self.symbols += good
             if self._due <= _LAST_REFIT:
