@@ -1,6 +1,6 @@
 id: viterbinet_bcjr_detector
-label: ViterbiNet BCJR Detector
-category: '[ViterbiNet]'
+label: ViterbiNet BCJR Soft Bits
+category: '[ViterbiNet]/Any PSK or QAM Link'
 flags: [python]
 
 parameters:
@@ -46,7 +46,8 @@ templates:
         )
 
 documentation: >-
-    Gives a soft decision for each bit with the BCJR algorithm.
+    Use it in place of the Trellis Detector when a soft-decision decoder follows. It stands in for
+    gr-trellis's SISO, and gives a soft decision for each bit by the BCJR algorithm.
 
 
     costs: from a ViterbiNet Likelihood block, or from gr-trellis's Trellis Metrics.

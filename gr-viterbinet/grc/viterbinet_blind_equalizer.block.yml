@@ -1,6 +1,6 @@
 id: viterbinet_blind_equalizer
-label: ViterbiNet Blind Equalizer
-category: '[ViterbiNet]'
+label: ViterbiNet FSK Eye Opener
+category: '[ViterbiNet]/FSK and Satellites'
 flags: [python]
 
 inputs:
@@ -16,8 +16,9 @@ templates:
     make: viterbinet.blind_equalizer()
 
 documentation: >-
-    Removes intersymbol interference from binary soft symbols. Put it between a demodulator and any
-    deframer. It needs no pilots, no settings and no knowledge of the framing.
+    Use it between a binary demodulator and any deframer, to remove intersymbol interference from
+    the soft symbols with no pilots or settings. No stock block does this. It is not a CMA
+    equalizer: for PSK or QAM, take the ViterbiNet Equalizer with no training sequence.
 
 
     in: one float a symbol, at any level.
@@ -29,6 +30,6 @@ documentation: >-
 
 
     It cannot put back a symbol that the demodulator's clock has dropped. If the eye is so closed
-    that the clock slips, use the ViterbiNet FSK Decoder, which recovers the clock too.
+    that the clock slips, use the ViterbiNet FSK Frame Decoder, which recovers the clock too.
 
 file_format: 1

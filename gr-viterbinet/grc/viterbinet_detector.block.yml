@@ -1,6 +1,6 @@
 id: viterbinet_detector
-label: ViterbiNet Detector
-category: '[ViterbiNet]'
+label: ViterbiNet Model File Detector
+category: '[ViterbiNet]/Any PSK or QAM Link'
 flags: [python]
 
 parameters:
@@ -62,8 +62,9 @@ templates:
     - set_adapt(${adapt})
 
 documentation: >-
-    Turns samples into symbols with a trained model: likelihood and trellis in one block, and the
-    fastest way to detect.
+    Use it to turn samples into symbols with a model that you have trained on a capture. It stands
+    in for gr-trellis's Viterbi Combo, and is the Likelihood and the Trellis Detector in one faster
+    block.
 
 
     samples: at the samples a symbol that the model was trained with. Input Type must be its type.
@@ -72,7 +73,8 @@ documentation: >-
     symbols: one constellation index for each symbol period, lined up as in training.
 
 
-    Model File: from `viterbinet train SAMPLES SYMBOLS -o MODEL.npz`.
+    Model File: from `viterbinet train SAMPLES SYMBOLS -o MODEL.npz`. For a nonlinear channel it may
+    hold a learned table, or products of samples, beside its prefilter.
 
 
     Decisions: Traceback makes fewer errors. Algorithm 1 decides as soon as a symbol leaves the

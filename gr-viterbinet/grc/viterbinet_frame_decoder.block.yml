@@ -1,6 +1,6 @@
 id: viterbinet_frame_decoder
 label: ViterbiNet Frame Decoder
-category: '[ViterbiNet]'
+category: '[ViterbiNet]/Frames at One Sample a Symbol'
 flags: [python]
 
 parameters:
@@ -34,7 +34,8 @@ templates:
         )
 
 documentation: >-
-    Corrects and checks the frames in a stream of detected symbols.
+    Use it to correct and check our frames in a stream of detected symbols. It stands in for
+    Correlate Access Code, an FEC decoder and CRC Check.
 
 
     symbols: from a ViterbiNet Trellis Detector. Any other detector will do, but then nothing

@@ -1,6 +1,6 @@
 id: viterbinet_frame_encoder
 label: ViterbiNet Frame Encoder
-category: '[ViterbiNet]'
+category: '[ViterbiNet]/Frames at One Sample a Symbol'
 flags: [python]
 
 parameters:
@@ -52,7 +52,8 @@ templates:
         )
 
 documentation: >-
-    Turns bytes into frames of constellation points, one sample a symbol.
+    Use it to send our frames at one sample a symbol, into a simulated channel or a modulator of
+    your own. It stands in for a packet formatter, an FEC encoder and Chunks to Symbols.
 
 
     Source: PDUs arrive on the pdus port, up to 65,536 bytes each. One that needs several frames

@@ -1,6 +1,6 @@
 id: viterbinet_frame_format
 label: ViterbiNet Frame Format
-category: '[ViterbiNet]'
+category: '[ViterbiNet]/Our Radio Link'
 flags: [show_id, python]
 
 parameters:
@@ -70,8 +70,9 @@ templates:
         )
 
 documentation: >-
-    Describes a frame. Put this variable's ID in the Frame Format field of the blocks at both
-    ends. Its payload_bytes is the most that one frame carries.
+    Use it for any frame but the default, such as QPSK or one with an inner code. It stands in for a
+    Header Format and an FEC definition. Put this variable's ID in the Frame Format field of the
+    blocks at both ends. Its payload_bytes is the most that one frame carries.
 
 
     Frame: Link has a preamble, a scrambler, a sequence number and a CRC, and a receiver can join

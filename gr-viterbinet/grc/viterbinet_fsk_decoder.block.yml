@@ -1,6 +1,6 @@
 id: viterbinet_fsk_decoder
-label: ViterbiNet FSK Decoder
-category: '[ViterbiNet]'
+label: ViterbiNet FSK Frame Decoder
+category: '[ViterbiNet]/FSK and Satellites'
 flags: [python]
 
 parameters:
@@ -107,8 +107,9 @@ templates:
         )
 
 documentation: >-
-    Decodes a satellite's 2-FSK, even through a voice radio's audio filters or an echo. It finds the
-    clock, the channel and the polarity itself.
+    Use it to get AX.25, AX100 or CCSDS frames from 2-FSK, even through a voice radio's audio
+    filters or an echo. It stands in for gr-satellites' FSK Demodulator and a deframer, and finds
+    the clock, the channel and the polarity itself.
 
 
     samples: an FM receiver's audio at any level, or IQ. In IQ, the signal may lie anywhere in the

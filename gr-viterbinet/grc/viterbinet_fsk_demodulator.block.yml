@@ -1,6 +1,6 @@
 id: viterbinet_fsk_demodulator
 label: ViterbiNet FSK Demodulator
-category: '[ViterbiNet]'
+category: '[ViterbiNet]/FSK and Satellites'
 flags: [python]
 
 parameters:
@@ -50,8 +50,9 @@ templates:
         )
 
 documentation: >-
-    Demodulates 2-FSK to soft symbols, even through a voice radio's audio filters or an echo. It
-    takes the place of gr-satellites' FSK Demodulator before any of its deframers.
+    Use it to turn 2-FSK into soft symbols for a deframer of your choice, even through a voice
+    radio's audio filters or an echo. It stands in for gr-satellites' FSK Demodulator, or for
+    Quadrature Demod and Symbol Sync.
 
 
     in: an FM receiver's audio at any level, or IQ with the signal anywhere in the band.

@@ -1,6 +1,6 @@
 id: viterbinet_isi_channel
 label: ViterbiNet ISI Channel
-category: '[ViterbiNet]'
+category: '[ViterbiNet]/Monitoring and Simulation'
 flags: [python]
 
 parameters:
@@ -80,7 +80,8 @@ templates:
     - set_snr_db(${snr_db})
 
 documentation: >-
-    Simulates intersymbol interference and noise, at one sample a symbol.
+    Use it to simulate intersymbol interference at one sample a symbol. It stands in for the Channel
+    Model where you want the paper's fading, or Poisson or impulsive noise.
 
 
     Channel: the paper's four fading taps, your own taps, or a file of them.

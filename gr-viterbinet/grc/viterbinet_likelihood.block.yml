@@ -1,6 +1,6 @@
 id: viterbinet_likelihood
 label: ViterbiNet Likelihood
-category: '[ViterbiNet]'
+category: "[ViterbiNet]/The Paper's Three Blocks"
 flags: [python]
 
 parameters:
@@ -102,15 +102,16 @@ templates:
     - set_adapt(${adapt})
 
 documentation: >-
-    Turns samples into a vector of branch costs a symbol, by a learned model of the channel. The
-    costs are in gr-trellis's order.
+    Use it to give a trellis its branch costs when the channel is not known. It stands in for
+    gr-trellis's Trellis Metrics, with a learned model in place of a table: one vector of costs a
+    symbol, in gr-trellis's order.
 
 
     samples: one a symbol or, with no feedback, as many as the model was trained with. For a
     radio's IQ, put a ViterbiNet Synchronizer in front, and set Input Type to Complex, for BPSK too.
 
 
-    costs: to a ViterbiNet Trellis Detector or BCJR Detector with the same constellation and
+    costs: to a ViterbiNet Trellis Detector or BCJR Soft Bits with the same constellation and
     memory.
 
 

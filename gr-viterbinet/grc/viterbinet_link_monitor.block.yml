@@ -1,6 +1,6 @@
 id: viterbinet_link_monitor
 label: ViterbiNet Link Monitor
-category: '[ViterbiNet]'
+category: '[ViterbiNet]/Monitoring and Simulation'
 flags: [python, need_qt_gui]
 
 parameters:
@@ -31,12 +31,14 @@ templates:
     - set_baud(${baud})
 
 documentation: >-
-    Shows how a link is doing and, in plain words, why: frames delivered and lost, lock, SNR,
-    level, carrier and clock offset, the learned likelihood over the received samples, and the
-    last minute's symbol errors and corrected bytes.
+    Use it to see how a link is doing and, in plain words, why. It stands in for a QT GUI
+    Constellation Sink and Number Sinks, and shows the lock, the SNR, and the carrier and clock
+    offsets. For an Equalizer it draws the equalized constellation and the channel's response. For a
+    receiver of frames it draws the learned likelihood and the last minute's errors.
 
 
-    link_status: connect the status port of a ViterbiNet Radio Receiver, Receiver or Meta Trainer.
+    link_status: connect the status port of a ViterbiNet Equalizer, Radio Receiver, Symbol-Rate
+    Receiver or Meta Trainer.
 
 
     Symbol Rate: shows the carrier offset in hertz. With 0 it is a percentage of the symbol rate.

@@ -1,6 +1,6 @@
 id: viterbinet_meta_trainer
 label: ViterbiNet Meta Trainer
-category: '[ViterbiNet]'
+category: "[ViterbiNet]/The Paper's Three Blocks"
 flags: [python]
 
 parameters:
@@ -51,7 +51,8 @@ templates:
     - set_learning_rate(${learning_rate})
 
 documentation: >-
-    Retrains the likelihood on each frame, so that it follows a changing channel.
+    Use it to make a ViterbiNet Likelihood follow a changing channel: it retrains the model on each
+    frame. No stock block does this; the nearest is an equalizer's Adaptive Algorithm.
 
 
     frames: from a ViterbiNet Frame Decoder.

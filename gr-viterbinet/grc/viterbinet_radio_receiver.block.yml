@@ -1,6 +1,6 @@
 id: viterbinet_radio_receiver
 label: ViterbiNet Radio Receiver
-category: '[ViterbiNet]'
+category: '[ViterbiNet]/Our Radio Link'
 flags: [python]
 
 parameters:
@@ -82,17 +82,18 @@ templates:
     - set_carrier_offset(${carrier_offset})
 
 documentation: >-
-    Turns a radio's IQ into payloads. Connect it straight to the source: it needs no AGC, filter
-    or loop in front. It finds the gain, DC offset, echoes, clock and carrier from each frame. The
-    signal may be anywhere in the band, and its spectrum may be inverted.
+    Use it to turn a radio's IQ into the payloads that a ViterbiNet Radio Transmitter sent. It
+    stands in for the AGC, FLL Band-Edge, Symbol Sync, equalizer, Costas Loop and deframer, so
+    connect it straight to the source. The signal may be anywhere in the band, and its spectrum may
+    be inverted.
 
 
     pdus: each payload as a PDU, with sequence, last and corrected_bytes in its metadata.
 
 
     status: a dictionary for each frame, for a ViterbiNet Link Monitor. It has the ViterbiNet
-    Receiver's entries, and carrier_offset (over the symbol rate), clock_offset_ppm, level_db,
-    inverted and locked.
+    Symbol-Rate Receiver's entries, and carrier_offset (over the symbol rate), clock_offset_ppm,
+    level_db, inverted and locked.
 
 
     Frame Format: the ID of a ViterbiNet Frame Format variable, the same at both ends. It sets BPSK
@@ -112,12 +113,12 @@ documentation: >-
     Memory: how many symbols each sample of the trellis depends on. None chooses for each frame.
 
 
-    Likelihood: what is learned, as in the ViterbiNet Receiver.
+    Likelihood: what is learned, as in the ViterbiNet Symbol-Rate Receiver.
 
 
-    Feedback: in Lockstep each frame waits for the model update from the one before, so a replay gives the
-    same result every time. Live never waits, and retries failed frames only in its spare time: use
-    it with a radio.
+    Feedback: in Lockstep each frame waits for the model update from the one before, so a replay
+    gives the same result every time. Live never waits, and retries failed frames only in its spare
+    time: use it with a radio.
 
 
     Carrier Offset: the offset in hertz over the symbol rate. Of several signals, it chooses the

@@ -1,6 +1,6 @@
 id: viterbinet_radio_transmitter
 label: ViterbiNet Radio Transmitter
-category: '[ViterbiNet]'
+category: '[ViterbiNet]/Our Radio Link'
 flags: [python]
 
 parameters:
@@ -86,8 +86,9 @@ templates:
     - set_amplitude(${amplitude})
 
 documentation: >-
-    Turns bytes into frames of root-raised-cosine IQ, ready for a radio's sink. A burst has the
-    tag tx_sob on its first sample and tx_eob on its last, as a UHD sink expects.
+    Use it to send bytes to a ViterbiNet Radio Receiver. It stands in for a packet formatter, an FEC
+    encoder and the Constellation Modulator. Its root-raised-cosine IQ is ready for a radio's sink:
+    a burst has the tag tx_sob on its first sample and tx_eob on its last, as a UHD sink expects.
 
 
     Source: PDUs arrive on the pdus port, up to 65,536 bytes each, and go out as bursts with no

@@ -1,6 +1,6 @@
 id: viterbinet_receiver
-label: ViterbiNet Receiver
-category: '[ViterbiNet]'
+label: ViterbiNet Symbol-Rate Receiver
+category: '[ViterbiNet]/Frames at One Sample a Symbol'
 flags: [python]
 
 parameters:
@@ -94,8 +94,9 @@ templates:
     - set_learning_rate(${learning_rate})
 
 documentation: >-
-    Finds frames, learns the channel from them and delivers their payloads: the whole loop in one
-    block. It needs no setting but the input type.
+    Use it to receive a ViterbiNet Frame Encoder's frames at one sample a symbol. It stands in for a
+    Correlation Estimator, an equalizer and a deframer. It is the paper's three blocks and the Frame
+    Decoder in one, and needs no setting but the input type.
 
 
     samples: one a symbol. For oversampled IQ from a radio, use the ViterbiNet Radio Receiver.

@@ -1,6 +1,6 @@
 id: viterbinet_synchronizer
 label: ViterbiNet Synchronizer
-category: '[ViterbiNet]'
+category: '[ViterbiNet]/Our Radio Link'
 flags: [python]
 
 parameters:
@@ -66,9 +66,10 @@ templates:
     - set_carrier_offset(${carrier_offset})
 
 documentation: >-
-    The Radio Receiver's front end as a block. It finds each frame anywhere in a radio's IQ, takes
-    out the gain, DC, carrier and clock, shortens the echoes, and gives one complex sample a symbol.
-    Connect it to a ViterbiNet Likelihood whose Sample Type is Complex, for BPSK too.
+    Use it to put the paper's three blocks behind a radio. It is the Radio Receiver's front end, and
+    stands in for the AGC, Symbol Sync, Correlation Estimator and Costas Loop. It finds each of our
+    frames anywhere in the IQ, shortens the echoes, and gives one complex sample a symbol. Connect
+    it to a ViterbiNet Likelihood whose Input Type is Complex, for BPSK too.
 
 
     Nothing comes out between frames. A tag on each frame's first item holds its channel estimate

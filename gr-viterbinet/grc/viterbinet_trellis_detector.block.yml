@@ -1,6 +1,6 @@
 id: viterbinet_trellis_detector
 label: ViterbiNet Trellis Detector
-category: '[ViterbiNet]'
+category: "[ViterbiNet]/The Paper's Three Blocks"
 flags: [python]
 
 parameters:
@@ -54,7 +54,8 @@ templates:
         )
 
 documentation: >-
-    Finds the most likely symbols with the Viterbi algorithm.
+    Use it to turn branch costs into the most likely symbols. It stands in for gr-trellis's Viterbi,
+    and takes a stream of any length.
 
 
     costs: from a ViterbiNet Likelihood block, or from gr-trellis's Trellis Metrics.
