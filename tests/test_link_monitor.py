@@ -5,12 +5,13 @@ import sys
 import time
 from itertools import pairwise, permutations
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pmt
 import pytest
 from flowgraphs import Inbox, run, source, stream
-from gnuradio import gr, viterbinet
+from gnuradio import blocks, gr, viterbinet
 from gnuradio.viterbinet.cli.file_blocks import ChunkSource
 from gnuradio.viterbinet.cli.main import main
 from gnuradio.viterbinet.monitor.diagnosis import diagnose
@@ -20,6 +21,7 @@ from link_faults import stretch
 from matplotlib.figure import Figure
 from matplotlib.image import imread
 from radio_links import noise, propagate, transmit
+from scipy.signal import resample_poly
 from scipy.stats import norm
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -38,8 +40,16 @@ def application():
     )
 
 
+@pytest.fixture
+def still_clock(monkeypatch):
+    """A slow machine must not look like a silent link."""
+    clock = SimpleNamespace(monotonic=lambda: 0.0, thread_time=time.thread_time)
+    for name in "link_monitor", "link_monitor_view":
+        monkeypatch.setattr(f"gnuradio.viterbinet.blocks.{name}.time", clock)
+
+
 def shown(application, monitor):
-    """The window's texts by name, and the titles of its plots."""
+    """The window's texts by name, and its plots by the first word of their titles."""
     from PyQt5 import QtWidgets
 
     labels = monitor.widget.findChildren(QtWidgets.QLabel)
@@ -51,7 +61,12 @@ def shown(application, monitor):
     assert monitor.error is None
     (figure,) = (label.figure for label in labels if hasattr(label, "figure"))
     texts = {label.objectName(): label.text() for label in labels}
-    return texts, [axes.get_title() for axes in figure.axes]
+    return texts, {axes.get_title().split(" ")[0]: axes for axes in figure.axes}
+
+
+def distances_from_qpsk(axes):
+    (dots,) = axes.lines
+    return np.hypot(*(abs(dots.get_xydata()) - 0.5**0.5).T)
 
 
 def test_the_window_shows_a_radio_link(application):
@@ -63,13 +78,65 @@ def test_the_window_shows_a_radio_link(application):
     graph.connect(source(received), receiver)
     graph.msg_connect(receiver, "status", monitor, "link_status")
     run(graph)
-    texts, titles = shown(application, monitor)
+    texts, plots = shown(application, monitor)
     assert (texts["Delivered"], texts["Lost"], texts["Carrier offset"]) == ("7", "1", "+100 Hz")
-    assert "memory" in titles[0]
+    assert "memory" in plots["Likelihood:"].get_title()
+
+
+@pytest.mark.parametrize("data_bytes", [223, 239])
+def test_only_a_frame_that_decodes_is_drawn_as_a_constellation(application, data_bytes):
+    frame_format = viterbinet.LinkFormat("qpsk", 255, data_bytes)
+    graph, receiver = gr.top_block(), viterbinet.radio_receiver(frame_format, likelihood="linear")
+    monitor = viterbinet.link_monitor()
+    graph.connect(source(propagate(transmit("qpsk", 3)[2])), receiver)
+    graph.msg_connect(receiver, "status", monitor, "link_status")
+    run(graph)
+    distances = distances_from_qpsk(shown(application, monitor)[1]["Equalized"])
+    assert 0.02 < np.median(distances) < 0.2 if data_bytes == 223 else not len(distances)
+
+
+def equalizer_window(application, samples):
+    graph, equalizer = gr.top_block(), viterbinet.equalizer("qpsk", 2)
+    monitor = viterbinet.link_monitor(baud=10_000)
+    graph.connect(source(np.complex64(samples)), equalizer, blocks.null_sink(8))
+    graph.msg_connect(equalizer, "status", monitor, "link_status")
+    run(graph)
+    return shown(application, monitor)
+
+
+def test_the_window_shows_an_equalizer(application, still_clock):
+    symbols = 1j ** (np.random.default_rng(0).integers(4, size=12_000) + 0.5)
+    samples = np.convolve(resample_poly(symbols, 2, 1), [1, 0, 0, 0, 0.5j], "same")
+    samples = samples * np.exp(0.01j * np.pi * np.arange(24_000)) + noise(24_000, 0.1)
+    texts, plots = equalizer_window(application, samples)
+    assert (texts["Verdict"], texts["Lock"]) == ("The equalizer is locked.", "Yes")
+    assert (texts["Delivered"], texts["Level"], texts["Carrier offset"]) == ("-", "-", "+100 Hz")
+    assert 19 < float(texts["SNR"].split()[0]) < 26
+    assert abs(int(texts["Clock offset"].split()[0])) < 20
+    assert 0.02 < np.median(distances_from_qpsk(plots["Equalized"])) < 0.2
+    response = dict(plots["Channel"].containers[0].markerline.get_xydata())
+    assert [response[lag] for lag in range(4)] == pytest.approx([1, 0, 0.5, 0], abs=0.1)
+
+
+def test_an_equalizer_with_no_lock_shows_no_readings(application, still_clock):
+    texts, plots = equalizer_window(application, noise(6000))
+    assert texts["Verdict"].startswith("No lock")
+    assert (texts["Lock"], texts["SNR"], texts["Carrier offset"]) == ("No", "-", "-")
+    assert "Channel" not in plots
+
+
+def test_an_equalizers_verdict_follows_its_lock():
+    history, grades = History(), []
+    history.add({"decoded": True, "ser": 0.0}, 0)
+    for is_locked in False, True, False:
+        history.add({"locked": is_locked}, 0)
+        grades.append(diagnose(history.recent, None, 0).grade)
+    assert grades == ["bad", "good", "marginal"]
+    assert diagnose(history.recent, None, 9).text == "No samples for 9 s."
 
 
 @pytest.mark.parametrize("is_loop", [False, True])
-def test_the_window_shows_a_link_at_the_symbol_rate(application, is_loop):
+def test_the_window_shows_a_link_at_the_symbol_rate(application, still_clock, is_loop):
     data = np.zeros(3 * 214, np.uint8)
     chain = viterbinet.frame_encoder(source="stream"), viterbinet.isi_channel([1, 0.5], 14)
     samples = source(stream(data, *chain, output="float32"))
@@ -85,9 +152,11 @@ def test_the_window_shows_a_link_at_the_symbol_rate(application, is_loop):
         graph.connect(samples, reporter)
     graph.msg_connect(reporter, "status", monitor, "link_status")
     run(graph)
-    texts, titles = shown(application, monitor)
+    texts, plots = shown(application, monitor)
     assert (texts["Delivered"], texts["Lost"], texts["Carrier offset"]) == ("3", "0", "-")
-    assert "memory" in titles[0]
+    assert texts["Lock"] == "-"
+    assert "memory" in plots["Likelihood:"].get_title()
+    assert abs(abs(plots["Equalized"].lines[0].get_xdata()) - 1).mean() < 0.2
 
 
 def test_other_messages_are_ignored(application):
@@ -102,7 +171,7 @@ def test_other_messages_are_ignored(application):
     run(graph)
     texts, _ = shown(application, monitor)
     assert (texts["Delivered"], texts["Lock"]) == ("0", "No")
-    assert texts["Verdict"].startswith("No preamble yet")
+    assert texts["Verdict"].startswith("No preamble")
     assert ["model" in one for one in status.messages()] == [False, False]
 
 

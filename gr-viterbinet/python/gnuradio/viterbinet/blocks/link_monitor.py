@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import pmt
 
-from ..adaptive.model import Model, model_from_bytes
-from ..base.arrays import SAMPLE_TYPES, Array
+from ..adaptive.channel import LAGS
+from ..adaptive.model import model_from_bytes
+from ..base.arrays import SAMPLE_TYPES
 from ..base.errors import ViterbiNetError, number, require
-from ..monitor.history import History, Snapshot, Status
+from ..monitor.drawing import equalized
+from ..monitor.history import History, Picture, Snapshot, Status
 from .guard import GuardedBlock, Pmt
 from .messages import from_blob
 from .status_port import MONITOR_PORT
@@ -30,13 +32,13 @@ _READERS = {
     "carrier_offset": pmt.to_double,
     "clock_offset_ppm": pmt.to_double,
 }
-_KEYS = {name: pmt.intern(name) for name in (*_READERS, "model", "samples")}
+_KEYS = {name: pmt.intern(name) for name in (*_READERS, "model", "samples", "symbols", "response")}
 
 
 class link_monitor(GuardedBlock):
-    """A receiver's `status` in on `link_status`; `widget` is the view, for a Qt layout.
+    """A `status` in on `link_status`; `widget` is the view, for a Qt layout.
 
-    It takes the status of `radio_receiver`, `receiver` or `meta_trainer`.
+    It takes the status of `equalizer`, `radio_receiver`, `receiver` or `meta_trainer`.
 
     Args:
         baud: The symbol rate, to show the carrier offset in hertz. With 0 it is a percentage.
@@ -46,8 +48,8 @@ class link_monitor(GuardedBlock):
         from .link_monitor_view import LinkView  # Qt and Matplotlib load on first use.
 
         self._lock, self._history = threading.Lock(), History()
-        self._unread: Pmt | None = None  # The newest message with a model, until it is shown.
-        self._picture: tuple[Model | None, Array | None] = (None, None)
+        self._unread: Pmt | None = None  # The newest message with a picture, until it is shown.
+        self._picture = Picture()
         self._has_warned = False
         self.widget: Any = LinkView(self._snapshot, self.fail)
         self.set_baud(baud)
@@ -64,7 +66,7 @@ class link_monitor(GuardedBlock):
             return
         with self._lock:
             self._history.add(status, time.monotonic())
-            if pmt.dict_has_key(message, _KEYS["model"]):
+            if "decoded" not in status or pmt.dict_has_key(message, _KEYS["model"]):
                 self._unread = message
 
     def _snapshot(self) -> Snapshot:
@@ -76,7 +78,7 @@ class link_monitor(GuardedBlock):
             self._picture = self._picture if message is None else _picture_of(message)
         except ValueError as problem:
             self._ignore(problem)
-        return Snapshot(*counts, recent, slots, *self._picture)
+        return Snapshot(*counts, recent, slots, self._picture)
 
     def _ignore(self, problem: Exception) -> None:
         if not self._has_warned:
@@ -89,13 +91,22 @@ def _status_of(message: Pmt) -> Status:
         raise ViterbiNetError("one is not a dictionary")
     values = {name: pmt.dict_ref(message, _KEYS[name], pmt.PMT_NIL) for name in _READERS}
     status = {name: _READERS[name](one) for name, one in values.items() if not pmt.is_null(one)}
-    require("decoded" in status and 0 <= status.get("ser", -1) <= 1, "one lacks decoded or ser")
+    is_whole = 0 <= status.get("ser", -1) <= 1 if "decoded" in status else "locked" in status
+    require(is_whole, "one has neither decoded and ser, nor locked")
     return status
 
 
-def _picture_of(message: Pmt) -> tuple[Model, Array]:
-    stored, received = (
-        from_blob(pmt.dict_ref(message, _KEYS[name], pmt.PMT_NIL)) for name in ("model", "samples")
+def _picture_of(message: Pmt) -> Picture:
+    stored, received, *vectors = (
+        pmt.dict_ref(message, _KEYS[name], pmt.PMT_NIL)
+        for name in ("model", "samples", "symbols", "response")
     )
-    model = model_from_bytes(stored)
-    return model, np.frombuffer(received, SAMPLE_TYPES[model.sample_type])
+    if pmt.is_null(stored):
+        symbols, response = (pmt.to_python(v) if pmt.is_c32vector(v) else None for v in vectors)
+        require(response is None or len(response) == len(LAGS), "a response has the wrong length")
+        return Picture(symbols=symbols, response=response)
+    model = model_from_bytes(from_blob(stored))
+    samples = np.frombuffer(from_blob(received), SAMPLE_TYPES[model.sample_type]).copy()
+    # Wrong decisions would draw a clean constellation even from silence.
+    symbols = equalized(model, samples) if _status_of(message).get("decoded") else samples[:0]
+    return Picture(symbols=symbols, model=model, samples=samples)

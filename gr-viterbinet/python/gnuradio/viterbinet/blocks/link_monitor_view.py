@@ -10,8 +10,8 @@ from PyQt5 import QtCore, QtGui, QtWidgets
 
 from ..base.errors import require
 from ..monitor.diagnosis import diagnose, typical
-from ..monitor.drawing import draw_likelihood
-from ..monitor.history import SHOWN_SECONDS, Snapshot
+from ..monitor.drawing import draw_constellation, draw_likelihood, draw_response
+from ..monitor.history import SHOWN_SECONDS, Slot, Snapshot, is_from_equalizer
 
 _TICK_MS = 250
 _DPI = 90
@@ -28,7 +28,7 @@ class _Canvas(QtWidgets.QLabel):
         super().__init__(scaledContents=True)
         self.figure = Figure()
         self._agg = FigureCanvasAgg(self.figure)
-        self.setMinimumSize(720, 340)
+        self.setMinimumSize(900, 300)
         self.setSizePolicy(QtWidgets.QSizePolicy.Ignored, QtWidgets.QSizePolicy.Ignored)
 
     def redraw(self) -> None:
@@ -42,7 +42,7 @@ class _Canvas(QtWidgets.QLabel):
 
 
 class LinkView(QtWidgets.QWidget):
-    """A verdict, a row of readings, the likelihood and the last minute's errors."""
+    """A verdict, a row of readings, the equalized symbols, and what else the sender measures."""
 
     def __init__(self, snapshot: Callable[[], Snapshot], fail: Callable[[Exception], None]) -> None:
         require(
@@ -64,15 +64,19 @@ class LinkView(QtWidgets.QWidget):
             layout.setColumnStretch(column, 1)
         layout.addWidget(self._canvas, 3, 0, 1, -1)
         layout.setRowStretch(3, 1)
-        self._set_up_plots()
+        self._set_up_plots(has_frames=True)
         self._timer = QtCore.QTimer(self, interval=_TICK_MS, timeout=self._tick)
         self._timer.start()
 
-    def _set_up_plots(self) -> None:
-        margins = {"left": 0.08, "right": 0.98, "top": 0.92, "bottom": 0.14, "wspace": 0.28}
-        panels = self._canvas.figure.subplot_mosaic("LS;LC", gridspec_kw=margins)
-        self._likelihood, errors, self._corrections = panels.values()
-        self._likelihood.set(title="Likelihood: none yet", xticks=[], yticks=[])
+    def _set_up_plots(self, has_frames: bool) -> None:
+        figure, self._has_frames = self._canvas.figure, has_frames
+        figure.clear()
+        margins = {"left": 0.07, "right": 0.98, "top": 0.91, "bottom": 0.15, "wspace": 0.33}
+        panels = figure.subplot_mosaic("ABS;ABC" if has_frames else "AB", gridspec_kw=margins)
+        self._symbols, self._channel = panels["A"], panels["B"]
+        if not has_frames:
+            return
+        errors, self._corrections = panels["S"], panels["C"]
         errors.set(title="Errors", yscale="log", ylim=(0.7 * _LOWEST_SER, 2), ylabel="SER")
         errors.set_yticks([1e-4, 1e-3, 1e-2, 1e-1, 1], ["0", "0.1%", "1%", "10%", "Lost"])
         errors.minorticks_off()
@@ -93,7 +97,7 @@ class LinkView(QtWidgets.QWidget):
 
     def _refresh(self) -> None:
         snapshot, now = self._snapshot(), time.monotonic()
-        grade, text = diagnose(snapshot.recent, snapshot.model, now)
+        grade, text = diagnose(snapshot.recent, snapshot.picture.model, now)
         self._verdict.setText(text)
         self._verdict.setStyleSheet(
             f"background: {_COLOURS[grade]}; color: white; font-weight: bold; padding: 6px"
@@ -106,19 +110,20 @@ class LinkView(QtWidgets.QWidget):
 
     def _show_readings(self, snapshot: Snapshot, is_idle: bool) -> None:
         last = snapshot.recent[-1] if snapshot.recent else {}
-        # With no carrier to hold, a receiver is in lock while it finds frames.
-        is_locked = not is_idle and last.get("locked", True)
+        is_locked = not is_idle and last.get("locked")  # None where no carrier is followed.
+        has_frames = not is_from_equalizer(snapshot.recent)
+        is_stale = not (has_frames or last["locked"])
         scale, unit = (self.baud, "{:+z,.0f} Hz") if self.baud else (1, "{:+z.2%} of baud")
 
         def reading(key: str, form: str, scale: float = 1) -> str:
             """The median of the latest frames: one frame's clock offset scatters widely."""
             value = typical(snapshot.recent, key)
-            return "-" if np.isnan(value) else form.format(scale * value)
+            return "-" if is_stale or np.isnan(value) else form.format(scale * value)
 
         texts = (
-            f"{snapshot.delivered:,}",
-            f"{snapshot.lost:,}",
-            "Yes" if is_locked else "No",
+            f"{snapshot.delivered:,}" if has_frames else "-",
+            f"{snapshot.lost:,}" if has_frames else "-",
+            {True: "Yes", False: "No", None: "-"}[is_locked],
             reading("snr_db", "{:.1f} dB"),
             reading("level_db", "{:.1f} dBFS"),
             reading("carrier_offset", unit, scale),
@@ -128,14 +133,27 @@ class LinkView(QtWidgets.QWidget):
             label.setText(text)
 
     def _draw(self, snapshot: Snapshot, now: float) -> None:
-        slots = snapshot.slots
+        picture, has_frames = snapshot.picture, not is_from_equalizer(snapshot.recent)
+        if has_frames != self._has_frames:
+            self._set_up_plots(has_frames)
+        self._symbols.clear()
+        self._channel.clear()
+        if picture.symbols is not None:
+            draw_constellation(self._symbols, picture.symbols)
+        if picture.response is not None:
+            draw_response(self._channel, picture.response)
+        elif picture.model:
+            draw_likelihood(self._channel, picture.model, picture.samples)
+        for axes in self._symbols, self._channel:
+            axes.set_visible(axes.has_data())
+        if has_frames:
+            self._draw_errors(snapshot.slots, now)
+        self._canvas.redraw()
+
+    def _draw_errors(self, slots: list[Slot], now: float) -> None:
         ages = [now - slot.time for slot in slots]
         corrected = np.array([slot.most_corrected for slot in slots], float)  # None becomes NaN.
         self._ser.set_data(ages, [max(slot.ser_sum / slot.frames, _LOWEST_SER) for slot in slots])
         self._lost.set_data(ages, [1 if slot.lost else np.nan for slot in slots])
         self._corrected.set_data(ages, corrected)
         self._corrections.set_ylim(-1, np.nanmax([*corrected, 16]) + 2)
-        if snapshot.model:
-            self._likelihood.clear()
-            draw_likelihood(self._likelihood, snapshot.model, snapshot.samples)
-        self._canvas.redraw()

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..adaptive.model import Model
 from ..base.arrays import Array
-from .history import Status
+from .history import Status, is_from_equalizer
 
 # A silence must outlast both. Shorter would flag the pauses of a sender of bursts.
 _PATIENCE_SECONDS, _PATIENCE_FRAMES = 2.0, 4
@@ -41,11 +41,14 @@ def diagnose(recent: Sequence[Status], model: Model | None, now: float) -> Verdi
     """`recent` is `History.recent`."""
     if not recent:
         return Verdict(
-            "idle", "No preamble yet: check the frequency, symbol rate and frame format."
+            "idle", "No preamble or lock yet: check the frequency, symbol rate and frame format."
         )
     silence = now - recent[-1]["time"]
     spacing = np.median(np.diff(_values(recent, "time"))) if len(recent) > 1 else 0
-    if silence > max(_PATIENCE_SECONDS, _PATIENCE_FRAMES * spacing):
+    is_silent = silence > max(_PATIENCE_SECONDS, _PATIENCE_FRAMES * spacing)
+    if is_from_equalizer(recent):
+        return Verdict("idle", f"No samples for {silence:.0f} s.") if is_silent else _lock(recent)
+    if is_silent:
         return Verdict(
             "idle",
             f"No frame for {silence:.0f} s: the sender is silent, too weak or out of band.",
@@ -67,6 +70,16 @@ def diagnose(recent: Sequence[Status], model: Model | None, now: float) -> Verdi
         worst = sorted(latest, key=lambda status: status["ser"])[len(latest) // 2 :]
         return Verdict("marginal", f"Little margin. {_cause(latest, worst, model)}{warning}")
     return Verdict("good", "The link is good.")
+
+
+def _lock(recent: Sequence[Status]) -> Verdict:
+    """An equalizer cannot check its symbols, so only its lock is judged."""
+    locks = _values(recent, "locked")
+    if not locks.any():
+        return Verdict("bad", "No lock: check the signal, the constellation and the symbol rate.")
+    if not locks[locks.argmax() :].all():
+        return Verdict("marginal", "The lock comes and goes: bursts, fading or a weak signal.")
+    return Verdict("good", "The equalizer is locked.")
 
 
 def _is_marginal(recent: Sequence[Status]) -> bool:

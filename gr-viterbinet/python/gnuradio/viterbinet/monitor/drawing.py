@@ -1,12 +1,14 @@
-"""Pictures of a model, on Matplotlib axes that the caller provides."""
+"""Pictures of a model and of a link, on Matplotlib axes that the caller provides."""
 
 from typing import Any
 
 import numpy as np
 
+from ..adaptive.channel import LAGS
 from ..adaptive.model import Model
 from ..adaptive.stages import Network, Prefilter
 from ..base.arrays import Array, as_samples
+from ..likelihoods.detection import Detection
 from ..likelihoods.parametric import Parametric, linear_design
 from ..likelihoods.protocol import Likelihood, Pilots
 
@@ -27,6 +29,38 @@ def draw_likelihood(axes: Axes, model: Model, samples: Array | None = None) -> N
     else:
         _draw_line(axes, model.likelihood, centre.real, reach, samples)
     axes.set_title(f"Likelihood: {model.likelihood.kind}, memory {model.trellis.memory}")
+
+
+def draw_constellation(axes: Axes, symbols: Array) -> None:
+    dots = symbols[np.isfinite(symbols)][-_MAX_DOTS:]
+    # An impulse must not shrink the rest to a dot.
+    reach = 1.4 * np.quantile(abs(dots), 0.95) if dots.any() else 1
+    axes.plot(dots.real, dots.imag, ".", markersize=2)
+    title = "Equalized symbols" if len(dots) else "Equalized symbols: none"
+    axes.set(title=title, xlabel="In phase", ylabel="Quadrature", aspect="equal")
+    axes.set(xlim=(-reach, reach), ylim=(-reach, reach))
+    axes.grid(alpha=0.3)
+
+
+def draw_response(axes: Axes, response: Array) -> None:
+    """An equalizer's estimate of the channel, relative to its strongest tap."""
+    axes.stem(LAGS, abs(response) / (abs(response).max() + 1e-30), basefmt="0.6")
+    axes.set(title="Channel response", xlabel="Delay (symbols)", ylabel="Relative magnitude")
+    axes.locator_params(axis="x", integer=True)
+
+
+def equalized(model: Model, samples: Array) -> Array:
+    """A frame's symbols after a matched filter, less the echoes of their decided neighbours."""
+    memory, points = model.trellis.memory, model.trellis.constellation.points
+    if len(samples) < 4 * memory:
+        return samples[:0]
+    decided = points[Detection(model.metric).run(samples)]
+    windows = np.lib.stride_tricks.sliding_window_view(decided, memory)[:, ::-1]
+    design, received = np.column_stack([windows, np.ones(len(windows))]), samples[memory - 1 :]
+    fit = np.linalg.lstsq(design, received, rcond=None)[0]
+    taps = fit[:-1]
+    errors = np.correlate(received - design @ fit, taps) / (np.vdot(taps, taps).real + 1e-30)
+    return windows[: len(errors), 0] + errors
 
 
 def draw_taps(axes: Axes, likelihood: Parametric, echoes: Array | None = None) -> None:

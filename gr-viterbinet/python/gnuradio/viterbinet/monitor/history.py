@@ -1,6 +1,7 @@
 """What a link has done lately, in bounded memory."""
 
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -28,6 +29,15 @@ class Slot:
     most_corrected: int | None = None
 
 
+class Picture(NamedTuple):
+    """What there is to draw. An equalizer has no `model` or `samples`, a receiver no `response`."""
+
+    symbols: Array | None = None  # Equalized.
+    response: Array | None = None
+    model: Model | None = None
+    samples: Array | None = None  # Those that `model` last detected.
+
+
 class Snapshot(NamedTuple):
     """What the window shows at one moment."""
 
@@ -35,8 +45,12 @@ class Snapshot(NamedTuple):
     lost: int
     recent: list[Status]
     slots: list[Slot]
-    model: Model | None
-    samples: Array | None  # Those that `model` last detected.
+    picture: Picture
+
+
+def is_from_equalizer(recent: Sequence[Status]) -> bool:
+    """An equalizer knows nothing of frames."""
+    return bool(recent) and "decoded" not in recent[-1]
 
 
 class History:
@@ -48,6 +62,11 @@ class History:
         self._due: int | None = None  # The next frame's sequence number.
 
     def add(self, status: Status, now: float) -> None:
+        if is_from_equalizer([status]) != is_from_equalizer(self.recent):
+            self.recent.clear()
+        if is_from_equalizer([status]):
+            self.recent.append({**status, "time": now})
+            return
         sequence, missed = status.get("sequence"), 0
         if sequence is not None and self._due is not None:
             gap = (sequence - self._due) % SEQUENCE_COUNT
