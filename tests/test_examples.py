@@ -86,7 +86,15 @@ def test_every_block_has_a_documented_definition():
     for name in blocks:
         definition = yaml.safe_load((DEFINITIONS / f"viterbinet_{name}.block.yml").read_text())
         assert definition["id"] == f"viterbinet_{name}"
-        assert definition["documentation"].strip()
+        assert definition["documentation"].startswith("Use it ")
+        assert definition["category"].startswith("[ViterbiNet]/")
+
+
+@pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
+def test_example_is_in_the_index_and_its_blocks_start_on_a_laptops_screen(example):
+    assert f"`{example.stem}`" in (ROOT / "examples/README.md").read_text()
+    places = [one["states"]["coordinate"] for one in yaml.safe_load(example.read_text())["blocks"]]
+    assert (np.max(places, axis=0) <= (1366 - 100, 680 - 32)).all()  # Less the smallest block.
 
 
 @pytest.mark.parametrize("path", sorted(DEFINITIONS.glob("*.yml")), ids=lambda path: path.stem)
@@ -173,6 +181,45 @@ def test_qt_example_delivers_frames_and_follows_its_slider(scripts):
     result = figures(output_of("-c", QT_SESSION, cwd=scripts))
     assert result["power after"] < result["power before"] / 5
     assert result["width"] <= 1366 and result["height"] <= 680  # A laptop's, less its bars.
+
+
+TUTORIAL_SESSION = """
+import time
+import numpy as np
+from PyQt5 import Qt
+from gnuradio import blocks
+from qpsk_tutorial_qt import qpsk_tutorial_qt
+
+application = Qt.QApplication([])
+flowgraph, sent, received = qpsk_tutorial_qt(), blocks.vector_sink_b(), blocks.vector_sink_b()
+flowgraph.connect(flowgraph.source, sent)
+flowgraph.connect(flowgraph.bits, received)
+flowgraph.start()
+while len(received.data()) < 20_200:
+    time.sleep(0.05)
+flowgraph.stop()
+flowgraph.wait()
+bits, output = np.unpackbits(np.uint8(sent.data()))[:20_000], np.uint8(received.data())
+print("errors:", min((output[delay : delay + 20_000] != bits)[100:].sum() for delay in range(200)))
+"""
+
+
+def test_the_blind_equalizer_alone_delivers_the_qpsk_tutorials_bits(scripts):
+    assert figures(output_of("-c", TUTORIAL_SESSION, cwd=scripts))["errors"] == 0
+
+
+def test_companion_passes_on_the_equalizers_parameters(tmp_path):
+    settings = {"sps": "2.5", "training_sequence": "[1, float('nan'), -1]", "latency": "300"}
+    settings |= {"rotation": "0.5", "likelihood": "linear"}
+    assert grcc(tmp_path, edited("own_link.grc", tmp_path, own=settings)).returncode == 0
+    code = (
+        "import own_link as m; m.viterbinet.equalizer = lambda _, **k: exit(str(k)); m.own_link()"
+    )
+    assert python("-c", code, cwd=tmp_path).stderr.splitlines()[-1] == (
+        "{'sps': 2.5, 'training_sequence': [1, nan, -1], 'training_start_tag': 'corr_est', "
+        "'sample_type': 'complex', 'rotation': 0.5, 'latency': 300, 'model': None, "
+        "'likelihood': 'linear'}"
+    )
 
 
 def test_awkward_paths_work_as_typed(tmp_path):
