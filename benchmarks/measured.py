@@ -15,8 +15,9 @@ from pathlib import Path
 
 import numpy as np
 from gnuradio import blocks, gr
-from gnuradio.viterbinet import Constellation, equalizer, train
+from gnuradio.viterbinet import equalizer, train
 from gnuradio.viterbinet.base.arrays import Array
+from gnuradio.viterbinet.base.constellation import Constellation
 from gnuradio.viterbinet.study.classical.receivers import Classical
 from gnuradio.viterbinet.study.classical.selection import KINDS
 from gnuradio.viterbinet.study.comparison.capture import UNSCORED_END

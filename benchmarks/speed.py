@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from gnuradio import blocks, digital, gr, trellis, viterbinet
 from gnuradio.viterbinet.base.arrays import Array
+from gnuradio.viterbinet.base.constellation import Constellation
 from gnuradio.viterbinet.channels.isi import IsiChannel
 from gnuradio.viterbinet.channels.taps import decaying_taps, fading_taps
 from gnuradio.viterbinet.trellis.viterbi import viterbi
@@ -96,7 +97,7 @@ def detection(constellation: str, taps: Array, snr_db: float, count: int, kinds:
 
 def stock_dfe(samples: Array, constellation: str, sps: int, taps: tuple[int, int]) -> float:
     """Its symbols a second, adapting, with this many forward and feedback taps."""
-    points = viterbinet.Constellation.of(constellation).points
+    points = Constellation.of(constellation).points
     slicer = digital.constellation_calcdist(((points - points.mean()) + 0j).tolist(), [], 2, 1)
     algorithm = digital.adaptive_algorithm_lms(slicer.base(), 0.001).base()
     level = ((samples - samples.mean()) / samples.std()).astype(np.complex64)
@@ -109,7 +110,7 @@ def stock_dfe(samples: Array, constellation: str, sps: int, taps: tuple[int, int
 
 def turning_echo(count: int) -> tuple[Array, Array, viterbinet.Model]:
     """QPSK whose echo turns by 0.001 rad a symbol, after 5,000 still pilots; and their model."""
-    rng, points = np.random.default_rng(0), viterbinet.Constellation.of("qpsk").points
+    rng, points = np.random.default_rng(0), Constellation.of("qpsk").points
     symbols = rng.integers(4, size=5000 + count)
     turns = np.exp(1e-3j * np.arange(-5000, count).clip(0))
     samples = points[symbols] + 0.5 * turns * np.roll(points[symbols], 1)

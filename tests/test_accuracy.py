@@ -5,10 +5,11 @@ import warnings
 import numpy as np
 import pytest
 from gnuradio import viterbinet
+from gnuradio.viterbinet.base.constellation import Constellation
 from optical_links import IMDD_TASKS, LINKS, gray_ber
 from scipy.ndimage import gaussian_filter1d
 
-QPSK = viterbinet.Constellation.of("qpsk").points
+QPSK = Constellation.of("qpsk").points
 
 
 def trained(samples, symbols, pilots, name, sps=1):
@@ -34,24 +35,23 @@ def test_the_public_imdd_benchmark(task, most):
 @pytest.mark.parametrize(
     ("link", "most"),
     [
-        ("narrow-pam2", 0),
-        ("dispersed-pam4", 0),
-        ("modulator-pam4", 0),
-        ("noisy-pam4", 0),
-        ("compressed-pam8", 0),
-        ("starved-pam4", 0),
+        ("narrow-pam2", 155),
+        ("dispersed-pam4", 105),
+        ("modulator-pam4", 230),
+        ("noisy-pam4", 12_000),
+        ("compressed-pam8", 350),
+        ("starved-pam4", 590),
     ],
 )
 def test_an_optical_link_and_adapting_does_no_harm(link, most):
     (name, sps, channel), rng = LINKS[link], np.random.default_rng(3)
-    points = viterbinet.Constellation.of(name).points
+    points = Constellation.of(name).points
     symbols = rng.integers(len(points), size=70_000, dtype=np.uint8)
     samples = channel(points[symbols], sps, rng)
     model = trained(samples, symbols, 10_000, name, sps)
     adapting = errors(model.detect(samples), symbols, 10_000)
     with warnings.catch_warnings(action="ignore"):
         frozen = errors(model.detect(samples, adapt=False), symbols, 10_000)
-    print(link, adapting, frozen)
     assert adapting < most and adapting < 1.2 * frozen + 10
 
 
@@ -86,6 +86,5 @@ def test_bursts_with_jittered_starts_never_slip_in_silence(seed):
         adapting = errors(model.detect(samples), symbols, 16_000)
     with warnings.catch_warnings(action="ignore"):
         frozen = errors(model.detect(samples, adapt=False), symbols, 16_000)
-    print(adapting, frozen, len(said))
     assert adapting < 0.05 * len(symbols)  # A slip would make half of the rest wrong.
     assert adapting < 1.2 * frozen + 10 or said

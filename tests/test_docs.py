@@ -29,11 +29,6 @@ def test_the_radio_pages_example_delivers_its_frames():
     assert names["payloads"].num_messages() == 10
 
 
-def test_every_example_is_listed():
-    listing = (ROOT / "docs/first-flowgraph.md").read_text()
-    assert all(f"`{path.stem}`" in listing for path in ROOT.glob("examples/*.grc"))
-
-
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):

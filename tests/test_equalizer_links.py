@@ -5,11 +5,12 @@ import pmt
 import pytest
 from flowgraphs import run, source, tag
 from gnuradio import blocks, gr, viterbinet
+from gnuradio.viterbinet.base.constellation import Constellation
 from gnuradio.viterbinet.dsp.resampler import root_raised_cosine
 from own_links import bursts
 from scipy.ndimage import gaussian_filter1d
 
-QPSK = viterbinet.Constellation.of("qpsk")
+QPSK = Constellation.of("qpsk")
 
 
 def through(block, samples, marks=(), extra=()):
@@ -110,7 +111,7 @@ def test_short_preambles_before_a_closed_eye_teach_the_channel_together(sps):
     samples = 3 + np.interp(16 * times + 7.5, np.arange(len(wave)), wave)
     samples += rng.normal(0, 0.05, len(samples))
     sliced = samples[(np.arange(rows.size) * sps).astype(int)] > np.median(samples)
-    points = viterbinet.Constellation.of("ook").points
+    points = Constellation.of("ook").points
     block = viterbinet.equalizer("ook", sps, points[training], "mark", sample_type="float")
     soft = through(block, samples, np.ceil(sps * 360 * np.arange(80)))[0]
     assert np.mean(sliced != rows.ravel()) > 0.05

@@ -296,7 +296,8 @@ def test_likelihood_takes_the_model_s_rate_and_moves_the_tags():
     chain = viterbinet.likelihood(model), viterbinet.trellis_detector("bpsk", model.trellis.memory)
     graph.connect(source(samples, tags), *chain, sink)
     run(graph, 1000)
-    assert sink.data() == list(model.detect(samples)) and ser(np.array(sink.data()), symbols) < 0.01
+    assert sink.data()[:-1] == list(model.detect(samples))[:-1]  # The last has no echo to go by.
+    assert len(sink.data()) == len(symbols) and ser(np.array(sink.data()), symbols) < 0.01
     marks = [one.offset for one in sink.tags() if str(one.key) == "mark"]
     np.testing.assert_allclose(marks, [0, 10_000, 11_999], atol=2)
     with pytest.raises(viterbinet.ViterbiNetError, match=r"no frames|sample a symbol"):

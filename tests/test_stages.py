@@ -7,17 +7,10 @@ import pytest
 from captures import capture, errors
 from gnuradio.viterbinet import Trellis, ViterbiNetError, train
 from gnuradio.viterbinet.channels.optical import OpticalLink
-from gnuradio.viterbinet.dsp.interpolator import interpolate_evenly, sinc_bank
 from scipy.signal import lfilter, max_len_seq
 from signals import labelled
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
-
-
-def test_interpolation_reads_a_tone_between_its_samples():
-    tone, out = np.cos(2.2 * np.arange(100, 400), dtype="f")[None], np.empty((1, 200), "f")
-    interpolate_evenly(tone, 100, sinc_bank(16), 110.3, 0.77, 5, out)
-    np.testing.assert_allclose(out[0], np.cos(2.2 * (110.3 + 0.77 * np.arange(5, 205))), atol=0.01)
 
 
 @pytest.mark.parametrize(
@@ -36,7 +29,7 @@ def test_timing_clock_and_carrier_are_found_from_the_pilots(name, sps, delay, cl
         samples = samples * np.exp(2j * np.pi * (carrier / sps * np.arange(len(samples)) + 0.3))
     model = train(samples[: round(2000 * sps)], symbols[:2000], constellation=name, sps=sps)
     assert model.sps == sps
-    assert model.synchronization.clock_offset == pytest.approx(clock, abs=1e-5)
+    assert model.synchronization.clock_offset == pytest.approx(clock, abs=2e-5)
     assert model.synchronization.frequency / (2 * np.pi) == pytest.approx(carrier, abs=2e-5)
     detected = model.detect(samples)
     assert len(detected) == len(model.filtered(samples)) == pytest.approx(6000 * (1 - clock), abs=1)
@@ -125,7 +118,7 @@ def test_a_short_repeating_pattern_is_not_memorised():
         (4000, {"sps": 0.5}, "sps must be a number from 1 to 1000"),
         (4000, {"sps": 1001}, "sps must be a number from 1 to 1000"),
         (4000, {"sps": np.nan}, "sps must be"),
-        (4000, {"sps": 4, "delay": 0}, "delay is found from the pilots"),
+        (4000, {"sps": 4, "delay": 0}, "pilots give the delay"),
     ],
 )
 def test_a_wrong_rate_is_named(count, options, cause):

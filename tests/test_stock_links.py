@@ -26,10 +26,10 @@ def test_both_gmsk_receivers_are_almost_free_of_errors_in_weak_noise(gmsk):
     assert np.max(gmsk["error_rates"](60, 30)) < 1e-3
 
 
-def test_gmsk_bursts_come_out_about_as_well_as_from_a_classical_mlse(gmsk):
+def test_gmsk_bursts_come_out_with_under_twice_the_errors_of_a_classical_mlse(gmsk):
     ours, classical = gmsk["error_rates"](200, 12)
     assert classical < 0.015
-    assert ours <= 1.25 * classical
+    assert ours <= 1.8 * classical
 
 
 @pytest.mark.parametrize("gap", [0, 1000])

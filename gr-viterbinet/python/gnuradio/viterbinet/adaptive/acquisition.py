@@ -26,6 +26,7 @@ SHORT = 48  # With fewer known symbols, the loops settle on a burst before it is
 
 _ALIKE = 0.7  # The normalised correlation from which a model is tried on a burst.
 _KEPT_MARGIN = 1.1  # A new model is fitted to the burst that judges it, so it must win by this.
+_PROVEN = 1024  # Symbols. A model that has served for fewer must beat a new one on each burst.
 _SIGMAS = 3.5  # Within which an estimate of the carrier's frequency agrees with the lock's.
 _AVERAGED = 16  # Bursts whose estimates are averaged for that. More would follow a drift late.
 _FREQUENCY_STEP = 0.002  # Radians a symbol, from which the narrowest loop can pull in.
@@ -71,7 +72,7 @@ class Acquisition:
         def placed(channel: Channel, state: State, known: Array) -> State:
             """With the carrier, from a state whose phase is that at the sequence's middle."""
             state = state.moved(0)._replace(
-                age=float(sequence.known), rate_age=max(age, sequence.length)
+                age=float(sequence.known), rate_age=float(max(age, sequence.length))
             )
             state.loops[RATE, PHASE], lever = 0, burst.middle + burst.time - state.time
             # In strong noise the sequence leaves the frequency too vague for a narrow loop.
@@ -100,7 +101,8 @@ class Acquisition:
             )
             block = step(self.grid.buffer, sequence.length, design, state, known)
             misfits = block.track.misfits[block.own][np.isfinite(known[: sequence.length])]
-            if np.nansum(misfits) < len(misfits) + 2 * math.sqrt(2 * len(misfits) / design.axes):
+            most = len(misfits) + 2 * math.sqrt(2 * len(misfits) / design.axes)
+            if np.nansum(misfits) < most and channel.symbols >= _PROVEN:
                 return Lock(channel, state)
             rivals.append(
                 Lock(channel, state, self._try(channel, state, count, known)[0] / _KEPT_MARGIN)
@@ -160,7 +162,7 @@ class Acquisition:
 
     def _from_sequence(self, burst: Burst, scale: float) -> Channel:
         """A new channel, whose conditioning gives the burst unit power."""
-        first, taps, dc, noise, _ = burst.response
+        first, taps, dc, noise, *_ = burst.response
         # The sequence may have other points than the data, and so another power.
         signal = self._constellation.power * np.sum(abs(taps / scale) ** 2) / self.grid.rate
         size = math.sqrt(signal + noise)

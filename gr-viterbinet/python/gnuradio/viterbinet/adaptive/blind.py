@@ -29,8 +29,9 @@ _FEWEST = 96
 _CHUNK = 16  # Symbols over which the power is measured, to find where a burst is.
 _SIDE = 7  # The equalizer's taps on each side of its centre, in symbols.
 _ROUNDS, _DECISION_ROUNDS = 8, 3
-_MAX_CARRIER_OFFSET, _MAX_CLOCK_OFFSET = 0.06, 0.004  # Of the baud.
+_MAX_CARRIER_OFFSET, _MAX_CLOCK_OFFSET = 0.1, 0.004  # Of the baud.
 _SIGMAS = 2.5  # By which the kurtosis must be under that of noise, for an attempt to be worth it.
+_CLEAR_FALL = 3.5  # Standard deviations by which the kurtosis must fall where a signal starts.
 _CLEAR_LINE = 12.0  # Times the power around it, for the clock's line to be believed.
 _TONE = 0.95  # A chunk that correlates this well with itself a symbol later is a bare carrier.
 
@@ -52,11 +53,18 @@ def find_signal(grid: Grid, first: int, last: int) -> tuple[int, int]:
     steps = samples - samples.mean()
     turns = abs(np.sum(steps[:, 1:] * steps[:, :-1].conj(), axis=(1, 2)))
     is_tone = turns > _TONE * np.sum(abs(steps[:, 1:]) ** 2, axis=(1, 2))
-    is_loud = (levels > np.sort(levels * ~is_tone)[-_FEWEST // _CHUNK // 2] / 6) & ~is_tone
+    is_loud = (levels > np.sort(levels * ~is_tone)[-_FEWEST // _CHUNK] / 6) & ~is_tone
     is_loud = ndimage.binary_closing(np.pad(is_loud, 2, "edge"), np.ones(3))[2:-2]
     is_start = sliding_window_view(np.pad(is_loud, (0, 3), "edge"), 4).all(axis=1)
     start = int(is_start.argmax())
     stop = start + int(np.append(is_loud[start:], False).argmin()) * bool(is_start.any())
+    # Behind an AGC, noise is as loud as the signal. It then ends where the kurtosis falls.
+    powers = abs(steps[start:stop].reshape(-1, powers[0].size)) ** 2
+    kurtoses = np.minimum(np.mean(powers**2, axis=1) / (powers.mean(axis=1) ** 2 + 1e-60), 3)
+    if (count := len(kurtoses)) > _FEWEST // _CHUNK:
+        before = np.arange(1, count)
+        falls = np.cumsum(kurtoses - kurtoses.mean())[:-1] / np.sqrt(before * (1 - before / count))
+        start += (int(falls.argmax()) + 1) * bool(falls.max() > _CLEAR_FALL * kurtoses.std())
     return first + start * _CHUNK, first + stop * _CHUNK
 
 

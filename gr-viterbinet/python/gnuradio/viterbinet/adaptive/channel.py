@@ -44,6 +44,7 @@ class Response(NamedTuple):
     level: complex
     noise: float  # The power of what is left.
     signal: float  # The power that the taps explain.
+    snr: float = 0.0  # Behind a filter matched to the taps, so noise beside the band is left out.
 
     @property
     def arrival(self) -> int:
@@ -103,7 +104,14 @@ def response_of(samples: Array, values: Array, constellation: Constellation) -> 
     estimator = Estimator(centred if np.iscomplexobj(samples) else centred.real, len(LAGS))
     if len(estimator.rows) < 3 * len(LAGS):
         return None
-    return estimator.fit(samples[estimator.rows + LAGS[0]], LAGS[0])[0]
+    samples = samples[estimator.rows + LAGS[0]]
+    response, expected = estimator.fit(samples, LAGS[0])
+    taps = response.taps.ravel()
+    matched = np.correlate(np.nan_to_num(samples - expected).ravel(), taps)
+    noise = np.mean(abs(matched) ** 2) / (1 - len(LAGS) / len(samples)) + 1e-60
+    return response._replace(
+        snr=response.signal * samples.shape[1] * np.vdot(taps, taps).real / noise
+    )
 
 
 def equalizer_for(response: Response, constellation: Constellation, shifts: Array) -> Model:

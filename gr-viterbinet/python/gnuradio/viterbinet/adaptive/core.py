@@ -43,6 +43,9 @@ PAST = 176  # Symbols that a state remembers: the warm-up, the longest echo, and
 
 MIN_STEP, MAX_STEP = 0.0005, 0.4  # The fraction of an error that a loop corrects in one tile.
 _NARROWEST = 0.08  # The carrier's and the clock's loops may always be this quick.
+# Each loop's least step, as a part of `Design.most_step`. A phase or a timing may jump at any time.
+_READY = (0.0, 0.0, 0.0, 0.3, 0.1)
+_PREFILTER_PACE = 0.25  # Beside the loops. Faster, it would settle on a jump before they could.
 # A step size changes by one of these factors in each tile. It falls faster than it rises, or the
 # slight but steady pull of wrong decisions would lead the loops astray.
 _RAISE, _LOWER = 1.12, 0.873
@@ -102,7 +105,6 @@ class Design(NamedTuple):
     shrinks: bool  # Whether the errors are orthogonal to the samples, as behind an MMSE filter.
     most_step: float  # Of a loop. Where many decisions are wrong, a quick one would follow those.
     foreign: float  # Nats for a symbol that is not of the constellation.
-    knobs: Array
 
 
 class State(NamedTuple):
@@ -847,10 +849,10 @@ def _correct(
     those of a least-squares line through all that they have seen.
     """
     most = max(design.most_step, _NARROWEST) if loop >= PHASE else design.most_step
+    most *= 2 if loop == PHASE else 1
+    loops[STEP, loop] = max(loops[STEP, loop], _READY[loop] * design.most_step)
     size = _tuned(loops, loop, error * loops[TREND, loop], most)
     loops[TREND, loop] = loops[TREND, loop] * (1 - max(size, 0.02)) + error
-    size = max(size, design.knobs[loop] * design.most_step)
-    error *= design.knobs[8 + loop]
     young, change = TILE / ages[1], 0.0
     move = error * min(max(size, TILE / ages[0], 4 * young * (loop >= PHASE)), most)
     if loop == PHASE:
@@ -896,8 +898,10 @@ def _adapt_taps(
 ) -> None:
     """One step of normalised LMS for the prefilter, and one for the echoes."""
     (_, rate, width), lags = window.shape, taps.shape[3]
+    # Taught by many wrong decisions, the taps would learn to predict those from each other.
+    most = design.most_step * (design.most_step / MAX_STEP) ** 2
     agreement, count = spread(0), rate * lags
-    size = design.knobs[13] * loops[STEP, PREFILTER] / (count + 2 * TILE)
+    size = _PREFILTER_PACE * loops[STEP, PREFILTER] / (count + 2 * TILE)
     for phase in range(rate * design.shrinks):
         for lag in range(0, lags, WIDTH):
             pull = _gradient(scratch, window, phase * width + lag, 1, rate * width, design.axes)
@@ -905,15 +909,15 @@ def _adapt_taps(
             for at in (place, count + place):
                 store(taps, at, load(taps, at) * (1 - _LEAK) + load(design.taps, at) * _LEAK)
             agreement += _descend(taps, place, pull, load(design.has_tap, place), -size)
-    _tuned(loops, PREFILTER, total_of(agreement), design.most_step)
+    _tuned(loops, PREFILTER, total_of(agreement), most)
 
     agreement, count = spread(0), echoes.shape[2]
     newest = recent.shape[1] - PAST - first + LOOP_DELAY  # The symbol before the first error's.
-    size = design.knobs[14] * loops[STEP, ECHOES] / ((count + TILE) * design.point_power)
+    size = loops[STEP, ECHOES] / ((count + TILE) * design.point_power)
     for lag in range(0, count, WIDTH):
         pull = _gradient(scratch, recent, newest + lag, -1, recent.shape[1], design.axes)
         agreement += _descend(echoes, lag, pull, load(design.has_echo, lag), size)
-    _tuned(loops, ECHOES, total_of(agreement), design.most_step)
+    _tuned(loops, ECHOES, total_of(agreement), most)
 
 
 @inlined

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 from functools import lru_cache
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -30,10 +30,10 @@ from .core import (
     Design,
     State,
 )
-from .stages import MAX_CLOCK_OFFSET, MAX_SURVIVORS, Feedback, Prefilter, Stages, Synchronization
+from .parts import Parts
+from .stages import MAX_CLOCK_OFFSET, MAX_SURVIVORS, Feedback, Prefilter, Synchronization
 
-if TYPE_CHECKING:
-    from .model import Model
+Trained = TypeVar("Trained", bound=Parts)
 
 # Noise below this fraction of the distance between points causes no errors (a Q of 5), so a cleaner
 # channel is taken to have that much. Otherwise harmless flaws would count as a loss of lock.
@@ -47,12 +47,9 @@ _SURE_SIGMAS, _SEQUENCE_GAIN = 3.0, 1.4
 _FIRST_STEP = 0.004  # Of each loop, until it has tuned itself.
 _SETTLED_AGE = 1e5  # Symbols that a trained model's loops are taken to rest on.
 _FREE_ECHOES = 3  # At least this many echoes adapt, whatever the model has.
-MAX_TABULATED = {
-    1: 256,
-    2: 64,
-}  # Windows. A likelihood with more is searched by its means and spreads.
+# Windows, by the samples' axes. A likelihood with more is searched by its means and spreads.
+MAX_TABULATED = {1: 256, 2: 64}
 _CELLS = {1: 1024, 2: 96}  # Along each axis of its table.
-KNOBS = np.array([0.0] * 8 + [1.0] * 8)
 _NO_TABLE = np.empty((0, 1, 1), np.float32)
 
 
@@ -66,9 +63,7 @@ class Loaded(NamedTuple):
     zero: complex
 
 
-def load(
-    model: "Model", survivors: int | None = None, takes_foreign: bool = False
-) -> Loaded | None:
+def load(model: Parts, survivors: int | None = None, takes_foreign: bool = False) -> Loaded | None:
     """None for a plain model whose likelihood has no `span`, of which nothing can be measured.
 
     Args:
@@ -124,10 +119,11 @@ def load(
     adapting = max(len(feedback.echoes), trellis.memory - 1, _FREE_ECHOES)
     lags = _whole(adapting)
     taps, mirror = (_by_phase(one, prefilter.rate) for one in (prefilter.taps, prefilter.mirror))
+    fewest = 2 * len(symbols) ** lead if lead else 1  # The symbols ahead need states of their own.
     design = Design(
         axes=axes,
         bank=sinc_bank(16) if prefilter.rate == 2 else np.ones((1, 1), np.float32),
-        limit=min(settings.limit, 1e9) if stages else 1e9,
+        limit=float(min(settings.limit, 1e9)) if stages else 1e9,
         before=prefilter.before,
         taps=taps,
         mirror=mirror,
@@ -137,7 +133,7 @@ def load(
         has_tap=_by_phase(np.ones(len(prefilter.taps)), prefilter.rate)[0],
         adapts_taps=True,
         has_echo=np.float32(np.arange(lags) < adapting * (not stages or bool(stages.feedback))),
-        states=min(feedback.survivors, _power_of_two(survivors or MAX_SURVIVORS)),
+        states=min(feedback.survivors, max(_power_of_two(survivors or MAX_SURVIVORS), fewest)),
         bits=len(symbols).bit_length() - 1,
         lead=lead,
         symbols=symbols,
@@ -160,7 +156,6 @@ def load(
         variance=float(axes * np.mean(spreads**2) / softening),
         most_step=MAX_STEP * min(max(float(sigmas / _SURE_SIGMAS) ** 5, 0.01), 1),
         shrinks=stages is not None,
-        knobs=KNOBS,
         foreign=_FOREIGN_NATS[axes] if takes_foreign else FORBIDDEN,
     )
     echoes = _planar(feedback.echoes, lags)
@@ -186,7 +181,7 @@ def loops_of(settings: Synchronization) -> Array:
     return loops
 
 
-def adapted(model: "Model", state: State) -> "Model":
+def adapted(model: Trained, state: State) -> Trained:
     """The model with the taps, echoes, levels and rates that the core has come to."""
     if not (model.stages and model.synchronization):
         return model
@@ -209,15 +204,7 @@ def adapted(model: "Model", state: State) -> "Model":
     return replace(model, synchronization=settings, stages=stages)
 
 
-def metric_of(likelihood: Likelihood, stages: Stages | None) -> Likelihood:
-    """The costs to search with: the likelihood's, corrected for a prefilter."""
-    has_past = stages and (stages.feedback or likelihood.trellis.memory > 1)
-    if stages and has_past and stages.variance and isinstance(likelihood, Parametric):
-        return ShortenedMetric(likelihood, stages.variance)
-    return likelihood
-
-
-def _moments(model: "Model", axes: int) -> BranchMoments | None:
+def _moments(model: Parts, axes: int) -> BranchMoments | None:
     """Behind a prefilter, the loops hold its errors orthogonal to the samples, as its fit did."""
     likelihood, stages = model.likelihood, model.stages
     if stages and not isinstance(likelihood, Parametric):

@@ -8,7 +8,7 @@ import math
 from collections import deque
 from collections.abc import Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,9 +25,7 @@ from .design import load
 from .grid import Grid
 from .link import LOST, TRIAL, Link
 from .misfit import MisfitLog
-
-if TYPE_CHECKING:
-    from .model import Model
+from .parts import Parts
 
 BLOCK = 1024  # Symbols decided at a time. Fewer are slower, and more add latency.
 
@@ -58,7 +56,7 @@ class Detector:
 
     def __init__(
         self,
-        model: "Model",
+        model: Parts,
         traceback: bool = True,
         survivors: int | None = None,
         adapt: bool = True,
@@ -226,7 +224,8 @@ class Detector:
         gain = link.state.loops[VALUE, GAIN] - self._loaded.state.loops[VALUE, GAIN]
         savings = np.subtract(*map(metric.pilot_costs, pilots)) - link.design.axes * gain
         saving = float(np.nan_to_num(savings).clip(-_MOST_NATS, _MOST_NATS).sum())
-        self._credit = _CREDIT_DECAY * self._credit + saving - _WORTH_ADAPTING / 8 * count
+        saving -= _WORTH_ADAPTING / 8 * count  # What chance gives the core's extra freedom.
+        self._credit = _CREDIT_DECAY * self._credit + saving
         if self._credit < 0:
             self._plain = self._plain_search(self._position + count)
             self._worth_adapting = min(2 * self._worth_adapting, 1.0)  # It was a false alarm.

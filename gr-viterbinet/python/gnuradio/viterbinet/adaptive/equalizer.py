@@ -171,7 +171,7 @@ class Equalizer:
         """Why most of the stream so far had no lock, or else nothing."""
         if not self._heard:
             return f"there is no lock: {self._blind_failure}" if self._blind_failure else ""
-        if self._locked > 0.25 * self._heard:
+        if self._locked > min(0.25 * self._heard, blind.WINDOW):  # The rest may be noise.
             return ""
         return (
             f"the lock does not hold: the symbols are not those of {self._constellation.name}, or "
@@ -188,7 +188,7 @@ class Equalizer:
         offsets = rates[PHASE] / math.tau, -1e6 * rates[TIMING] if self._grid.rate == 2 else None
         return Status(
             True,
-            snr_db(response.signal, response.noise),
+            snr_db(response.snr, 1),
             *offsets,
             response.taps[:, 0].astype(np.complex64),
             soft,
@@ -257,7 +257,9 @@ class Equalizer:
         if starts and channel and tag is not None and tag + slip > self._position:
             before = copy.copy(channel.link)
             block = self._advance(tag + slip + starts.sequence.length, tag + slip - REACH)
-            if block.length < tag + slip - self._position or self._has_run_on(block, starts, tag):
+            beyond = self._position + block.length - (tag + slip)
+            is_whole = beyond == starts.sequence.length
+            if beyond < 0 or (is_whole and self._has_run_on(block, starts, tag)):
                 yield self._deliver(block, block.length)
                 return
             channel.link = before
@@ -268,12 +270,14 @@ class Equalizer:
         ):
             starts.reject_tag()
         elif starts and burst:
-            if not (channel or self._waits) and self._start_blindly(burst.time - REACH):
+            if not (channel or self._waits):
+                self._start_blindly(burst.time - REACH)
+            if self._channel is not channel:
                 return
             yield self._end_burst(starts.place_of(burst.time) + slip, burst, block)
             if self._position >= starts.place_of(burst.time) + slip:
                 self._begin_burst(starts, burst)
-        elif not self._waits and self._start_blindly(end - slip):
+        elif not self._waits and (end := self._start_blindly(end - slip) + slip) == self._position:
             return
         elif channel:
             block = self._advance(end)
@@ -407,27 +411,32 @@ class Equalizer:
         channel.link.state, channel.link.lost_for = state, 0
         self._channel, self._known = channel, known
 
-    def _start_blindly(self, end: int) -> bool:
-        """If the lock is lost or poor, try for a better on the samples up to time `end`."""
-        channel, time, error = self._channel, self._position - self._slip, math.inf
+    def _start_blindly(self, end: int) -> int:
+        """If the lock is lost or poor, try for a better on the samples up to time `end`.
+
+        Returns the time up to which the last lock is to serve: the present, if there is a new one.
+        """
+        channel, now, error = self._channel, self._position - self._slip, math.inf
+        time = channel.link.state.time if channel else now  # A new lock must skip no symbol.
         if channel and not channel.link.lost_for and not self._is_in_silence:
             error = channel.link.design.variance * channel.link.state.noise
         if error < POOR * self._constellation.spacing**2 or self._position < self._blind_due:
-            return False
+            return end
         self._blind_due = self._position + 1
-        first, last = blind.find_signal(self._grid, max(min(time, end - blind.WINDOW), 0), end)
+        first, last = blind.find_signal(self._grid, max(min(now, end - blind.WINDOW), 0), end)
+        if now + 3 * REACH < first < last:
+            return first - 2 * REACH
         lock = self._acquisition.blindly(first, last)
         if isinstance(lock, str):
             self._blind_failure = lock
-            return False
-        if lock.error > _BLIND_MARGIN * error:
-            return False
-        # The new lock starts at the next output. Before its signal it finds silence.
+        if isinstance(lock, str) or lock.error > _BLIND_MARGIN * error:
+            return end
+        # The new lock starts at the next output. That may be a little before its signal.
         state, behind = lock.state, round(time - lock.state.time)
         if behind > 0:
             state = step(self._grid.buffer, behind, lock.channel.link.design, state).state
         self._take(lock.channel, state.moved(min(behind, 0)))
-        return True
+        return now
 
     @property
     def _is_in_silence(self) -> bool:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from functools import lru_cache
-from itertools import islice
+from itertools import islice, product
 
 import numpy as np
 
@@ -80,7 +80,8 @@ class Link:
         expected = count if expected is None else expected
         if adapt and block.locked < min(expected, _SHORTEST):
             is_lost = not self.acquire(samples)
-            block = run(min(count, _LONGEST_LOST), False) if is_lost else run(count)
+            wait = min(max(self.lost_for, _SHORTEST), _LONGEST_LOST)  # Until the next search.
+            block = run(min(count, wait), False) if is_lost else run(count)
         if adapt and not is_lost and max(block.locked, _SHORTEST) < expected:
             block = run(max(block.locked, _SHORTEST))
         self.state = block.state._replace(noise=before.noise) if is_lost else block.state
@@ -132,27 +133,30 @@ class Link:
             found = block.track.symbols[block.own][skip:]
             return len(found) >= 32 and bool(np.mean(found == first_symbols) > 0.8)
 
-        state, loops = self.state, [PHASE, TIMING]
-        if not (
-            step(samples, TRIAL, self.design, state, adapt=False).misfit < _GOOD
-            and has_pilots(state)
-        ):
-            self.lost_for = _LONGEST_LOST
-            self.acquire(samples, levels=adapt)
-            here, periods = self.state.loops[VALUE, loops], np.array([math.tau / self.symmetry, 1])
-            state = self.state if adapt else state._replace(loops=state.loops.copy())
-            state.loops[VALUE, loops] = here
-            starts = [(settings.phase, settings.start), (settings.next_phase, settings.next_start)]
-            turns = (starts - here) / periods
-            first, following = np.sum((turns - turns.round()) ** 2, axis=1)
-            phase, timing = turns[int(following < min(first + 0.005, 0.04))].round() * periods
-            turned = (state.shifted(PHASE, turn * periods[0]) for turn in range(self.symmetry))
-            # Another capture may have other offsets, which young loops soon find.
-            other = (
-                state.shifted(PHASE, phase).shifted(TIMING, timing)._replace(rate_age=float(TRIAL))
-            )
-            state = next(filter(has_pilots, turned), other)
-        self.state, self.lost_for, self.jump = state.shifted(LAG, -state.loops[VALUE, LAG]), 0, 0.0
+        trained, loops = self.state, [PHASE, TIMING]
+        fits = step(samples, TRIAL, self.design, trained, adapt=False).misfit < _GOOD
+        if fits and has_pilots(trained):
+            return
+        self.lost_for = _LONGEST_LOST
+        self.acquire(samples, levels=adapt)
+        here, periods = self.state.loops[VALUE, loops], np.array([math.tau / self.symmetry, 1])
+        state = self.state if adapt else trained._replace(loops=trained.loops.copy())
+        state.loops[VALUE, loops], self.lost_for, self.jump = here, 0, 0.0
+
+        for late, turn in product((0, -1, 1), range(self.symmetry)):
+            self.state = state.shifted(TIMING, late).shifted(PHASE, turn * periods[0])
+            if has_pilots(self.state):
+                self.state.loops[VALUE, LAG] = np.clip(self.state.time - trained.time, -0.6, 0.6)
+                return
+        starts = [(settings.phase, settings.start), (settings.next_phase, settings.next_start)]
+        turns = (starts - here) / periods
+        first, following = np.sum((turns - turns.round()) ** 2, axis=1)
+        state.loops[VALUE, loops] += (
+            turns[int(following < min(first + 0.005, 0.04))].round() * periods
+        )
+        state.loops[VALUE, LAG] = 0
+        # Another capture may have other offsets, which young loops soon find.
+        self.state = state._replace(rate_age=float(TRIAL))
 
     def _searches(
         self, samples: SampleBuffer, design: Design, levels: bool

@@ -3,7 +3,6 @@
 import os
 import warnings
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,32 +10,15 @@ from numpy.typing import ArrayLike
 from ..base.arrays import SAMPLE_TYPES, Array, as_samples
 from ..base.errors import ViterbiNetError, require
 from ..base.files import PathLike, write_whole
-from ..likelihoods.protocol import Likelihood, costs_of
-from ..trellis.structure import Trellis
+from ..likelihoods.protocol import costs_of
 from . import archive, model_file
-from .design import metric_of
 from .detector import Detector
-from .stages import Stages, Synchronization
+from .parts import Parts
 
 
 @dataclass(frozen=True)
-class Model:
-    likelihood: Likelihood
-    sample_type: str  # "float" or "complex".
-    delay: int = 0  # Symbol t first touches sample t + delay: negative for ISI from later symbols.
-    held_out_ser: float | None = None  # On pilots that no stage was fitted to, if it is known.
-    synchronization: Synchronization | None = None  # None is one sample a symbol, and no carrier.
-    stages: Stages | None = None  # The prefilter and the feedback.
-    fallback: "Model | None" = None  # The best model with neither, if the pilots gave one.
-
-    @property
-    def sps(self) -> float:
-        return self.synchronization.sps if self.synchronization else 1.0
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether the likelihood takes the samples as they come."""
-        return not (self.synchronization or self.stages)
+class Model(Parts):
+    fallback: "Model | None" = None  # The best model with no stages, if the pilots gave one.
 
     @property
     def plain(self) -> "Model | None":
@@ -44,15 +26,6 @@ class Model:
         if self.stages:
             return self.fallback
         return replace(self, synchronization=None) if self.synchronization else self
-
-    @cached_property
-    def metric(self) -> Likelihood:
-        """What the trellis is searched with: the likelihood, corrected for a prefilter."""
-        return metric_of(self.likelihood, self.stages)
-
-    @property
-    def trellis(self) -> Trellis:
-        return self.likelihood.trellis
 
     def costs(self, samples: ArrayLike) -> Array:
         """-log p(sample | branch) in nats: float32, shape (symbols, branches)."""

@@ -37,6 +37,7 @@ _WHITENING_LAGS = 32
 _FIRST_FITTED = 512  # Pilots.
 _STRIDE = 128  # Symbols between readings of the loops.
 _WORTH_FOLLOWING = 0.006  # Nats a symbol that the loops must save. Less causes next to no errors.
+_JITTER = 16  # Readings of the timing whose mean is the clock's line. One alone may have jittered.
 _STEADY = 0.04  # Symbols or radians. A path that scatters less about a line is that line.
 _SLOPE_OVER_WANDER = 6.0  # Wander alone seems to have a slope of up to 4 of its RMS values.
 
@@ -163,17 +164,17 @@ def _straightened(settings: Synchronization, path: Array, count: int) -> Synchro
     """With the mean levels of the loops' path, and lines through its phase and timing."""
     times = _STRIDE * np.arange(1.0, len(path) + 1)
 
-    def line(values: Array, rate: float) -> tuple[float, float, float]:
-        """The value at the start and at the end, and the rate, which is zero unless it is clear."""
+    def line(values: Array, rate: float, ends: int) -> tuple[float, float, float]:
+        """The mean of the `ends` first and last values, and the rate: zero unless it is clear."""
         rate = float(np.polyfit(times, values, 1)[0]) if len(times) > 2 else rate
         wander = (values - rate * times).std() if len(times) > 2 else _STEADY
         rate *= abs(rate) * count > _SLOPE_OVER_WANDER * max(wander, _STEADY / 10)
         level = values - rate * times
-        first, last = (level.mean(),) * 2 if level.std() < _STEADY else level[[0, -1]]
-        return float(first), float(last + rate * count), rate
+        ends = len(level) if level.std() < _STEADY else ends
+        return float(level[:ends].mean()), float(level[-ends:].mean() + rate * count), rate
 
-    phase, next_phase, frequency = line(path[:, PHASE], settings.frequency)
-    start, next_start, clock_offset = line(path[:, TIMING] - times, settings.clock_offset)
+    phase, next_phase, frequency = line(path[:, PHASE], settings.frequency, 1)
+    start, next_start, clock_offset = line(path[:, TIMING] - times, settings.clock_offset, _JITTER)
     gain, real, imag = np.median(path[:, [GAIN, DC_I, DC_Q]], axis=0)
     return replace(
         settings,

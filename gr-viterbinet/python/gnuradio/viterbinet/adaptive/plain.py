@@ -141,7 +141,9 @@ def fit_plain(
         others = (
             estimate_alignment(constellation, samples, symbols, None, delay, one) for one in smaller
         )
-        best = min([*filter(None, others), best], key=lambda one: fitted(*one, Linear.fit).cost())
+        best = min(
+            [*filter(None, others), best], key=lambda one: fitted(one[0], one[1], Linear.fit).cost()
+        )
     return fitted(best[0], best[1], fit)
 
 

@@ -37,10 +37,11 @@ _SYMBOLS_A_TAP = 6  # With fewer, a filter that long cannot win, and is not trie
 _NONLINEAR_SYMBOLS = 1000  # With fewer, products and tables are not tried.
 _WORTHWHILE = 0.98  # Of the mean square error: what products, a table or more lead must leave.
 _CLEAN_SIGMAS = 7.0  # From a point to a decision threshold. Nothing more could then repay its cost.
-# What a survivor and a product of samples cost, as a fraction of the errors. At these prices, half
-# the speed must buy about 3% of the errors.
-_SURVIVOR_PRICE, _PRODUCT_PRICE = 0.0012, 0.0001
+# What a survivor costs, as a fraction of the errors: half the speed must buy about 3% of them. And
+# what the root of the number of products does, since those make a model seem surer than it is.
+_SURVIVOR_PRICE, _PRODUCT_PRICE = 0.0012, 0.008
 _RICHER_MARGIN = 0.92  # A likelihood's many parameters are fitted to the symbols that judge it.
+_TOO_FEW = 2.5  # Errors and near misses. Models with fewer cannot be told apart.
 _NEAR_MISS_NATS = 6.0  # A symbol that wins by less counts as a part of an error.
 _SCORED_AT_A_TIME = 4096
 
@@ -52,10 +53,9 @@ class Score(NamedTuple):
     near_misses: float  # The errors, with a part of one for each that was nearly made.
 
     def priced(self, survivors: float, products: int = 0) -> float:
-        """The errors with the time added. Models that make none go by the time alone."""
-        return (self.near_misses + 1) * (
-            1 + _SURVIVOR_PRICE * survivors + _PRODUCT_PRICE * products
-        )
+        """The errors with the time added. Models that make next to none go by the time alone."""
+        price = _SURVIVOR_PRICE * survivors + _PRODUCT_PRICE * products**0.5
+        return max(self.near_misses + np.count_nonzero(self.wrong), _TOO_FEW) * (1 + price)
 
 
 class Chosen(NamedTuple):
@@ -125,7 +125,7 @@ def choose(
 
     best = min((candidate(one, fits[0]) for one in shapes), key=lambda one: one.cost)
     # A table leaves a richer likelihood nothing to add, and with no errors nothing could.
-    for fit in fits[1:] if best.score.near_misses > 1 else ():
+    for fit in fits[1:] if best.score.near_misses > _TOO_FEW else ():
         richer = min(
             (candidate(one, fit) for one in shapes if not one.depth), key=lambda one: one.cost
         )

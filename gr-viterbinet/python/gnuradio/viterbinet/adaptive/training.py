@@ -168,6 +168,7 @@ def fit_model(
             behind,
             memory,
             is_auto and nonlinear,
+            is_decided=bool(np.isnan(head).any()),
         )
         if not plain or chosen.cost < _PREFILTER_MARGIN * plain.cost():
             fallback = plain.model.plain if plain else None

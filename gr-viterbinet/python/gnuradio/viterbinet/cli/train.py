@@ -39,6 +39,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="at one sample a symbol: symbol t first touches sample t + N (default: estimated)",
     )
     parser.add_argument(
+        "--rotation",
+        type=float,
+        default=0,
+        metavar="RADIANS",
+        help="by which the modulation turns in each symbol: 1.5708 for GMSK (default: 0)",
+    )
+    parser.add_argument(
         "--likelihood",
         choices=kinds.NAMES,
         default="auto",
@@ -60,6 +67,7 @@ def run(arguments: argparse.Namespace) -> int:
             delay=arguments.delay,
             likelihood=arguments.likelihood,
             sps=capture.sps,
+            rotation=arguments.rotation,
         )
         model.save(arguments.output)
         print(f"{arguments.output}: {model.describe()}")

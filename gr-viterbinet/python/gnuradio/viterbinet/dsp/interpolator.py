@@ -47,35 +47,7 @@ def windowed_sinc(places: Array, reach: float) -> Array:
 
 @cache
 def sinc_bank(taps: int) -> Array:
-    """For `interpolate_evenly`. With 16 taps it is flat over 80% of the band, and with 32, 90%."""
+    """A polyphase interpolator. With 16 taps it is flat over 80% of the band, and with 32, 90%."""
     phases = np.arange(1 << _PHASE_BITS)[:, None] / (1 << _PHASE_BITS)
     bank = windowed_sinc(np.arange(1, taps + 1) - taps // 2 - phases, taps / 2)
     return (bank / bank.sum(axis=1, keepdims=True)).astype(np.float32)
-
-
-@kernel
-def interpolate_evenly(
-    samples: Array, first: int, bank: Array, origin: float, step: float, start: int, out: Array
-) -> None:
-    """Band-limited interpolation on an even grid, in any order and as often as wanted.
-
-    Args:
-        samples: Float32 of shape (rows, N). The first is sample `first` of the stream.
-        first: See `samples`.
-        bank: From `sinc_bank`.
-        origin: Point k of the grid is at sample `origin + k * step` of the stream.
-        step: See `origin`.
-        start: The first point to read.
-        out: Float32 of shape (rows, M). A point whose taps leave `samples` is NaN.
-    """
-    phases, taps = bank.shape
-    for row in range(len(samples)):
-        for index in range(out.shape[1]):
-            place = int(np.floor((origin + (start + index) * step) * phases + 0.5))
-            left = (place >> _PHASE_BITS) - first - taps // 2 + 1
-            total = np.float32(np.nan)
-            if 0 <= left <= samples.shape[1] - taps:
-                total, phase = np.float32(0), np.uint64(place & phases - 1)
-                for tap in range(np.uint64(taps)):
-                    total += bank[phase, tap] * samples[row, np.uint64(left) + tap]
-            out[row, index] = total

@@ -13,6 +13,8 @@ from ...dsp.shortening import Moments, Shortener
 from .equalizer import MmseEqualizer
 from .terms import Sizes, Terms
 
+MEMORIES = (1, 2, 3, 4, 5, 6, 8, 12, 17, 25, 37, 55, 81, 129)  # One more than the feedback taps.
+
 _FOLDS = 4  # Runs of consecutive pilots. More costs time, and fewer favours filters too short.
 _LEVEL_PRIOR = 100  # Pilots. Fewer lets a rare point's level wander; more hides uneven levels.
 _LEAST_NOISE = 1e-4  # Of the symbols' power. Below it, larger filters would be chosen for nothing.
@@ -73,16 +75,18 @@ class Designer:
         return cls(terms, constellation, folds)
 
     def held_out_errors(self, sizes: Sizes) -> Array:
-        """The mean square error with each memory from 1 up, on pilots that it was not fitted to."""
+        """The mean square error on pilots held out, by memory from 1 up: infinite unless tried."""
         if sizes not in self._errors:
-            rows, total = self._rows(sizes), np.zeros(self.memory)
+            rows, total = self._rows(sizes), np.full(self.memory, np.inf)
+            tried = np.array([*(one for one in MEMORIES if one < self.memory), self.memory])
+            total[tried - 1] = 0
             for fold, others in zip(self._folds, self._others, strict=True):
                 shortener = self._shortener(others, rows, sizes.ridge)
-                designs = map(shortener.design, range(1, self.memory + 1))
+                designs = map(shortener.design, tried)
                 vectors = np.array([self._vector(*design) for design in designs])
                 scatter = vectors.conj() @ fold.products[np.ix_(rows, rows)]
-                total += (scatter * vectors).sum(axis=1).real
-            errors = np.nan_to_num(total, nan=np.inf) / self._all.products[0, 0].real
+                total[tried - 1] += (scatter * vectors).sum(axis=1).real
+            errors = np.nan_to_num(total, nan=np.inf, posinf=np.inf) / self._all.products[0, 0].real
             self._errors[sizes] = errors.clip(_LEAST_NOISE * self._constellation.power)
         return self._errors[sizes]
 

@@ -11,7 +11,7 @@ from ...base.arrays import Array
 from ...base.constellation import Constellation
 from ...base.errors import one_of
 from ...trellis.structure import MAX_FULL_BRANCHES
-from .design import Designer, Run, folds_of
+from .design import MEMORIES, Designer, Run, folds_of
 from .equalizer import MmseEqualizer
 from .terms import NO_KERNEL, Sizes, Terms, kernels
 
@@ -19,7 +19,6 @@ KINDS = ("slicer", "ffe", "dfe", "volterra", "mlse")
 
 _REACHES = (0, 1, 2, 3, 5, 8, 12, 17, 24, 36)  # Symbols on each side: up to 73 in all.
 _RIDGES = (1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1)
-_MEMORIES = (2, 3, 4, 5, 6, 8, 12, 17)  # One more than the feedback taps.
 _MAX_SEARCH_MEMORY = 8
 _WORTH_A_TAP = 0.995  # A longer memory must leave at most this much of the error, or is not tried.
 _EDGE = 16  # Symbols at each end of a fold, where a detector lacks context. They are not counted.
@@ -69,6 +68,7 @@ class Selection:
         # With fewer than about four pilots a tap, a filter learns more noise than channel.
         most = len(run.symbols) / (8 * sps * (1 + self._is_complex))
         self._reaches = [reach for reach in _REACHES if reach <= max(most, 2)]
+        self._memory = max(one for one in MEMORIES if one <= max(2 * sps * most, 17))
         fits = (
             n
             for n in range(1, 1 + _MAX_SEARCH_MEMORY)
@@ -94,7 +94,7 @@ class Selection:
     @cached_property
     def _designer(self) -> Designer:
         terms = Terms.of(self._sps, self._is_complex, self._reaches[-1], volterra=True)
-        return Designer.of(terms, self._constellation, _MEMORIES[-1], self._run)
+        return Designer.of(terms, self._constellation, self._memory, self._run)
 
     def _slicer(self) -> Baseline:
         """The best single sample within a symbol of the pulse's peak, with a gain and an offset."""
@@ -108,7 +108,7 @@ class Selection:
 
     def _choices(self, back: str, volterra: bool = False) -> Iterator[Structure]:
         """The best filter for this back end, with each memory that lessens its error."""
-        longest = {"ffe": 1, "dfe": _MEMORIES[-1], "mlse": self._search_memory}[back]
+        longest = {"ffe": 1, "dfe": self._memory, "mlse": self._search_memory}[back]
         options: dict[str, Any] = {"after": self._reaches, "before": self._reaches}
         if self._constellation.is_complex:
             options["conjugates"] = (False, True)
@@ -120,7 +120,7 @@ class Selection:
             options = {"second": second, "third": third, "ridge": _RIDGES}
             sizes = self._designer.best_sizes(sizes, options, longest)
         errors, least = self._designer.held_out_errors(sizes), np.inf
-        for memory in [one for one in _MEMORIES if one <= longest] or [1]:
+        for memory in [one for one in MEMORIES[1:] if one <= longest] or [1]:
             if errors[memory - 1] < _WORTH_A_TAP * least:
                 least = errors[memory - 1]
                 yield Structure(sizes, memory, back == "mlse")
