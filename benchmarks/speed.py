@@ -6,6 +6,7 @@ Usage: python benchmarks/speed.py [detection] [moving] [captures] [scaling] [rec
 import sys
 import time
 import tracemalloc
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -139,7 +140,7 @@ def capture(name: str) -> None:
 
 
 def scaling() -> None:
-    """The time, and the peak of memory beside the result, for ten times the input."""
+    """The time, and the peak of memory beside the symbols, for ten times the input."""
     samples, _, model = turning_echo(5_000_000)
     costs = []
     for count in (500_000, 5_000_000):
@@ -148,7 +149,7 @@ def scaling() -> None:
         seconds = time.perf_counter() - start
         tracemalloc.start()
         model.detect(samples[:count])
-        costs.append((seconds, tracemalloc.get_traced_memory()[1] - count))
+        costs.append((seconds, tracemalloc.get_traced_memory()[1] - 2 * count))
         tracemalloc.stop()
     print(
         "\nTen times the input: {:.1f} times the time, {:.1f} times the memory".format(
@@ -172,6 +173,7 @@ def reception(constellation: str, noise: str, snr_db: float) -> None:
 
 
 def main() -> None:
+    warnings.filterwarnings("ignore", "at symbol")
     print("| Path | Msym/s | Peer's Msym/s | Ratio | SER over exact evaluation's |")
     print("|---|---|---|---|---|")
     parts = sys.argv[1:] or ["detection", "moving", "captures", "scaling", "reception"]

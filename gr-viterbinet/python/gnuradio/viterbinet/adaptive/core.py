@@ -5,7 +5,7 @@
                gain and DC                    v
                     ^---------- loops <--- known symbols, or decisions
 
-`step` takes a block of symbols round this loop, in one kernel and eight symbols at a time. `_run`
+`step` takes a block of symbols round this loop, in one kernel and eight symbols at a time. `_loop`
 is the loop, and the functions below it are its parts in the order in which a sample meets them.
 
 The search is reduced-state sequence estimation (Eyuboglu and Qureshi, IEEE Trans. Communications
@@ -181,6 +181,22 @@ class Block(NamedTuple):
         return slice(WARM_UP, WARM_UP + self.length)
 
 
+class _Work(NamedTuple):
+    """The samples on their way through the loop.
+
+    The first three arrays have planes for real parts, imaginary parts, and a one where missing.
+    """
+
+    scaled: Array  # As they came: shape (3, rate, symbols).
+    origin: int  # The time of the first of those.
+    timed: Array  # On the sender's clock.
+    window: Array  # The prefilter's input for one tile. A fourth plane of ones serves the products.
+    conditioned: Array  # For `Block`.
+    outputs: Array  # The prefilter's two parts, their reliability, and the conjugates' two parts.
+    recent: Array  # The values decided so far, less the points' mean: planar, newest first.
+    scratch: Array  # For one tile: the carrier's turn, the errors, and what was expected.
+
+
 def step(
     samples: SampleBuffer,
     count: int,
@@ -223,48 +239,30 @@ def _run(
     adapt: bool,
     soft: bool,
 ) -> Any:
+    """`step`'s work: make the arrays, go round `_loop`, and read the best path back."""
     steps = (WARM_UP + count + LOOK_AHEAD + TILE - 1) // TILE * TILE
     loops, taps, echoes = state.loops.copy(), state.taps.copy(), state.echoes.copy()
     rate, width = taps.shape[2], taps.shape[3] + 2 * TILE
-    # Each array of samples has three planes: real parts, imaginary parts, and one where missing.
     earliest = -WARM_UP - LOOP_DELAY - design.before
     scaled, origin = _load(samples[: design.axes], start, loops, earliest, steps + width, rate)
-    timed = np.empty((3, rate, steps + width), np.float32)
-    window = np.ones((4, rate, width), np.float32)  # The last plane is a product's factor of one.
-    # The prefilter's output, its reliability, and the part of it that comes from the conjugates.
-    outputs = np.zeros((5, steps + 3 * TILE), np.float32)
-    conditioned = np.empty((steps + TILE, rate), np.complex64)
-    # The values decided so far, less the points' mean and newest first; and a tile's errors.
-    recent = np.zeros((2, steps + PAST), np.float32)
-    scratch = np.zeros((6, TILE), np.float32)
-    labels, paths, pending = _open_search(design, state, known, steps, soft, recent)
+    work = _Work(
+        scaled=scaled,
+        origin=origin,
+        timed=np.empty((3, rate, steps + width), np.float32),
+        window=np.ones((4, rate, width), np.float32),
+        conditioned=np.empty((steps + TILE, rate), np.complex64),
+        outputs=np.zeros((5, steps + 3 * TILE), np.float32),
+        recent=np.zeros((2, steps + PAST), np.float32),
+        scratch=np.zeros((6, TILE), np.float32),
+    )
+    labels, paths, pending = _open_search(design, state, known, steps, soft, work.recent)
     slopes = _slopes(design, taps[0], loops[RATE, PHASE])
+    adapting = State(loops, taps, echoes, state.past, state.noise, state.age, state.rate_age)
+    best, noise, slipped = _loop(
+        count, adapt, design, adapting, work, slopes, labels, paths, pending
+    )
 
-    noise, timed_until, best, slipped = state.noise, 0, 0, count
-    for first in range(0, steps, TILE):
-        while timed_until < first + width:
-            symbol = earliest + timed_until
-            _interpolate(scaled, origin, design.bank, loops, symbol, timed, timed_until)
-            timed_until += TILE
-        has_gaps = _condition(timed, first, design.limit, loops, earliest + first, window, scratch)
-        _record(window, design.before, conditioned, first)
-        _filter(window, design, taps, has_gaps, outputs, first + TILE)
-        trust = np.float32(1 / max(noise, 1.0))
-        best = _search(first, outputs, trust, labels, design, echoes, paths, pending)
-
-        symbol = first - LOOP_DELAY - WARM_UP  # The first of the tile that the loops learn from.
-        if symbol < count:
-            noise, heard = _errors(
-                first, count, best, noise, outputs, design, paths, recent, scratch
-            )
-            ages = state.age + symbol + TILE, state.rate_age + symbol + TILE
-            if adapt and heard:
-                _steer(first, symbol, ages, window, outputs, design, slopes, loops, scratch)
-                slipped = min(slipped, symbol) if abs(loops[VALUE, LAG]) > _MOST_LAG else slipped
-            if adapt and heard and design.adapts_taps:
-                _adapt_taps(first, window, recent, design, loops, taps, echoes, scratch)
-
-    track = _trace(best, outputs, design, paths)
+    track, conditioned = _trace(best, work.outputs, design, paths), work.conditioned
     own = slice(WARM_UP, WARM_UP + count)
     misfit, locked = _judge(
         track.misfits[own], conditioned[own], state.noise, design.foreign < FORBIDDEN
@@ -276,6 +274,50 @@ def _run(
         past[index] = track.values[WARM_UP + place] if place >= 0 else state.past[count + index]
     after = State(loops, taps, echoes, past, noise, state.age + count, state.rate_age + count)
     return after, track, paths, conditioned[:steps], misfit, min(locked, slipped)
+
+
+@subkernel
+def _loop(
+    count: int,
+    adapt: bool,
+    design: Design,
+    state: State,
+    work: _Work,
+    slopes: tuple[Array, Array, Array],
+    labels: Array,
+    paths: Paths,
+    pending: Array,
+) -> tuple[int, float, int]:
+    """The receiver, a tile at a time. It changes the state's arrays in place.
+
+    Returns the best path's column, the running misfit, and the symbol at which the timing slipped.
+    """
+    scaled, origin, timed, window, conditioned, outputs, recent, scratch = work
+    loops, taps, echoes, noise = state.loops, state.taps, state.echoes, state.noise
+    earliest, timed_until, best, slipped = -WARM_UP - LOOP_DELAY - design.before, 0, 0, count
+    for first in range(0, len(paths.rejoined), TILE):
+        while timed_until < first + window.shape[2]:
+            symbol = earliest + timed_until
+            _interpolate(scaled, origin, design.bank, loops, symbol, timed, timed_until)
+            timed_until += TILE
+        has_gaps = _condition(timed, first, design.limit, loops, earliest + first, window, scratch)
+        _record(window, design.before, conditioned, first)
+        _filter(window, design, taps, has_gaps, outputs, first + TILE)
+        trust = np.float32(1 / max(noise, 1.0))
+        best = _search(first, outputs, trust, labels, design, echoes, paths, pending)
+
+        symbol = first - LOOP_DELAY - WARM_UP  # The first of the tile that the loops learn from.
+        if symbol >= count:
+            continue
+        noise, heard = _errors(first, count, best, noise, outputs, design, paths, recent, scratch)
+        if adapt and heard:
+            ages = state.age + symbol + TILE, state.rate_age + symbol + TILE
+            _steer(first, symbol, ages, window, outputs, design, slopes, loops, scratch)
+            if abs(loops[VALUE, LAG]) > _MOST_LAG:
+                slipped = min(slipped, symbol)
+            if design.adapts_taps:
+                _adapt_taps(first, window, recent, design, loops, taps, echoes, scratch)
+    return best, noise, slipped
 
 
 @kernel
@@ -318,7 +360,7 @@ def _advance(loops: Array, before: Array, count: int) -> None:
     loops[VALUE, TIMING] += count * (1 + loops[RATE, TIMING])
 
 
-@subkernel
+@inlined
 def _interpolate(
     scaled: Array, origin: int, bank: Array, loops: Array, symbol: int, timed: Array, at: int
 ) -> None:
@@ -342,7 +384,7 @@ def _interpolate(
         store(timed, (2 * rate + phase) * timed.shape[2] + at, missing)
 
 
-@subkernel
+@inlined
 def _condition(
     timed: Array, at: int, limit: float, loops: Array, symbol: int, window: Array, scratch: Array
 ) -> bool:
@@ -392,7 +434,7 @@ def _folded(values: Any, limit: float) -> Any:
     return where_less(values, 0, 0 - kept, kept)
 
 
-@subkernel
+@inlined
 def _record(window: Array, before: int, conditioned: Array, first: int) -> None:
     """Keep this tile's conditioned samples, to which a model can be fitted later."""
     for lane in range(TILE):
@@ -402,7 +444,7 @@ def _record(window: Array, before: int, conditioned: Array, first: int) -> None:
             conditioned[row, phase] = complex(real, window[1, phase, lag])
 
 
-@subkernel
+@inlined
 def _filter(
     window: Array, design: Design, taps: Array, has_gaps: bool, outputs: Array, at: int
 ) -> None:
@@ -510,7 +552,7 @@ def _power(value: complex) -> float:
     return value.real * value.real + value.imag * value.imag
 
 
-@subkernel
+@inlined
 def _search(
     first: int,
     outputs: Array,
@@ -704,7 +746,7 @@ def _step_back(index: int, path: int, design: Design, paths: Paths) -> Any:
     return parent, design.points[1, _label(design, window)] + excess, error, is_foreign
 
 
-@subkernel
+@inlined
 def _errors(
     first: int,
     count: int,
@@ -775,7 +817,7 @@ def _slopes(design: Design, taps: Array, frequency: float) -> tuple[Array, Array
     return gains, derivatives[0], derivatives[1]
 
 
-@subkernel
+@inlined
 def _steer(
     first: int,
     symbol: int,
@@ -885,7 +927,7 @@ def _tuned(loops: Array, loop: int, agreement: float, most: float) -> float:
     return size
 
 
-@subkernel
+@inlined
 def _adapt_taps(
     first: int,
     window: Array,

@@ -27,7 +27,7 @@ from .link import LOST, TRIAL, Link
 from .misfit import MisfitLog
 from .parts import Parts
 
-BLOCK = 1024  # Symbols decided at a time. Fewer are slower, and more add latency.
+BLOCK = 2048  # Symbols decided at a time. Fewer are slower, and more add latency.
 
 _PROBE = 96  # A plain model's fit is checked on the last symbols of each block: this many.
 # It is left as it is while adapting would take less than this off the errors' power: 0.1 dB.

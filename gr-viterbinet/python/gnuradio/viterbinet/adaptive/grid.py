@@ -66,8 +66,9 @@ class Grid:
             turns = self._rotation / self._sps * (self._count + np.arange(len(samples)))
             with np.errstate(over="ignore", invalid="ignore"):
                 samples = samples * np.exp(-1j * turns).astype(np.complex64)
-        planar = np.array([samples.real, samples.imag][: len(self._levels)], np.float32)
+        planar = np.array([samples.real, samples.imag]) if self.is_complex else samples.real[None]
         if self._resampler and len(samples):
+            planar = planar.copy()
             _remove_impulses(planar, self._levels, self._sps)
             if not self._count:  # The filter reaches before the stream, which is taken to rest.
                 self._resampler.push(np.nan_to_num(planar[:, :1]).repeat(self._lead, axis=1))
@@ -93,11 +94,18 @@ class Grid:
         self.buffer.forget(math.floor(time * self.rate))
 
     def read(self, time: int, count: int) -> Array:
-        """`count` symbols' samples from this time on, of shape (count, rate). NaN is missing."""
-        planar = self.buffer.copy_of(time * self.rate, count * self.rate)
-        joined = np.ascontiguousarray(planar.T).view(
-            np.complex64 if len(planar) == 2 else np.float32
-        )
+        """`count` symbols' samples from this time on, of shape (count, rate). NaN is missing.
+
+        The result may share the buffer's memory.
+        """
+        start, length = time * self.rate, count * self.rate
+        planar = self.buffer.excerpt(start, start + length).samples
+        if planar.shape[1] < length:
+            planar = self.buffer.copy_of(start, length)
+        if not self.is_complex:
+            return planar.reshape(count, self.rate)
+        joined = np.empty(length, np.complex64)
+        joined.real, joined.imag = planar
         return joined.reshape(count, self.rate)
 
 

@@ -3,6 +3,7 @@
 import os
 import warnings
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -48,10 +49,11 @@ class Model(Parts):
         They are the same as `detector`'s. It warns if the samples do not fit the model.
         """
         detector = Detector(self, traceback, survivors, adapt)
-        pieces = (*detector.push(self._accept(samples)), *detector.flush())
+        pieces = chain(detector.push(self._accept(samples)), detector.flush())
+        symbols = np.concatenate([np.empty(0, np.uint8), *(piece.symbols for piece in pieces)])
         if detector.misfit:
             warnings.warn(detector.misfit, stacklevel=2)
-        return np.concatenate([np.empty(0, np.uint8), *(piece.symbols for piece in pieces)])
+        return symbols
 
     def describe(self) -> str:
         parts = [

@@ -49,7 +49,7 @@ def subkernel(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """A small `subkernel`, whose code is copied into each of its callers."""
+    """A `subkernel` whose code is copied into its callers, which spares passing whole tuples."""
     return _part_of_kernels(function, _nrt=False, forceinline=True)
 
 
