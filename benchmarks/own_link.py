@@ -247,7 +247,7 @@ def print_speeds() -> None:
     rows = [(LINKS[1], *one) for one in ((25, 16), (100, 13), (100, 16), (400, 13), (400, 16))]
     for kind, payload, snr_db in *rows, (LINKS[2], 25, 16), (hopping, 25, 16), (hopping, 100, 16):
         link = replace(kind, payload=payload)
-        times = [[seconds(link, snr_db, make, 10) for make in (dfe.block, ours)] for _ in range(3)]
+        times = [[seconds(link, snr_db, make, 2) for make in (dfe.block, ours)] for _ in range(2)]
         stock, own = 1e-6 / np.min(times, axis=0)
         speeds = f"{stock:.1f} | {own:.1f} | {own / stock:.2f}"
         print(f"| {link.name} | {payload} | {snr_db} | {speeds} |", flush=True)

@@ -1046,6 +1046,8 @@ def _judge(misfits: Array, conditioned: Array, noise: float, forgives: bool) -> 
             total, heard = total + misfits[index], heard + 1
             excess = min(max(excess + misfits[index] - allowance, 0.0), 1.5 * _ALARM)
             mean, power = mean + conditioned[index, 0], power + _power(conditioned[index, 0])
+        else:  # Silence fits any lock.
+            excess = max(excess - allowance, 0.0)
         onset = onset if excess else index + 1
         locked = min(locked, onset) if excess > _ALARM else locked
         locked = len(misfits) if forgives and not excess else locked

@@ -21,13 +21,9 @@ _MOST_SEARCHED, _FEWEST_SEARCHED = 64, 24  # Known symbols that a search uses, a
 _PEAK = 0.22  # The normalised correlation at which a search tries a fit. Lower tries more in vain.
 # How often other signals may pass for the sequence: at a tag, and in a search, for each symbol.
 _FALSE_AT_TAG, _FALSE_IN_SEARCH = 1e-6, 1e-10
-_MOST_NEEDED = (
-    0.65  # A sequence too short to prove itself passes at a tag with this much explained.
-)
+_MOST_NEEDED = 0.65  # A sequence too short to prove itself passes at a tag if this is explained.
 _CLEAR_PATH = 25.0  # So does one whose strongest tap has this many times its estimate's variance.
-_USUAL_OFFSET = (
-    0.02  # Radians a symbol: 0.3% of the baud. A vaguer estimate is shrunk towards none.
-)
+_USUAL_OFFSET = 0.02  # Radians a symbol, or 0.3% of the baud. A vaguer estimate shrinks to none.
 # The distances between starts that are remembered. No search is made within this part of the least
 # of them from a start, so evenly spaced bursts cost none until a tag is missed.
 _SPACINGS, _QUIET = 8, 0.6
@@ -81,11 +77,15 @@ class Sequence:
         times = np.arange(len(samples))[:, None] + np.arange(grid.rate) / grid.rate
 
         # Of all the places for the response's first tap, take the one that explains most.
-        turned = np.nan_to_num(samples * np.exp(-1j * frequency * times) if frequency else samples)
+        turned = np.where(np.isnan(samples), 0, samples)
+        turned = turned * np.exp(-1j * frequency * times) if frequency else turned
         firsts = np.arange(1, 2 * margin - span + 2)
         windows = turned.T[:, firsts[:, None] + estimator.rows]
         explained = (abs(windows @ self._basis) ** 2).sum(axis=(0, 2))
-        explained /= windows.var(axis=2).sum(axis=0) * len(estimator.rows) + 1e-60
+        powers = (abs(turned) ** 2).sum(axis=1)[firsts[:, None] + estimator.rows].sum(axis=1)
+        explained /= (
+            powers - (abs(windows.sum(axis=2)) ** 2).sum(axis=0) / len(estimator.rows) + 1e-60
+        )
         first = firsts[np.argmax(explained * (1 - 0.004 * abs(firsts + span // 2 - margin)))]
         powers = abs(estimator.fit(turned[first + estimator.rows], 0)[0].taps[:, 0]) ** 2
         strong = np.flatnonzero(powers >= 0.1 * powers.max())
@@ -97,15 +97,13 @@ class Sequence:
         for _ in range(4):
             carrier = np.exp(1j * frequency * times) if np.iscomplexobj(samples) else np.ones(1)
             response, expected = estimator.fit(samples / carrier, 0)
-            left = response.level - self._centre * response.taps.sum(
-                axis=0
-            ).mean() * np.iscomplexobj(samples)
+            own_level = self._centre * response.taps.sum() / grid.rate * grid.is_complex
+            left = response.level - own_level
             dc, samples = dc + left * carrier.mean(), samples - left * carrier.mean()
             weight = np.sum(times**2) * response.signal * (1 - span / len(times)) + 1e-60
-            slips = np.nan_to_num((samples / carrier - expected) * (expected - left).conj()).imag
-            change = float(
-                np.sum(times * slips.clip(-3 * response.signal, 3 * response.signal)) / weight
-            )
+            slips = ((samples / carrier - expected) * (expected - left).conj()).imag
+            limit = 3 * response.signal
+            change = float(np.nansum(times * slips.clip(-limit, limit)) / weight)
             variance = response.noise * grid.rate / 2 / weight if np.iscomplexobj(samples) else 0.0
             if change**2 <= variance / 4:
                 break
