@@ -14,7 +14,8 @@ foreach(folder share/gnuradio/grc/blocks ${package}/grc)
     install(DIRECTORY gr-viterbinet/grc/ DESTINATION ${folder} FILES_MATCHING PATTERN *.yml)
 endforeach()
 foreach(folder ${examples} ${package}/examples)
-    install(DIRECTORY examples/ DESTINATION ${folder} FILES_MATCHING PATTERN *.grc)
+    install(DIRECTORY examples/ DESTINATION ${folder} FILES_MATCHING PATTERN *.grc
+        PATTERN README.md PATTERN gmsk_bursts.py)
 endforeach()
 
 configure_file(cmake/viterbinet.in viterbinet @ONLY)

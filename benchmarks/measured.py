@@ -33,7 +33,7 @@ CAPTURES = {
     "optical-56g": ("bpsk", 1, 20_000),
 }
 COLUMNS = (
-    "Capture", "Scored", "Best equalizer", "Best classical", "`detect`", "Linear only",
+    "Capture", "Scored", "Best equalizer", "Best classical", "`detect`", "No table or products",
     "Frozen", "`equalizer`", "Training (CPU s)",
 )  # fmt: skip
 
@@ -72,7 +72,7 @@ def measure(name: str) -> tuple[list[str], str]:
     known, start = (samples[: pilots * sps], symbols[:pilots]), time.process_time()
     model = train(*known, constellation=constellation, sps=sps)
     seconds = time.process_time() - start
-    plain = train(*known, constellation=constellation, sps=sps, network=False, likelihood="linear")
+    plain = train(*known, constellation=constellation, sps=sps, network=False)
     ours = [model.detect(samples), plain.detect(samples)]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Frozen, it rightly says that it has drifted.

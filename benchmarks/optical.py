@@ -53,7 +53,8 @@ def measure(name: str) -> float:
 
 def imdd(pilots: int = 20_000, scored: int = 400_000, seeds: int = 3) -> None:
     """Prints each task's bit error rates: the mean over the seeds, and our worst."""
-    print("| Task | Best classical | Ours | Worst seed | Linear only |\n" + "|---" * 5 + "|")
+    print("| Task | Best classical | Ours | Worst seed | No table or products |")
+    print("|---" * 5 + "|")
     for name, task in IMDD_TASKS.items():
         rates = []
         for rng in map(np.random.default_rng, range(seeds)):
@@ -61,7 +62,7 @@ def imdd(pilots: int = 20_000, scored: int = 400_000, seeds: int = 3) -> None:
             samples = task(symbols, rng)
             classical = Classical(samples, symbols[:pilots], "4pam", 1)
             found = [classical.detect(kind, len(symbols)) for kind in RIVALS]
-            for options in ({}, {"network": False, "likelihood": "linear"}):
+            for options in ({}, {"network": False}):
                 known = samples[:pilots], symbols[:pilots]
                 model = viterbinet.train(*known, constellation="4pam", **options)
                 found.append(model.detect(samples))

@@ -13,6 +13,7 @@ from signals import ser
 
 V1 = ROOT / "tests/fixtures/v1"
 V2 = ROOT / "tests/fixtures/v2/models"
+V3 = ROOT / "tests/fixtures/v3"
 
 
 @pytest.mark.parametrize("name", ["linear", "warped", "density", "density-qpsk", "classifier"])
@@ -33,6 +34,15 @@ def test_a_version_2_model_gives_the_costs_that_it_gave(name):
     )
     found = model.metric.costs(model.filtered(samples, adapt=False)[100:120])
     np.testing.assert_allclose(found, costs, rtol=0.02, atol=0.1)
+    assert ser(model.detect(samples), symbols) < 0.02
+
+
+@pytest.mark.parametrize("name", ["table", "products", "rotation"])
+def test_a_version_3_model_detects_as_it_did(name):
+    model, expected = load_model(V3 / f"{name}.npz"), np.load(V3 / "expected.npz")
+    samples, symbols, found = (expected[f"{name}_{one}"] for one in ("samples", "symbols", "found"))
+    assert name in model.describe()
+    assert ser(model.detect(samples, adapt=False), found) < 0.002
     assert ser(model.detect(samples), symbols) < 0.02
 
 

@@ -140,11 +140,9 @@ class Equalizer:
         trial._is_trial, trial.on_block, trial._marks = True, None, deque()
         trial.starts, trial._acquisition = copy.copy(self.starts), copy.copy(self._acquisition)
         trial._channel, trial._veteran = _copy(self._channel), _copy(self._veteran)
-        if (
-            self.starts
-            and (tag := self.starts.first_tag_after(end - self.starts.sequence.length)) is not None
-        ):
-            end = min(end, tag)  # Its sequence has not all come.
+        if self.starts:  # It stops at a tag whose sequence has not all come.
+            tag = self.starts.first_tag_after(end - self.starts.sequence.length)
+            end = end if tag is None else min(end, tag)
         soft = trial._run(end)
         if trial._channel and trial._last:
             block, design = trial._last[0], trial._channel.link.design
@@ -230,60 +228,63 @@ class Equalizer:
 
     def _step(self, end: int) -> Iterator[tuple[int, Array]]:
         """Work towards output `end`. Gives (first output, soft symbols), which may overlap."""
-        starts, grid, slip = self.starts, self._grid, self._slip
+        starts = self.starts
         if starts and self._pilots_at is not None:
-            due = (
-                self._pilots_at
-                + min(len(starts.sequence.values), MAX_FILTER_PILOTS)
-                + slip
-                - 2 * REACH
-            )
+            length = min(len(starts.sequence.values), MAX_FILTER_PILOTS)
+            due = self._pilots_at + length + self._slip - 2 * REACH
             if self._position >= due:
                 self._train_on_pilots(starts)
                 return
             end = min(end, due)
         if self._veteran and not self._channel and not self._waits:
             self._begin_with_model(self._veteran)
-        channel = self._channel
-        frequency = channel.link.state.loops.item(RATE, PHASE) if channel else 0.0
-        # Long pilots' first symbols may well come again in the data, while the lock holds.
-        is_sought = not (self._is_long and channel and channel.link.lost_for < blind.WINDOW)
-        burst = starts and starts.search(grid, end - slip + REACH, frequency, is_sought)
-        tag = starts.next_tag(end - slip + REACH) if starts and not burst else None
-        if starts and tag is not None and self._wants_pilots and self._pilots_at is None:
-            self._pilots_at = tag
 
-        block = None
-        if starts and channel and tag is not None and tag + slip > self._position:
-            before = copy.copy(channel.link)
-            block = self._advance(tag + slip + starts.sequence.length, tag + slip - REACH)
-            beyond = self._position + block.length - (tag + slip)
-            is_whole = beyond == starts.sequence.length
-            if beyond < 0 or (is_whole and self._has_run_on(block, starts, tag)):
-                yield self._deliver(block, block.length)
-                return
-            channel.link = before
-        if (
-            starts
-            and tag is not None
-            and not (burst := starts.sequence.fit(grid, tag, frequency, True))
-        ):
-            starts.reject_tag()
-        elif starts and burst:
-            if not (channel or self._waits):
-                self._start_blindly(burst.time - REACH)
-            if self._channel is not channel:
-                return
-            yield self._end_burst(starts.place_of(burst.time) + slip, burst, block)
-            if self._position >= starts.place_of(burst.time) + slip:
-                self._begin_burst(starts, burst)
-        elif not self._waits and (end := self._start_blindly(end - slip) + slip) == self._position:
+        if starts and (outputs := self._to_next_burst(starts, end)) is not None:
+            yield from outputs
             return
-        elif channel:
+        if not self._waits:
+            end = self._start_blindly(end - self._slip) + self._slip
+        if end == self._position:
+            return
+        if self._channel:
             block = self._advance(end)
             yield self._deliver(block, block.length)
         else:
             yield self._pass_through(end)
+
+    def _to_next_burst(self, starts: Starts, end: int) -> list[tuple[int, Array]] | None:
+        """The outputs up to the next burst, which it then locks on. None if none is near."""
+        channel, grid, slip, sequence = self._channel, self._grid, self._slip, starts.sequence
+        frequency = channel.link.state.loops.item(RATE, PHASE) if channel else 0.0
+        # Long pilots' first symbols may well come again in the data, while the lock holds.
+        is_sought = not (self._is_long and channel and channel.link.lost_for < blind.WINDOW)
+        burst, block = starts.search(grid, end - slip + REACH, frequency, is_sought), None
+        if not burst:
+            if (tag := starts.next_tag(end - slip + REACH)) is None:
+                return None
+            if self._wants_pilots and self._pilots_at is None:
+                self._pilots_at = tag
+            if channel and tag + slip > self._position:
+                before = copy.copy(channel.link)
+                block = self._advance(tag + slip + sequence.length, tag + slip - REACH)
+                beyond = self._position + block.length - (tag + slip)
+                if beyond < 0 or (
+                    beyond == sequence.length and self._has_run_on(block, starts, tag)
+                ):
+                    return [self._deliver(block, block.length)]
+                channel.link = before
+            if not (burst := sequence.fit(grid, tag, frequency, True)):
+                starts.reject_tag()
+                return []
+        if not (channel or self._waits):
+            self._start_blindly(burst.time - REACH)
+            if self._channel:
+                return []
+        first_output = starts.place_of(burst.time) + slip
+        outputs = [self._end_burst(first_output, burst, block)]
+        if self._position >= first_output:
+            self._begin_burst(starts, burst)
+        return outputs
 
     def _advance(self, end: int, expected: int | None = None) -> Block:
         """The next block, up to output `end`. The lock need hold only up to output `expected`."""
@@ -309,11 +310,9 @@ class Equalizer:
         fits = block.misfit < 1.2 and design.most_step == MAX_STEP
         self._recent.add(Decided(first, symbols, matched, channel.note(block, count), fits))
         self._heard += count * (block.misfit == block.misfit)
-        if block.misfit < LOST and not channel.link.lost_for:
-            self._locked += count * (
-                block.misfit * design.variance < 2 * POOR * self._constellation.spacing**2
-            )
         if not channel.link.lost_for:
+            is_open = block.misfit * design.variance < 2 * POOR * self._constellation.spacing**2
+            self._locked += count * (is_open and block.misfit < LOST)
             self._distortion.add_block(block, matched, known, design)
         if self._distortion.update(design.noise * design.point_power / design.power):
             channel.shift_points(self._distortion.shifts)
@@ -379,18 +378,15 @@ class Equalizer:
         sent = sent[: np.append(np.isnan(sent), True).argmax()]
         sent = sent if self._grid.is_complex else sent - self._constellation.points.mean()
         start = (burst.time + response.first) * rate
-        wave = np.array(
-            [np.convolve(np.append(sent, 0), taps)[: len(sent)] for taps in response.taps.T]
-        ).T.ravel()
-        wave *= np.exp(
-            1j * burst.frequency * (np.arange(len(wave)) / rate + response.first - burst.middle)
-        )
+        by_phase = [np.convolve(np.append(sent, 0), taps)[: len(sent)] for taps in response.taps.T]
+        times = np.arange(rate * len(sent)) / rate + response.first - burst.middle
+        wave = np.ravel(by_phase, "F") * np.exp(1j * burst.frequency * times)
         end = max(start + len(wave), (burst.time - 1) * rate + 1)
-        samples = held.copy_of(held.start - 4 * REACH * rate, end - held.start + 4 * REACH * rate)
-        samples[:, samples.shape[1] - len(wave) :] -= np.array([wave.real, wave.imag])[
-            : len(samples)
-        ] * (start + len(wave) == end)
-        return SampleBuffer(samples, held.start - 4 * REACH * rate)
+        first = held.start - 4 * REACH * rate
+        samples = held.copy_of(first, end - first)
+        if len(wave) and start + len(wave) == end:
+            samples[:, -len(wave) :] -= np.array([wave.real, wave.imag])[: len(samples)]
+        return SampleBuffer(samples, first)
 
     def _begin_burst(self, starts: Starts, burst: Burst) -> None:
         self._position = starts.place_of(burst.time) + self._slip

@@ -37,13 +37,10 @@ def model_of(
     """
     (prefilter, echoes, table), errors = regression.fit(shape), regression.errors(shape)
     constellation = regression.constellation
-    most = min(
-        MAX_TABULATED[1 + np.iscomplexobj(errors)], regression.is_used.sum() / _SYMBOLS_A_BRANCH
-    )
+    sample_type, axes = ("complex", 2) if np.iscomplexobj(errors) else ("float", 1)
+    most = min(MAX_TABULATED[axes], regression.is_used.sum() / _SYMBOLS_A_BRANCH)
     trellis = Trellis.of(constellation, memory or _memory_for(echoes, constellation.order, most))
-    target = np.append(1, np.pad(echoes, (0, trellis.memory)))[: trellis.memory].astype(
-        echoes.dtype
-    )
+    target = np.pad(echoes, (1, trellis.memory), constant_values=(1, 0))[: trellis.memory]
     echoes[: trellis.memory - 1] = 0
     centred = np.nan_to_num(regression.centred)
     samples = errors + np.convolve(centred, target)[: len(errors)]
@@ -55,9 +52,7 @@ def model_of(
     powers = abs(errors[np.isfinite(errors)] - np.nanmedian(errors.real)) ** 2
     variance = float(powers.clip(max=25 * np.quantile(powers, 0.68)).mean())
     stages = Stages(prefilter, target, variance, Feedback(echoes, survivors, table, shape.lead))
-    return Model(
-        likelihood, "complex" if np.iscomplexobj(errors) else "float", 0, None, settings, stages
-    )
+    return Model(likelihood, sample_type, synchronization=settings, stages=stages)
 
 
 def _memory_for(echoes: Array, order: int, most_branches: float) -> int:

@@ -102,9 +102,8 @@ class Regression:
 
         # A symbol's nearest neighbours should be known too. Any other that is not counts as noise.
         is_known = np.isfinite(values) & np.isfinite(samples[:, 0])
-        is_whole = is_known & np.isfinite(self._symbols[:, : largest.lead + min(span, 4) + 1]).all(
-            1
-        )
+        neighbours = self._symbols[:, : largest.lead + min(span, 4) + 1]
+        is_whole = is_known & np.isfinite(neighbours).all(axis=1)
         self.is_known = is_whole if 2 * is_whole.sum() > is_known.sum() else is_known
         self.is_used = self.is_known.copy()  # Those that are no outliers either.
         self.symbols = constellation.nearest(np.nan_to_num(values))
@@ -132,17 +131,15 @@ class Regression:
             for fold in sums:
                 both = np.append(self._weights(shape, total - fold, ridges), -1)
                 error += np.vdot(both, fold @ both).real
-            self._errors[shape] = max(
-                error / max(self.is_used.sum(), 1), 1e-9 * self.constellation.power
-            )
+            mean_square = error / max(self.is_used.sum(), 1)
+            self._errors[shape] = max(mean_square, 1e-9 * self.constellation.power)
         return self._errors[shape]
 
     def drop_outliers(self, shape: Shape) -> None:
         """From now on, fit without the symbols that a filter of this shape misses by far."""
         misses = abs(self.errors(shape))
-        outliers = self.is_used & (
-            misses > _OUTLIER_SIGMAS * np.quantile(misses[self.is_used], 0.68)
-        )
+        sigma = np.quantile(misses[self.is_used], 0.68)
+        outliers = self.is_used & (misses > _OUTLIER_SIGMAS * sigma)
         if outliers.any():
             self._sums -= self._sum(outliers)
             self.is_used &= ~outliers
@@ -281,23 +278,18 @@ class Regression:
         has_tap = (lags >= -rate * shape.before) & (lags <= rate * shape.after)
 
         def distances(factors: Array, step: int) -> Array:
-            return (
-                1 + abs(np.where(factors == _ONE, 0, factors) / step).max(axis=1, initial=0)
-            ) ** 2
+            places = np.where(factors == _ONE, 0, factors) / step
+            return (1 + abs(places).max(axis=1, initial=0)) ** 2
 
+        product_ridges = shape.product_ridge * distances(self._factors, rate * self._axes)
+        term_ridges = shape.table_ridge * distances(self._symbol_factors, self._symbol_axes)
         groups = [
             ([True], 1e-9),
             (has_tap, shape.ridge),
             (has_tap[: len(lags) * largest.is_wide] & shape.is_wide, shape.ridge),
-            (
-                self._has_product(shape),
-                shape.product_ridge * distances(self._factors, rate * self._axes),
-            ),
+            (self._has_product(shape), product_ridges),
             (np.arange(largest.echoes) < shape.echoes, 1e-6 * power),
-            (
-                self._has_term(shape),
-                shape.table_ridge * distances(self._symbol_factors, self._symbol_axes),
-            ),
+            (self._has_term(shape), term_ridges),
         ]
         is_in = np.concatenate([has for has, _ in groups])
         ridges = np.concatenate([np.broadcast_to(ridge, len(has)) for has, ridge in groups])

@@ -48,15 +48,13 @@ class PlainFit(NamedTuple):
         model, count = self.model, len(self.symbols)
         split = count - min(int(_HELD_OUT * count), _MAX_HELD_OUT)
         pilots = Pilots.of(model.trellis, self.samples, self.symbols[:split], model.delay)
-        if len(pilots.samples) <= 2 * model.trellis.memory or not np.ptp(
-            pilots.samples.view(np.float32)
-        ):
+        is_too_short = len(pilots.samples) <= 2 * model.trellis.memory
+        if is_too_short or not np.ptp(pilots.samples.view(np.float32)):
             return np.zeros(0, bool)
         start = max(split + min(model.delay, 0) - 32, 0)
         detected = self.detect(self.samples[start:], fit(model.trellis, pilots))[split - start :]
-        own = SampleBuffer(self.samples).copy_of(
-            split + model.delay + model.trellis.memory - 1, count - split
-        )
+        last_echo = split + model.delay + model.trellis.memory - 1
+        own = SampleBuffer(self.samples).copy_of(last_echo, count - split)
         return (detected != self.symbols[split:])[np.isfinite(own)]
 
     def cost(self) -> float:
@@ -75,17 +73,15 @@ class PlainFit(NamedTuple):
         moments = branch_moments(model.likelihood, is_complex)
         assert moments
         branches = trellis.windows(self.symbols)
-        samples = SampleBuffer(self.samples).copy_of(
-            model.delay + trellis.memory - 1, len(branches)
-        )
+        first = model.delay + trellis.memory - 1
+        samples = SampleBuffer(self.samples).copy_of(first, len(branches))
         with np.errstate(over="ignore", invalid="ignore"):
             errors = np.nan_to_num((samples - moments.means[branches]) / moments.spreads[branches])
             errors = np.nan_to_num(errors / (1 + abs(errors) ** 2 / 9))
         # What depends on the branch alone is the likelihood's to model, or an error in the means.
         counts = sum_by_branch(trellis, branches, np.ones(len(branches)))
-        errors -= (sum_by_branch(trellis, branches, errors) / counts.clip(1) * (counts > 8))[
-            branches
-        ]
+        biases = sum_by_branch(trellis, branches, errors) / counts.clip(1) * (counts > 8)
+        errors -= biases[branches]
         points = trellis.constellation.points[self.symbols[trellis.memory - 1 :]]
         points, reach = points - points.mean(), min(len(errors) // 8, _FURTHEST)
         others = [points, points * np.roll(points, 1).conj(), abs(points) ** 2]

@@ -123,7 +123,12 @@ def choose(
             regression, shape, model_of(regression, shape, settings, 1, fit, memory)
         )
 
-    best = min((candidate(one, fits[0]) for one in shapes), key=lambda one: one.cost)
+    # Products of samples can sharpen a decision without mending it, so near misses flatter them.
+    tried = {one: candidate(one, fits[0]) for one in shapes}
+    errors = {one: np.count_nonzero(chosen.score.wrong) for one, chosen in tried.items()}
+    clearly_fewer = errors[linear] - math.sqrt(errors[linear])
+    shapes = [one for one in shapes if one.squares < 0 or errors[one] < clearly_fewer]
+    best = min((tried[one] for one in shapes), key=lambda one: one.cost)
     # A table leaves a richer likelihood nothing to add, and with no errors nothing could.
     for fit in fits[1:] if best.score.near_misses > _TOO_FEW else ():
         richer = min(

@@ -113,11 +113,8 @@ class Sequence:
         clearness = abs(response.taps).max() ** 2 * estimator.gram[0, 0].real / response.noise
         is_likely = is_tagged and (part > self._at_tag or clearness > _CLEAR_PATH)
         arrival = first - margin + response.arrival
-        if not (
-            response.signal > 1e-29
-            and abs(arrival) <= self.reach + 1
-            and (is_likely or part > self._in_search)
-        ):
+        is_near = response.signal > 1e-29 and abs(arrival) <= self.reach + 1
+        if not (is_near and (is_likely or part > self._in_search)):
             return None
         shrunk = frequency / (1 + variance / _USUAL_OFFSET**2)
         response = response._replace(first=-response.arrival, level=dc)
@@ -224,21 +221,12 @@ def scales_of(values: Array, constellation: Constellation) -> list[float]:
     """The factors that may put a sequence on the constellation's scale, likeliest first."""
     known, points = values[np.isfinite(values)], constellation.points
     size = math.sqrt(np.mean(abs(points) ** 2) / np.mean(abs(known) ** 2))
-    factors = [
-        1.0,
-        *sorted(
-            abs(points[points != 0]) / abs(known).max(), key=lambda one: abs(math.log(one / size))
-        ),
-    ]
-    for factor in factors:
-        if (
-            abs(points[constellation.nearest(factor * known)] - factor * known).max()
-            < 0.02 * constellation.spacing
-        ):
+    to_points = abs(points[points != 0]) / abs(known).max()
+    for factor in 1.0, *sorted(to_points, key=lambda one: abs(math.log(one / size))):
+        misses = abs(points[constellation.nearest(factor * known)] - factor * known)
+        if misses.max() < 0.02 * constellation.spacing:
             return [factor]
     # Other symbols may have been given as they are sent, or else have the power of the data.
-    return (
-        [1.0]
-        if abs(math.log(size)) < 0.05
-        else sorted([1.0, size], key=lambda one: (one == 1) != (abs(math.log(size)) < 0.4))
-    )
+    if abs(math.log(size)) < 0.05:
+        return [1.0]
+    return [1.0, size] if abs(math.log(size)) < 0.4 else [size, 1.0]

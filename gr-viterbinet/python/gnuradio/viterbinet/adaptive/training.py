@@ -101,22 +101,16 @@ def train(
     if settings := model.synchronization:
         # The next stream starts after the samples given, unless these are the whole capture.
         count = len(values)
-        used = min(len(values), MAX_FILTER_PILOTS) if model.stages else len(values)
         length = grid.duration if abs(grid.duration - count) < 2 + count / 400 else count
+        unused = max(count - MAX_FILTER_PILOTS, 0) if model.stages else 0
+        first = symbols[:_FIRST_SYMBOLS] if is_known[:_FIRST_SYMBOLS].all() else symbols[:0]
         settings = replace(
             settings,
             sps=sps,
             rotation=rotation,
-            next_start=settings.next_start
-            + (count - used) * settings.clock_offset
-            + count
-            - length,
-            next_phase=settings.next_phase
-            + (count - used) * settings.frequency
-            + length * rotation,
-            first_symbols=np.where(is_known, symbols, 0)[
-                : _FIRST_SYMBOLS * is_known[:_FIRST_SYMBOLS].all()
-            ].astype(np.uint8),
+            next_start=settings.next_start + unused * settings.clock_offset + count - length,
+            next_phase=settings.next_phase + unused * settings.frequency + length * rotation,
+            first_symbols=first.astype(np.uint8),
         )
     if diagnosis.is_poor(errors, alphabet.order):
         cause = diagnosis.cause_of_errors(samples, values, alphabet, sps)

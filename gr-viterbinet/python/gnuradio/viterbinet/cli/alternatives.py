@@ -19,8 +19,8 @@ from .file_blocks import ChunkSource, MessageSink
 from .flowgraph import run_flowgraph
 from .link_options import DEFAULT_SPS, Rates
 
-# The excerpt is so many pieces of so many samples: 16 MB, and two whole frames up to 450 samples a
-# symbol. A trial reads a few frames' worth of it. More would only make a failure slower to report.
+# The excerpt is 16 MB, in pieces: two whole frames at up to 450 samples a symbol. A trial reads a
+# few frames' worth of it. More would only make a failure slower to report.
 _PIECES, _PIECE_SAMPLES = 32, 1 << 16
 _TRIAL_FRAMES = 4
 _SPECTRUM_SAMPLES = 1 << 19

@@ -1,8 +1,8 @@
 """The threshold of a preamble search: lower where a frame is due, as in a flywheel synchronizer."""
 
 _COASTED_FRAMES = 3  # Frames that may be missed before the next one is no longer expected.
-# Inside a frame, a preamble needs this fraction of that frame's correlation, and may leave so many
-# times as much unexplained, plus a little. Data matches a short one well enough to pass with less.
+# Inside a frame, a preamble needs `_NEARLY_AS_GOOD` of that frame's correlation. It may leave
+# `_NOISIER` times as much unexplained, plus `_SPARE`. With looser limits, data would pass for one.
 _NEARLY_AS_GOOD, _NOISIER, _SPARE = 0.75, 3.0, 0.12
 
 

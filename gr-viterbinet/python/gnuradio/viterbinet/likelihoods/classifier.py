@@ -20,7 +20,7 @@ MAX_CLASSES = 1024  # Branches. With more, most would have no pilot.
 
 # Of the mixture for p(sample). With fewer pilots each, components collapse onto single pilots.
 _MAX_COMPONENTS, _PILOTS_A_COMPONENT = 32, 16
-# The gain spreads the samples over the sigmoids' range. Past so many half-widths they are clipped.
+# The gain spreads the samples over the sigmoids' range. They are clipped at 1,000 half-widths.
 _FEATURE_GAIN, _MAX_REACHES = 4.0, 1e3
 _ROWS_AT_A_TIME = 4096
 

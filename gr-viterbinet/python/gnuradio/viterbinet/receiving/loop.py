@@ -23,7 +23,7 @@ FEEDBACK = ("lockstep", "live")
 
 # A frame with at most this share of its bytes corrected is easy: an eighth of the default parity.
 _EASY_SHARE = 1 / 50
-# In a run of easy frames, the front end's decisions serve, and one frame in so many trains.
+# In a run of easy frames, the front end's decisions serve, and only every eighth frame trains.
 _EASY_FRAMES_AN_UPDATE = 8
 _MAX_EARLY_FRAMES = 256  # More than any front end holds back.
 

@@ -21,8 +21,8 @@ from .tracker import FAST, SLOW, LoopGains, SurvivorTracker
 from .waveform import Waveform
 
 _MAX_CHOSEN_MEMORY, _MAX_CHOSEN_BRANCHES = 6, 256  # More gain little, and double the time.
-# A frame with up to this bit error rate is refitted to its decisions, so many times at most, while
-# each time takes the expected errors below this fraction. Beyond these, refits rescue nothing.
+# A frame with a bit error rate up to `_NEAR_MISS_BER` is refitted to its decisions. That is done up
+# to `_REFITS` times, while each leaves under `_STILL_GAINING` of the errors. More rescues nothing.
 _NEAR_MISS_BER, _REFITS, _STILL_GAINING = 0.06, 3, 0.9
 _CLEARLY_BETTER = 0.95  # A ratio of noise powers. Fast loops win by less through fitting noise.
 # The squared distance between points over the noise's power, below which wrong decisions make the

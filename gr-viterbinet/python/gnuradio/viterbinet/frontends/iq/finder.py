@@ -14,7 +14,7 @@ from ...dsp.tones import remove_tones
 from .bursts import TAPS, TAPS_BEFORE, Burst, cut_burst
 from .downconverter import Downconverter
 from .scan import EARLY, LATE, Scan
-from .search import CONTEXT, LATEST_ECHO, Sighting
+from .search import CONTEXT, LATEST_ECHO, PreambleMatch
 from .waveform import Waveform
 
 _SAMPLES_AT_A_TIME = 1 << 16  # They stay in the processor's cache.
@@ -38,8 +38,8 @@ class BurstFinder:
         self._symbols, self._known = waveform.format.max_symbols, self._scan.search.length
         self._extent = self._symbols + (TAPS - TAPS_BEFORE) // 2  # Of a burst, from its start.
         self._run = Repetition(2 * self._known)
-        self._found: Sighting | None = None  # A frame whose samples are awaited.
-        self._due: Sighting | None = None  # The last frame's sighting, moved on by a frame.
+        self._found: PreambleMatch | None = None  # A frame whose samples are awaited.
+        self._due: PreambleMatch | None = None  # The last frame's match, moved on by a frame.
         self._has_ended = False
 
     def push(self, samples: Array) -> Iterator[Burst]:
@@ -80,10 +80,10 @@ class BurstFinder:
                 break
         stream.forget(scan.oldest)
 
-    def _follow(self, due: Sighting, last: int) -> Burst | None:
+    def _follow(self, due: PreambleMatch, last: int) -> Burst | None:
         """The frame that is due. One stretch of baseband serves the search and the burst."""
         first, self._due, scan = due.start - EARLY - CONTEXT, None, self._scan
-        planar, sighting, tones = self._stream.baseband(first, last, scan.tuning), due, None
+        planar, match, tones = self._stream.baseband(first, last, scan.tuning), due, None
         if not self._run.continues(planar[:, 2 * (EARLY + CONTEXT) :][:, : 2 * self._known]):
             tones = remove_tones(planar)
             head = planar[:, : 2 * (EARLY + LATE + self._known + 2 * CONTEXT)].copy()
@@ -91,30 +91,30 @@ class BurstFinder:
             # A weak match may be data, after samples were dropped. The scan finds the true frame.
             if not (found and found.is_centred and found.correlation > scan.search.thresholds[0]):
                 return None
-            sighting = found
-        if sighting.start + self._extent > last:
+            match = found
+        if match.start + self._extent > last:
             return None
-        burst = self._cut(planar, tones, first, sighting)
-        scan.note_frame(sighting, scan.tuning)
+        burst = self._cut(planar, tones, first, match)
+        scan.note_frame(match, scan.tuning)
         return burst
 
     def _cut(
-        self, planar: Array, tones: list[Array] | None, first: int, sighting: Sighting
+        self, planar: Array, tones: list[Array] | None, first: int, match: PreambleMatch
     ) -> Burst:
         """`planar` begins at symbol `first`. `tones` is None for a frame that continues a run."""
-        place, scan = 2 * (sighting.start - first), self._scan
-        if tones or sighting.frequency:
+        place, scan = 2 * (match.start - first), self._scan
+        if tones or match.frequency:
             self._run.end()
         elif tones is not None:
             self._run.begin(planar[:, place : place + 2 * self._known])
         if self._waveform.has_one_length and scan.is_settled:
-            self._due = sighting._replace(start=sighting.start + self._symbols, frequency=0.0)
+            self._due = match._replace(start=match.start + self._symbols, frequency=0.0)
         kept = slice(place - TAPS_BEFORE, place + 2 * self._extent)
         burst = Burst(
             planar=planar[:, kept],
             power=1,
-            frequency=sighting.frequency,
-            offset=round(sighting.start * self._waveform.sps),
+            frequency=match.frequency,
+            offset=round(match.start * self._waveform.sps),
             centre=scan.tuning.frequency,
             inverted=scan.tuning.inverted if scan.search.tells_inversion else None,
             continues=tones is None,

@@ -47,7 +47,7 @@ class Modulator:
         return self._symbols > 0
 
     def burst_samples(self, symbols: int, last_frame: int) -> int:
-        """The length of a burst of so many symbols, of which its last frame has `last_frame`."""
+        """The length of a burst of `symbols`, of which `last_frame` are its last frame's."""
         # A receiver waits for as many symbols as the longest frame has.
         longest = self._waveform.format.max_symbols
         span = max(longest + _SILENCE_SYMBOLS, _MIN_BURST_SYMBOLS)

@@ -185,7 +185,7 @@ class PilotAided:
         return means, np.maximum(powers - (means.real**2 + means.imag**2), 0)
 
     def _segmented(self, values: Array, lags: Array, outside: float) -> Array:
-        """Shape (segments, `SEGMENT`, lags): for each sample, the value so many symbols before."""
+        """Shape (segments, `SEGMENT`, lags): for each sample, the value at each lag before it."""
         padded = np.full(self._segments * SEGMENT + 2 * _REACH, outside, values.dtype)
         padded[_REACH + self._lead :][: len(values)] = values
         count = self._segments * SEGMENT

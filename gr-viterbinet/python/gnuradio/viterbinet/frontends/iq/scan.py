@@ -12,7 +12,7 @@ from ...dsp.flywheel import Flywheel
 from ...dsp.tones import remove_tones
 from .bands import SAME_SIGNAL, BandCandidate, BandSearch, BandSurvey
 from .downconverter import BandTuning, Downconverter
-from .search import CONTEXT, PreambleSearch, Sighting
+from .search import CONTEXT, PreambleMatch, PreambleSearch
 from .waveform import Waveform
 
 EARLY, LATE = 32, 20  # Symbols by which a due frame may be off: an echo may have taken the lead.
@@ -61,32 +61,32 @@ class Scan:
         has_spectrum = self._stream.received >= (hop + 2) * self._bands.hop
         return has_spectrum and self._stream.has(end + self.search.length + CONTEXT)
 
-    def step(self) -> Sighting | None:
+    def step(self) -> PreambleMatch | None:
         """Go on to the next frame, whose carrier is then `tuning`, or else to the hop's end."""
         hop, end = self._hop()
         if survey := self._bands.survey(hop):
             for tuning, first, last in self._trials(survey, end):
-                if sighting := self._sight(tuning, first, last):
-                    self.note_frame(sighting, tuning)
-                    return sighting
+                if match := self._find_in_band(tuning, first, last):
+                    self.note_frame(match, tuning)
+                    return match
         self.place = end
         return None
 
-    def find(self, planar: Array, first: int) -> Sighting | None:
+    def find(self, planar: Array, first: int) -> PreambleMatch | None:
         """The first preamble in baseband that begins at symbol `first`."""
         found = self.search.find(planar, lambda place: self._flywheel.threshold(first + place))
         return found._replace(start=first + found.start) if found else None
 
-    def note_frame(self, sighting: Sighting, tuning: BandTuning) -> None:
-        frequency = self._bands.wrapped(tuning.moved(sighting.frequency).frequency)
+    def note_frame(self, match: PreambleMatch, tuning: BandTuning) -> None:
+        frequency = self._bands.wrapped(tuning.moved(match.frequency).frequency)
         self.tuning = BandTuning(frequency, tuning.inverted)
-        self._flywheel.note_frame(sighting.start, sighting.correlation)
-        self.place = sighting.start + max(min(self.search.length, 2 * EARLY), EARLY)
-        end = sighting.start + self._waveform.format.max_symbols
+        self._flywheel.note_frame(match.start, match.correlation)
+        self.place = match.start + max(min(self.search.length, 2 * EARLY), EARLY)
+        end = match.start + self._waveform.format.max_symbols
         self._bands.note_frame(end)
         if self._waveform.has_one_length:
             self._free_from = end - EARLY
-        elif sighting.correlation > _CLEAR_PREAMBLE:
+        elif match.correlation > _CLEAR_PREAMBLE:
             self._clear_until = end
         if self.wanted is not None:
             distance = self._bands.distance(frequency, self.wanted)
@@ -130,10 +130,10 @@ class Scan:
             if carrier := self.search.likeliest_carrier(planar):
                 yield BandTuning(band.frequency + carrier[0], carrier[1]), first, last
 
-    def _sight(self, tuning: BandTuning, first: int, last: int) -> Sighting | None:
+    def _find_in_band(self, tuning: BandTuning, first: int, last: int) -> PreambleMatch | None:
         for planar in self._stretches(tuning, first, last):
-            if sighting := self.find(planar, first - CONTEXT):
-                return sighting
+            if match := self.find(planar, first - CONTEXT):
+                return match
         return None
 
     def _stretches(self, tuning: BandTuning, first: int, last: int) -> Iterator[Array]:

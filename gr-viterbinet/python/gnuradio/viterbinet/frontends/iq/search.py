@@ -37,7 +37,7 @@ _WORD_SPAN = 4  # Paths that are fitted to a sync word. Each one more lets data 
 _SHIFTS = np.arange(-2, 3)  # Symbols. A sync word's sidelobes move the correlator's peak so far.
 
 
-class Sighting(NamedTuple):
+class PreambleMatch(NamedTuple):
     start: int  # The symbol at which the main path begins.
     frequency: float  # The nearest trial offset, in cycles a symbol.
     correlation: float  # Normalised: from 0 to 1.
@@ -85,7 +85,7 @@ class PreambleSearch:
             chances = np.array([3e-8, 1e-5])
             self.thresholds = betaincinv(span, len(points) - 2 * span, 1 - chances).tolist()
 
-    def find(self, planar: Array, threshold: Callable[[int], float]) -> Sighting | None:
+    def find(self, planar: Array, threshold: Callable[[int], float]) -> PreambleMatch | None:
         """The first preamble within 0.025 cycles a symbol of zero that passes its threshold."""
         first, count = CONTEXT - _NEIGHBOURS, self._places(planar) + 2 * _NEIGHBOURS
         scores, trials = self._narrow.scores(planar, first, count)
@@ -96,7 +96,7 @@ class PreambleSearch:
             tested = self._word.test(planar, first + peaks, self._bins[trials[peaks]], upright)
             for fraction, start, offset in zip(*(one.tolist() for one in tested), strict=True):
                 if fraction > threshold(start):
-                    return Sighting(start, offset, fraction, abs(offset) < _PULL_IN)
+                    return PreambleMatch(start, offset, fraction, abs(offset) < _PULL_IN)
             return None
         floor = _WORTH_EXAMINING * self.thresholds[1]
         for peak in self._narrow.peaks(scores, _NEIGHBOURS, floor):
@@ -106,7 +106,9 @@ class PreambleSearch:
                 correlation, lag = self._examine(planar, place, trial)
                 if correlation > least:
                     is_centred = 0 < trial < len(self._bins) - 1
-                    return Sighting(place + lag, float(self._bins[trial]), correlation, is_centred)
+                    return PreambleMatch(
+                        place + lag, float(self._bins[trial]), correlation, is_centred
+                    )
         return None
 
     def likeliest_carrier(self, planar: Array) -> tuple[float, bool] | None:

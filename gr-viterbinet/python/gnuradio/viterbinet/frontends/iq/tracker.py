@@ -27,7 +27,7 @@ _PHASE_SYMBOLS = 48  # Known symbols that give the first phase. Over more, it ma
 _LOOP_DELAY, _DECISION_DELAY = 2, 14
 _FAR_DELAY = FEEDBACK_TAPS - 1  # The age at which a decision is first needed for the far echoes.
 _DIGIT_BITS, _DIGIT = 4, 15
-# The taps stand still while so many digits repeat every two symbols. Such a run says nothing of
+# The taps stand still while the last ten decisions alternate or repeat. Such a run says nothing of
 # most of the band, and would let the forward taps decay.
 _RUN = (1 << 10 * _DIGIT_BITS) - 1
 _ERROR_LIMIT = 4.0  # Times the noise's power: an impulse pulls the loops no harder than this.

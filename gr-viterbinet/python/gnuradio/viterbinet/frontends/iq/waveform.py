@@ -55,7 +55,7 @@ class Waveform:
         return snr_db(max(signal / self.pulse_power, 0.01 * noise), noise)
 
     def noise_shape(self, taps: int) -> Array:
-        """The covariance of unit noise in so many matched-filtered samples, half a symbol apart."""
+        """The covariance of unit noise in `taps` matched-filtered samples, half a symbol apart."""
         pulse = self.pulse(np.arange(-taps, taps + 1) / 2)
         overlaps = np.correlate(pulse, pulse, "full")[2 * taps :][:taps]
         return np.asarray(toeplitz(overlaps / overlaps[0]) + _STOPBAND_NOISE * np.eye(taps))

@@ -22,7 +22,7 @@ class SentFrames:
     Args:
         frame_format: What was sent.
         size: The file's, in bytes.
-        read: Gives so many bytes of the file, from an offset: `read(count, offset)`.
+        read: `read(count, offset)` gives `count` bytes of the file.
         frame_samples: A frame's length in the recording.
     """
 
