@@ -16,8 +16,9 @@ import pmt
 import radio_stock as stock
 from gnuradio import analog, blocks, gr, viterbinet
 from gnuradio.viterbinet.base.arrays import Array
+from gnuradio.viterbinet.likelihoods.linear import Linear
 from radio_channels import COMPARED, SPS, add_noise, everything_at_once, propagate, transmit
-from radio_curves import LINEAR, OURS, RECEIVERS, ROWS, SEPARATE, compare, plot
+from radio_curves import CANCELLER, LINEAR, OURS, RECEIVERS, ROWS, SEPARATE, compare, plot
 
 FORMATS = {name: viterbinet.LinkFormat(name) for name in ("bpsk", "qpsk")}
 TARGET_RATE = 2.4e6
@@ -58,7 +59,8 @@ def receive(frame_format: Any, iq: Array, which: str = OURS) -> set[bytes]:
         source = blocks.file_source(gr.sizeof_gr_complex, file.name)
         if which == SEPARATE:
             return listen_with_separate_blocks(frame_format, source)
-        likelihood = "linear" if which == LINEAR else "auto"
+        # Only the name "linear" switches the amplifier's canceller off too.
+        likelihood = {LINEAR: "linear", CANCELLER: Linear}.get(which, "auto")
         return listen(viterbinet.radio_receiver(frame_format, SPS, likelihood=likelihood), source)[
             0
         ]

@@ -15,9 +15,9 @@ from radio_channels import COMPARED, Channel, add_noise, propagate, transmit
 from scipy.stats import norm
 
 FRAMES, TUNING_FRAMES = 200, 30
-OURS, LINEAR, SEPARATE = "ours", "linear", "separate"
+OURS, LINEAR, CANCELLER, SEPARATE = "ours", "linear", "canceller", "separate"
 STOCK, BLANKED, IDEAL = "stock", "stock with a blanker", "ideal"
-RECEIVERS = (OURS, LINEAR, SEPARATE, STOCK, IDEAL)
+RECEIVERS = (OURS, LINEAR, CANCELLER, SEPARATE, STOCK, IDEAL)
 ROWS = [(name, label) for name in ("bpsk", "qpsk") for label in COMPARED if label != "amplifier"]
 ROWS += [("16qam", "clean"), ("16qam", "amplifier")]
 
@@ -145,7 +145,11 @@ def curves_on(
     name: str, channel: Channel, receivers: Sequence[str], receive: Receive, is_quick: bool
 ) -> dict[str, Curve]:
     link = Link(viterbinet.LinkFormat(name), channel, is_quick)
-    curves = {one: link.ours(receive, one) for one in (OURS, LINEAR, SEPARATE) if one in receivers}
+    curves = {
+        one: link.ours(receive, one)
+        for one in (OURS, LINEAR, CANCELLER, SEPARATE)
+        if one in receivers
+    }
     if STOCK in receivers and name != "16qam":  # Its Costas loop cannot follow QAM.
         curves[STOCK] = link.theirs(stock.CHOICES)
         if channel.impulses:
@@ -179,7 +183,8 @@ def plot(results: dict[tuple[str, str], dict[str, Curve]], path: str) -> None:
     from matplotlib.figure import Figure
     from matplotlib.lines import Line2D
 
-    colours = {OURS: "C0", STOCK: "C1", BLANKED: "C2", IDEAL: "0.4", LINEAR: "C3", SEPARATE: "C4"}
+    colours = {OURS: "C0", STOCK: "C1", BLANKED: "C2", LINEAR: "C3", SEPARATE: "C4"}
+    colours |= {CANCELLER: "C5", IDEAL: "0.4"}
     styles = {"bpsk": "o-", "qpsk": "s--", "16qam": "^:"}
     labels = list(dict.fromkeys(label for _, label in results))
     rows = -(-len(labels) // 3)

@@ -14,7 +14,7 @@ from gnuradio.viterbinet.base.arrays import Array
 from gnuradio.viterbinet.channels.isi import IsiChannel
 from gnuradio.viterbinet.channels.taps import decaying_taps
 from gnuradio.viterbinet.likelihoods.linear import Linear
-from speed import filtered_models, optical_capture
+from optical_links import LINKS
 
 PERIOD = 2_000_000
 
@@ -76,14 +76,16 @@ def detector(total: int) -> None:
 
 def prefiltered(total: int) -> None:
     """The gain swings by 5% as the input repeats, so the tracking never rests."""
-    samples, symbols = optical_capture(10_000 + PERIOD // 4)
-    model = filtered_models(samples[:20_000], symbols[:10_000])["prefilter and network"]
+    rng, points = np.random.default_rng(0), viterbinet.Trellis.of("4pam", 1).constellation.points
+    symbols = rng.integers(4, size=10_000 + PERIOD // 4, dtype=np.uint8)
+    samples = LINKS["vcsel-pam4"][2](points[symbols], 2, rng)
+    model = viterbinet.train(samples[:20_000], symbols[:10_000], constellation="4pam", sps=2)
     samples, symbols = np.tile(samples[20_000:], 4), np.tile(symbols[10_000:], 4)
     samples *= 1 + 0.05 * np.sin(np.linspace(0, 2 * np.pi, len(samples), dtype=np.float32))
     model.detect(samples[:10_000])
     graph, meter = gr.top_block(), Meter(np.uint8, total, symbols)
     graph.connect(repeat(graph, samples, 2 * total), viterbinet.detector(model), meter)
-    report(f"`detector`, prefilter and network, {total:.0e} symbols", graph, meter, shows_ser=True)
+    report(f"`detector`, with a prefilter, {total:.0e} symbols", graph, meter, shows_ser=True)
 
 
 def loops(total: int) -> None:
