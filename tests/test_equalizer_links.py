@@ -100,8 +100,8 @@ def test_a_bpsk_header_comes_out_equalized_and_spares_the_payload():
     assert [pmt.to_python(one.value) for one in tags if str(one.key) == "phase_est"] == [0]
 
 
-@pytest.mark.parametrize("sps", [2, 5.11])
-def test_short_preambles_before_a_closed_eye_teach_the_channel_together(sps):
+@pytest.mark.parametrize(("sps", "noise"), [(2, 0.05), (5.11, 0.05), (5.11, 0.2)])
+def test_short_preambles_before_a_closed_eye_teach_the_channel_together(sps, noise):
     """On-off keying as teletext has it: blurred, compressed, on a pedestal, and jittering."""
     rng, training = np.random.default_rng(5), [1, 0] * 8 + [1, 1, 1, 0, 0, 1, 0, 0]
     rows = np.hstack([np.tile(training, (80, 1)), rng.integers(2, size=(80, 336))])
@@ -109,7 +109,7 @@ def test_short_preambles_before_a_closed_eye_teach_the_channel_together(sps):
     times = np.arange(int(rows.size * sps)) / sps
     times += rng.normal(0, 0.25, 80)[times.astype(int) // 360]
     samples = 3 + np.interp(16 * times + 7.5, np.arange(len(wave)), wave)
-    samples += rng.normal(0, 0.05, len(samples))
+    samples += rng.normal(0, noise, len(samples))
     sliced = samples[(np.arange(rows.size) * sps).astype(int)] > np.median(samples)
     points = Constellation.of("ook").points
     block = viterbinet.equalizer("ook", sps, points[training], "mark", sample_type="float")

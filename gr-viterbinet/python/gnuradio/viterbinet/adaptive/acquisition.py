@@ -5,6 +5,7 @@ Timing, phase and gain are found for each burst. The channel's shape is kept for
 
 import math
 from collections.abc import Iterable
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..base.arrays import Array
 from ..base.constellation import Constellation
 from . import blind
 from .channel import Response, aligned, equalizer_for, response_of
-from .core import MAX_STEP, NOTHING_KNOWN, PHASE, RATE, Block, State, step
+from .core import MAX_STEP, NOTHING_KNOWN, PHASE, RATE, TIMING, VALUE, Block, State, step
 from .design import loops_of
 from .grid import Grid
 from .learning import Channel, Distortion
@@ -29,6 +30,7 @@ _KEPT_MARGIN = 1.1  # A new model is fitted to the burst that judges it, so it m
 _PROVEN = 1024  # Symbols. A model that has served for fewer must beat a new one on each burst.
 _SIGMAS = 3.5  # Within which an estimate of the carrier's frequency agrees with the lock's.
 _AVERAGED = 16  # Bursts whose estimates are averaged for that. More would follow a drift late.
+_TIMINGS = np.arange(-3, 3.5, 0.5)  # Symbols from a burst's time, that a search tries.
 _FREQUENCY_STEP = 0.002  # Radians a symbol, from which the narrowest loop can pull in.
 
 
@@ -66,52 +68,69 @@ class Acquisition:
             scales: The factors on the sequence with which a new channel is tried.
             count: The symbols over which rivals are compared.
         """
-        frequency, age = self._carrier(burst, channels[0].link.state if channels else None)
-        rivals = []
-
-        def placed(channel: Channel, state: State, known: Array) -> State:
-            """With the carrier, from a state whose phase is that at the sequence's middle."""
-            state = state.moved(0)._replace(
-                age=float(sequence.known), rate_age=float(max(age, sequence.length))
-            )
-            state.loops[RATE, PHASE], lever = 0, burst.middle + burst.time - state.time
-            # In strong noise the sequence leaves the frequency too vague for a narrow loop.
-            is_vague = not age and channel.link.design.most_step < MAX_STEP / 2
-            side = min(round(2.5 * burst.frequency_variance**0.5 / _FREQUENCY_STEP), 8) * is_vague
-            trials = [
-                state.shifted(PHASE, one, RATE).shifted(PHASE, -one * lever)
-                for one in frequency + _FREQUENCY_STEP * np.arange(-side, side + 1)
-            ]
-            return (
-                min(trials, key=lambda one: self._try(channel, one, count, known)[0])
-                if side
-                else trials[0]
-            )
-
+        carrier = self._carrier(burst, channels[0].link.state if channels else None)
+        known, rivals = sequence.values, []
         for channel in channels:
-            design, known = channel.link.design, sequence.values
+            design = channel.link.design
             state, likeness = aligned(design, channel.link.state, burst.response, burst.time)
             if likeness < _ALIKE:
                 continue
-            state = placed(channel, state, known)
-            state = (
-                settle(self.grid.buffer, design, state, known, False)[1]
-                if sequence.known < SHORT
-                else state
-            )
+            state = self._with_carrier(Lock(channel, state), burst, sequence, carrier, count)
+            if sequence.known < SHORT:
+                state = settle(self.grid.buffer, design, state, known, False)[1]
             block = step(self.grid.buffer, sequence.length, design, state, known)
             misfits = block.track.misfits[block.own][np.isfinite(known[: sequence.length])]
             most = len(misfits) + 2 * math.sqrt(2 * len(misfits) / design.axes)
             if np.nansum(misfits) < most and channel.symbols >= _PROVEN:
                 return Lock(channel, state)
-            rivals.append(
-                Lock(channel, state, self._try(channel, state, count, known)[0] / _KEPT_MARGIN)
-            )
+            error = self._try(channel, state, count, known)[0]
+            rivals.append(Lock(channel, state, error / _KEPT_MARGIN))
         for scale in scales:
-            channel, known = self._from_sequence(burst, scale), sequence.values * np.float32(scale)
-            state = placed(channel, channel.link.state, known)
-            rivals.append(self._refined(channel, state, count, known)._replace(scale=scale))
+            channel = self._from_sequence(burst, scale)
+            first = Lock(channel, channel.link.state, scale=scale)
+            state = self._with_carrier(first, burst, sequence, carrier, count)
+            lock = self._refined(channel, state, count, known * np.float32(scale))
+            rivals.append(lock._replace(scale=scale))
+        is_poor = min(one.error for one in rivals) > POOR * self._constellation.spacing**2
+        if is_poor and channels and channels[-1].symbols >= _PROVEN:
+            rivals.append(self._searched(channels[-1], burst, sequence, count))
         return min(rivals, key=lambda one: one.error)
+
+    def _with_carrier(
+        self, lock: Lock, burst: Burst, sequence: Sequence, carrier: tuple[float, float], count: int
+    ) -> State:
+        """The lock's state with `_carrier`'s result. It has the phase of the sequence's middle."""
+        (frequency, age), known = carrier, sequence.values * np.float32(lock.scale)
+        rate_age = float(max(age, sequence.length))
+        state = lock.state.moved(0)._replace(age=float(sequence.known), rate_age=rate_age)
+        state.loops[RATE, PHASE], to_middle = 0, burst.middle + burst.time - state.time
+        # In strong noise the sequence leaves the frequency too vague for a narrow loop.
+        is_vague = not age and lock.channel.link.design.most_step < MAX_STEP / 2
+        side = min(round(2.5 * burst.frequency_variance**0.5 / _FREQUENCY_STEP), 8) * is_vague
+        trials = [
+            state.shifted(PHASE, one, RATE).shifted(PHASE, -one * to_middle)
+            for one in frequency + _FREQUENCY_STEP * np.arange(-side, side + 1)
+        ]
+        if not side:
+            return trials[0]
+        return min(trials, key=lambda one: self._try(lock.channel, one, count, known)[0])
+
+    def _searched(self, channel: Channel, burst: Burst, sequence: Sequence, count: int) -> Lock:
+        """At the channel's last gain and DC, and the best timing near the burst's.
+
+        Behind a closed eye, a short sequence may say too little of any of those.
+        """
+        design, last, known = channel.link.design, channel.link.state, sequence.values
+        phases = [last.loops[VALUE, PHASE]]
+        if design.axes == 2:
+            phase = aligned(design, last, burst.response, burst.time)[0].loops[VALUE, PHASE]
+            phases = [phase, phase + math.pi]  # An alternating sequence may fit either.
+        starts = [last.moved(0) for _ in range(len(phases) * len(_TIMINGS))]
+        for start, (phase, late) in zip(starts, product(phases, _TIMINGS)):
+            start.loops[VALUE, [PHASE, TIMING]] = phase, burst.time + late
+        states = [settle(self.grid.buffer, design, one, known)[1] for one in starts]
+        state = min(states, key=lambda one: self._try(channel, one, sequence.length, known)[0])
+        return Lock(channel, state, self._try(channel, state, count, known)[0] / _KEPT_MARGIN)
 
     def blindly(self, first: int, last: int) -> Lock | str:
         """For the signal between these times, from about the first on. Or why there is none."""
