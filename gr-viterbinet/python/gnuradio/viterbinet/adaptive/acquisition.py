@@ -59,7 +59,10 @@ class Acquisition:
         scales: Iterable[float],
         count: int,
     ) -> Lock:
-        """With the first of these channels that fits the sequence, or else the best of all.
+        """The lock for a burst.
+
+        A proven channel wins at once if its errors on the sequence pass a chi-square test.
+        Otherwise the known channels and a new one compete, by their errors over the burst.
 
         Args:
             burst: What the sequence showed.
@@ -77,7 +80,7 @@ class Acquisition:
                 continue
             state = self._with_carrier(Lock(channel, state), burst, sequence, carrier, count)
             if sequence.known < SHORT:
-                state = settle(self.grid.buffer, design, state, known, False)[1]
+                state = settle(self.grid.buffer, design, state, known, pulls_in=False)[1]
             block = step(self.grid.buffer, sequence.length, design, state, known)
             misfits = block.track.misfits[block.own][np.isfinite(known[: sequence.length])]
             most = len(misfits) + 2 * math.sqrt(2 * len(misfits) / design.axes)
@@ -106,6 +109,7 @@ class Acquisition:
         state.loops[RATE, PHASE], to_middle = 0, burst.middle + burst.time - state.time
         # In strong noise the sequence leaves the frequency too vague for a narrow loop.
         is_vague = not age and lock.channel.link.design.most_step < MAX_STEP / 2
+        # The number of frequencies that are then tried on each side of it.
         side = min(round(2.5 * burst.frequency_variance**0.5 / _FREQUENCY_STEP), 8) * is_vague
         trials = [
             state.shifted(PHASE, one, RATE).shifted(PHASE, -one * to_middle)

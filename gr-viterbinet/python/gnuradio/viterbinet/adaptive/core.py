@@ -30,7 +30,9 @@ from ..dsp.buffer import SampleBuffer
 
 # The loops. The gain is a natural logarithm, the DC is in the samples' units, the phase is in
 # radians, and the timing is the time of the next symbol, in nominal symbols.
-# The lag is how far the timing is from the straight line that a symbol clock keeps to.
+# The lag is how far the timing is from the straight line that a symbol clock keeps to. In place of
+# a step size and a trend it has the power of the timing's jitter, and the timing's recent moves.
+# The order matters: the loops from `PHASE` on have a rate.
 GAIN, DC_I, DC_Q, PHASE, TIMING, PREFILTER, ECHOES, LAG = range(8)
 # What each has: its value, its change in each symbol, its step size, and its recent corrections.
 VALUE, RATE, STEP, TREND = range(4)
@@ -58,6 +60,8 @@ _CLOCK_MEMORIES, _STEADY_TIMING = (2000, 30_000), 0.025
 _LEAK = 0.003
 _KNEE, _CEILING = 9.0, 25.0  # Nats. A cost grows slowly past the first, and not past the second.
 _SWITCH = 8.0  # Nats for a path to leave the constellation, or to come back to it.
+_SILENCE = 0.3  # Nats more for silence, so that a point wins where both fit.
+_LOUDEST = 30.0  # RMS values of the signal. A foreign value is limited to this.
 _CLIP = 5.0  # An error counts for at most this many noise powers, so an impulse pulls little.
 # Page's CUSUM test for a loss of lock: the misfit that it lets pass, and the sum that sets it off.
 _ALLOWANCE, _ALARM = 1.7, 30.0
@@ -114,7 +118,7 @@ class State(NamedTuple):
     taps: Array  # The prefilter's, and their trend: shape (2, 2, rate, lags), oldest sample first.
     echoes: Array  # The response to past symbols, and its trend: shape (2, 2, echoes), from lag 1.
     past: Array  # The last `PAST` symbols' values: complex64, with NaN where they are unknown.
-    noise: float  # The running mean of the misfit.
+    noise: float  # The running mean of the misfit: a ratio to `Design.variance`.
     age: float  # The symbols that the loops' values rest on, and that their rates do.
     rate_age: float
 
@@ -145,10 +149,12 @@ class Paths(NamedTuple):
     metrics: Array  # Before each step, and after the last.
     windows: Array
     residuals: Array  # The prefilter's output less the survivor's echoes: shape (.., .., 2).
-    choices: Array  # The winning branch into each state: its parent, shifted, plus its label.
+    # Branch `parent * labels + label` won each state: this holds that number less the state's.
+    # The foreign path's column holds its parent.
+    choices: Array
     branches: Array  # Each branch's metric. Without soft output there is one row, used again.
-    excess: Array  # How far a known symbol lies from its label's point, and a foreign one.
-    foreign: Array
+    excess: Array  # How far a known symbol lies from its label's point.
+    foreign: Array  # The same for the value that the foreign path took.
     rejoined: Array  # Whether the foreign path took the place of state 0.
 
 
@@ -267,7 +273,7 @@ def _run(
     misfit, locked = _judge(
         track.misfits[own], conditioned[own], state.noise, design.foreign < FORBIDDEN
     )
-    _advance(loops, state.loops, count)
+    _move_on(loops, state.loops, count)
     past = np.empty(PAST, np.complex64)
     for index in range(PAST):
         place = count - PAST + index
@@ -289,6 +295,9 @@ def _loop(
     pending: Array,
 ) -> tuple[int, float, int]:
     """The receiver, a tile at a time. It changes the state's arrays in place.
+
+    `first` is a tile's first step, and step `WARM_UP` is the block's symbol 0. Row 0 of `timed` is
+    symbol `earliest`, and `outputs` has step 0 in row `TILE`. The loops lag by `LOOP_DELAY`.
 
     Returns the best path's column, the running misfit, and the symbol at which the timing slipped.
     """
@@ -349,7 +358,7 @@ def _load(
 
 
 @subkernel
-def _advance(loops: Array, before: Array, count: int) -> None:
+def _move_on(loops: Array, before: Array, count: int) -> None:
     """Move the loops on to the next block, with the gain and DC that `_load` took out."""
     for axis in (DC_I, DC_Q):
         loops[VALUE, axis] = before[VALUE, axis] + loops[VALUE, axis] * math.exp(
@@ -695,7 +704,8 @@ def _extend_foreign(
 ) -> None:
     """One more path takes any value as sent, or silence, so a burst may end or hold other symbols.
 
-    With the value that explains the sample, decision feedback becomes a linear equalizer.
+    With the value that explains the sample, decision feedback becomes a linear equalizer. The path
+    always has label 0, and an excess beyond that point. So it can rejoin the others at state 0.
     """
     states, then = design.states, now + np.uint64(1)
     parent, metric = np.uint64(states), paths.metrics[now, states]
@@ -706,13 +716,13 @@ def _extend_foreign(
     mean, precision = _law(design, window)
     miss = complex(paths.residuals[now, parent, 0], paths.residuals[now, parent, 1]) - mean
     silence = -design.points[1, _label(design, window)]
-    cost = _power(miss - design.first_tap * silence) * precision + 0.3
+    cost = _power(miss - design.first_tap * silence) * precision + _SILENCE
     excess = silence
     if cost > design.foreign:
         inverse = design.first_tap.conjugate() * (1 / _power(design.first_tap))
         size = math.sqrt(_power(miss) / design.power)
-        cost, excess = design.foreign, np.complex64(miss * inverse * min(30 / size, 1.0))
-    metric += np.float32(weight * cost + (1 - weight) * 0.1)
+        cost, excess = design.foreign, np.complex64(miss * inverse * min(_LOUDEST / size, 1.0))
+    metric += np.float32(weight * cost + (1 - weight) * 0.1)  # A gap slightly favours the points.
     paths.metrics[then, states], paths.choices[now, states] = metric, parent
     paths.windows[then, states] = window
     _add_echoes(now, parent, states, excess, design, echoes, paths, pending)
@@ -829,7 +839,12 @@ def _steer(
     loops: Array,
     scratch: Array,
 ) -> None:
-    """One step of the gain, DC, carrier and clock loops, each along its own gradient."""
+    """One step of the gain, DC, carrier and clock loops, each along its own gradient.
+
+    Each loop's error is Re(e . conj(d)) / |d|^2, for the errors e in `real` and `imag`. The
+    derivative d of the prefilter's output y is in `along` and `across`: y for the gain, jy for
+    the phase, and y's slope for the timing.
+    """
     length, at = outputs.shape[1], first + TILE - LOOP_DELAY
     real, imag = load(scratch, 2 * TILE), load(scratch, 3 * TILE)
     along = load(outputs, at) - design.level.real
@@ -888,7 +903,8 @@ def _correct(
     """Step one loop, whose value is off by about `error` at this symbol.
 
     The carrier's and the clock's are second-order loops. While they are young, their gains are
-    those of a least-squares line through all that they have seen.
+    those of a least-squares line through all that they have seen: 4 / n and 6 / n^2 after n tiles.
+    Later the rate's gain is a fifth of the square of the value's, which is about critical damping.
     """
     most = max(design.most_step, _NARROWEST) if loop >= PHASE else design.most_step
     most *= 2 if loop == PHASE else 1

@@ -66,6 +66,10 @@ class Loaded(NamedTuple):
 def load(model: Parts, survivors: int | None = None, takes_foreign: bool = False) -> Loaded | None:
     """None for a plain model whose likelihood has no `span`, of which nothing can be measured.
 
+    The search expects the prefilter to give `law[window] + echoes . past symbols`. A window's mean
+    in `law` is its branch's in the likelihood, plus `far`: the feedback's table, and the shifts of
+    the points. `first_tap` and `head` are the linear part of the likelihood's means.
+
     Args:
         model: The model.
         survivors: The most that the search may keep. None leaves it to the model.
@@ -83,6 +87,7 @@ def load(model: Parts, survivors: int | None = None, takes_foreign: bool = False
     feedback = feedback or Feedback(np.zeros(0), min(_power_of_two(trellis.states), MAX_SURVIVORS))
     constellation, order, lead = trellis.constellation, trellis.order, feedback.lead
     symbols, labels, priors = _labelling(constellation)
+    points = constellation.points
     shifts = feedback.shifts if len(feedback.shifts) else np.zeros(order)
 
     # Each window's branch in the likelihood, and its mean.
@@ -138,9 +143,7 @@ def load(model: Parts, survivors: int | None = None, takes_foreign: bool = False
         lead=lead,
         symbols=symbols,
         labels=labels,
-        points=np.array([constellation.points, constellation.points + shifts], np.complex64)[
-            :, symbols
-        ].copy(),
+        points=np.array([points[symbols], (points + shifts)[symbols]], np.complex64),
         centre=complex(constellation.points.mean()),
         point_power=constellation.power,
         priors=priors,

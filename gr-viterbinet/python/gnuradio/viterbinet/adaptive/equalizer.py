@@ -8,7 +8,12 @@ Between the starts of bursts, the core runs on block after block. At each start:
 3. If that model does not fit the burst, a new one is designed from the sequence's own response.
 
 With no training sequence, `blind` stands in for the fit. The output never depends on how the input
-is cut into calls, since each step sees only the samples that it has waited for.
+is cut into calls, since each step sees only the samples that it has waited for: `_run` narrows the
+grid's buffer to those for the step's length.
+
+Places are counted in two ways. A time is on the grid, in nominal symbols: a tag, `Burst.time`, and
+`State.time`, which follows the sender's clock. An output is a place in the output stream:
+`_position`, `_given` and every `end`. Output n lies near time n - `_slip`.
 """
 
 import copy
@@ -112,6 +117,10 @@ class Equalizer:
         self._locked = self._heard = 0  # Symbols that were decided well, and that were not silence.
         self._blind_failure = ""  # Why the last blind start failed.
         self.on_block: Callable[[int], None] | None = None  # Told the next output after each block.
+
+    @property
+    def has_output(self) -> bool:
+        return self._given > 0
 
     def mark(self, time: int, item: Any) -> None:
         """Have `item` added to `placed`, with the output that belongs to this time on the grid."""
@@ -253,7 +262,10 @@ class Equalizer:
             yield self._pass_through(end)
 
     def _to_next_burst(self, starts: Starts, end: int) -> list[tuple[int, Array]] | None:
-        """The outputs up to the next burst, which it then locks on. None if none is near."""
+        """The outputs up to the next burst, which it then locks on.
+
+        None if no burst starts before `end`. It is empty if only the state has changed.
+        """
         channel, grid, slip, sequence = self._channel, self._grid, self._slip, starts.sequence
         frequency = channel.link.state.loops.item(RATE, PHASE) if channel else 0.0
         # Long pilots' first symbols may well come again in the data, while the lock holds.
@@ -272,7 +284,7 @@ class Equalizer:
                     beyond == sequence.length and self._has_run_on(block, starts, tag)
                 ):
                     return [self._deliver(block, block.length)]
-                channel.link = before
+                channel.link = before  # The lock did not hold, so the trial is undone.
             if not (burst := sequence.fit(grid, tag, frequency, True)):
                 starts.reject_tag()
                 return []
@@ -471,12 +483,9 @@ class Equalizer:
         arrival = round(state.time - len(values))
         first = near if abs(arrival - near) <= REACH else arrival
         done = self._position - self._slip - first
-        state = settle(
-            self._grid.buffer,
-            channel.link.design,
-            state.moved(done - len(values) - TRIAL),
-            values[max(done - TRIAL, 0) :],
-        )[1]
+        # The loops settle on the last pilots that have been given out.
+        state, last = state.moved(done - len(values) - TRIAL), values[max(done - TRIAL, 0) :]
+        state = settle(self._grid.buffer, channel.link.design, state, last)[1]
         starts.found += not starts.found
         self._take(channel, state.moved(TRIAL), starts.sequence.values[max(done, 0) :])
 

@@ -25,9 +25,7 @@ _MEMORY = 16384  # Symbols behind the points' shifts. With fewer, their own nois
 # The points move once their shifts' power is this part of the noise's. Wrong decisions at a low SNR
 # feign a little less.
 _LEAST_DISTORTION = 0.06
-# Outputs that are kept for verified symbols: as many as the buffers behind the block can hold, but
-# few until the first come.
-_KEPT, _KEPT_AT_FIRST = 1 << 19, 1 << 13
+_KEPT = 1 << 19  # Outputs, for verified symbols: as many as the buffers behind the block can hold.
 _FEWEST_BITS = 32  # Fewer verified ones could not be found among the decisions.
 # The part of the decisions that must agree with them beyond chance: where the model fitted, and
 # where it did not. With less, a similar packet would pass.
@@ -183,12 +181,12 @@ class RecentOutputs:
     """The last outputs, among which symbols that the user has verified are found."""
 
     def __init__(self, constellation: Constellation) -> None:
-        self._constellation, self._kept = constellation, _KEPT_AT_FIRST
+        self._constellation = constellation
         self._blocks: deque[Decided] = deque()
 
     def add(self, block: Decided) -> None:
         self._blocks.append(block)
-        while self._blocks[0].position < block.position - self._kept:
+        while self._blocks[0].position < block.position - _KEPT:
             self._blocks.popleft()
 
     def correct(self, symbols: Array, offset: int | None, distortion: Distortion) -> bool:
@@ -196,7 +194,7 @@ class RecentOutputs:
 
         False if no recent outputs agree with them.
         """
-        self._kept, order = _KEPT, self._constellation.order
+        order = self._constellation.order
         offset = self._locate(symbols) if offset is None else offset
         overlaps = []
         for block in self._blocks if offset is not None else ():

@@ -37,6 +37,7 @@ def _label_costs(paths: Paths, best_states: Array, states: int, bits: int, lead:
     """The backward pass of max-log BCJR, over the branches that the forward search has costed."""
     steps, order = len(best_states), 1 << bits
     costs = np.full((steps + lead, order), np.float32(FORBIDDEN))
+    # How far the best whole path through each state is behind the best of all.
     behind, entering = np.empty(states, np.float32), np.empty(states, np.float32)
     for state in range(states):
         behind[state] = paths.metrics[steps, state] - paths.metrics[steps, best_states[-1]]

@@ -215,7 +215,7 @@ class equalizer(StreamBlock):
             self._warn("a message on symbols is not a PDU of bytes or complex points", once="form")
         elif any(self._equalizer.learn(symbols, place) for symbols in readings):
             self.verified, self._unmatched = self.verified + 1, 0
-        else:
+        elif self._equalizer.has_output:  # Messages may still come after the stream has ended.
             self._unmatched += 1
             if self._unmatched == _FAILURES:
                 self._warn("the messages on symbols match no recent output", once="place")
