@@ -1,9 +1,13 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).resolve().parent.parent
+# The benchmarks' simulated links serve the tests too. The folder goes last on the path, or its
+# satellites.py would hide gr-satellites.
+sys.path.append(str(ROOT / "benchmarks"))
 
 # A command says when it compiles, so with a cold cache it would have one more line on stderr.
 os.environ.setdefault("VITERBINET_QUIET", "1")

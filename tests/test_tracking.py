@@ -101,7 +101,7 @@ def test_nothing_is_learned_from_a_gap(name, gap):
     }
     hurt = np.where(abs(times - 6000) < 2500, filler.get(gap, one_symbol), samples)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "from symbol [34],... to about [789],")
+        warnings.filterwarnings("ignore", "from symbol [34],... to about [6-9],")
         detected = model.detect(hurt)
     assert len(detected) == COUNT
     assert errors(detected, symbols, 9000) <= errors(model.detect(samples), symbols, 9000) + 5

@@ -21,7 +21,7 @@ from ..likelihoods.protocol import Pilots
 from ..likelihoods.table import CostTable, tabulate
 from . import core
 from .core import GAIN, RATE, TIMING, VALUE, Block, Design, bounded
-from .design import load
+from .design import Loaded, load
 from .grid import Grid
 from .link import LOST, TRIAL, Link
 from .misfit import MisfitLog
@@ -167,13 +167,19 @@ class Detector:
                 state = self._loaded.state.moved(self._position + count)._replace(age=64.0)
                 self._link.state, self._plain, self._credit = state, None, _FIRST_CREDIT
                 return Piece(samples[:count], symbols[:count])
-            is_lost = np.isinf(gains)
-            for number in range(
-                len(gains) if self.log.is_open or is_lost.any() else min(len(gains), 1)
-            ):
-                first = self._position + number * BLOCK
-                self.log.note(first, BLOCK, is_lost[number], first, False)
+            self._note_fits(np.isinf(gains), self._loaded)
         return Piece(samples, symbols)
+
+    def _note_fits(self, is_lost: Array, loaded: Loaded) -> None:
+        """Log the plain search's blocks. Where a misfit starts, the core finds its first symbol."""
+        count = len(is_lost) if self.log.is_open or is_lost.any() else min(len(is_lost), 1)
+        for number in range(count):
+            first, fitting = self._position + number * BLOCK, 0
+            if is_lost[number] and not self.log.is_open:
+                state = loaded.state.moved(first)
+                block = core.step(self._grid.buffer, BLOCK, loaded.design, state, adapt=False)
+                fitting = block.locked % BLOCK
+            self.log.note(first + fitting, BLOCK - fitting, is_lost[number], first + fitting, False)
 
     def _run_core(self, has_ended: bool) -> Piece | None:
         """The next block, if its samples have come."""
