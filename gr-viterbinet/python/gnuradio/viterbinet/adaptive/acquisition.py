@@ -18,7 +18,7 @@ from .core import MAX_STEP, NOTHING_KNOWN, PHASE, RATE, TIMING, VALUE, Block, St
 from .design import loops_of
 from .grid import Grid
 from .learning import Channel, Distortion
-from .link import settle
+from .link import LOST, settle
 from .sequence import Burst, Sequence
 from .stages import Synchronization
 
@@ -94,9 +94,10 @@ class Acquisition:
             state = self._with_carrier(first, burst, sequence, carrier, count)
             lock = self._refined(channel, state, count, known * np.float32(scale))
             rivals.append(lock._replace(scale=scale))
-        is_poor = min(one.error for one in rivals) > POOR * self._constellation.spacing**2
-        if is_poor and channels and channels[-1].symbols >= _PROVEN:
-            rivals.append(self._searched(channels[-1], burst, sequence, count))
+        if channels and (oldest := channels[-1]).symbols >= _PROVEN:
+            poor = max(POOR * self._constellation.spacing**2, LOST * oldest.link.design.variance)
+            if min(one.error for one in rivals) > poor:
+                rivals.append(self._searched(oldest, burst, sequence, count))
         return min(rivals, key=lambda one: one.error)
 
     def _with_carrier(
