@@ -97,7 +97,9 @@ class Acquisition:
         if channels and (oldest := channels[-1]).symbols >= _PROVEN:
             poor = max(POOR * self._constellation.spacing**2, LOST * oldest.link.design.variance)
             if min(one.error for one in rivals) > poor:
-                rivals.append(self._searched(oldest, burst, sequence, count))
+                # Among many timings one may fit a little better by chance, so it must fit well.
+                found = self._searched(oldest, burst, sequence, count)
+                rivals += [found] * (found.error < min(poor, LOST * oldest.link.design.variance))
         return min(rivals, key=lambda one: one.error)
 
     def _with_carrier(
