@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from gnuradio import viterbinet
 from gnuradio.viterbinet.base.constellation import Constellation
+from gnuradio.viterbinet.study.classical.receivers import Classical
 from optical_links import IMDD_TASKS, LINKS, gray_ber
 from scipy.ndimage import gaussian_filter1d
 
@@ -28,8 +29,10 @@ def test_the_public_imdd_benchmark(task, most):
     rng = np.random.default_rng(7)
     symbols = rng.integers(4, size=320_000, dtype=np.uint8)
     samples = IMDD_TASKS[task](symbols, rng)
-    found = trained(samples, symbols, 20_000, "4pam").detect(samples)
-    assert most / 3 < gray_ber(found[20_000:], symbols[20_000:]) < most
+    model = trained(samples, symbols, 20_000, "4pam")
+    assert most / 3 < gray_ber(model.detect(samples)[20_000:], symbols[20_000:]) < most
+    # A table that looks ahead keeps the survivors that it needs, however few are asked for.
+    assert gray_ber(model.detect(samples[:30_000], survivors=2), symbols[:30_000]) < 3 * most
 
 
 @pytest.mark.parametrize(
@@ -62,6 +65,8 @@ def test_reverberation_is_cancelled_by_each_survivor():
     samples = np.convolve(QPSK[symbols], taps / np.linalg.norm(taps))[: len(symbols)]
     samples += rng.normal(0, (10**-1.2 / 2) ** 0.5, (len(samples), 2)) @ [1, 1j]
     assert errors(trained(samples, symbols, 10_000, "qpsk").detect(samples), symbols, 10_000) < 40
+    dfe = Classical(samples, symbols[:10_000], "qpsk", 1).detect("dfe", len(symbols))
+    assert errors(dfe, symbols, 10_000) < 100
 
 
 def test_a_turning_echo_is_followed():

@@ -124,6 +124,7 @@ def test_train_takes_holes_and_a_rotation():
     samples = shaped((2.0 * symbols - 1) * 1j ** np.arange(12_000), 2, rng, 12)
     known = np.where(np.arange(6000) % 100 < 60, symbols[:6000], np.nan)
     model = viterbinet.train(samples[:12_000], known, sps=2, rotation=np.pi / 2)
+    assert "products" not in model.describe()  # The channel is linear.
     assert np.count_nonzero(model.detect(samples)[:11_900] != symbols[:11_900]) < 3
 
 
