@@ -148,3 +148,25 @@ def test_a_short_latency_costs_no_errors():
     link = bursts(count=6, payload=700, snr_db=18, sps=2, offset=0.001)
     block = viterbinet.equalizer(link.points, 2, link.training, "mark", latency=200)
     assert link.errors(through(block, link.samples, 2 * link.starts)[0]).sum() < 3
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_any_bursts_with_any_damage_give_a_finite_symbol_for_each_period(seed):
+    rng = np.random.default_rng(seed)
+    choices = [1, 2], [0, 13, 64, 1100], [5, 400], [0, 700]
+    sps, training, payload, gap = (int(rng.choice(one)) for one in choices)
+    link = bursts(count=3, sps=sps, training=training, payload=payload, gap=gap, seed=seed)
+    for start in 0, rng.integers(len(link.samples)):
+        link.samples[start:][: rng.choice([40, 900])] = rng.choice([0, 3, np.nan, np.inf])
+    block = viterbinet.equalizer(link.points, sps, link.training, "mark", latency=200)
+    soft = through(block, link.samples, sps * link.starts)[0]
+    assert len(soft) == len(link.samples) // sps and np.isfinite(soft).all()
+
+
+def test_train_skips_a_long_gap_at_the_start():
+    rng = np.random.default_rng(7)
+    symbols = rng.integers(4, size=5000)
+    samples = shaped(QPSK.points[symbols], 2, rng)
+    samples[:1400] = np.nan
+    model = viterbinet.train(samples, symbols, constellation="qpsk", sps=2)
+    assert model.held_out_ser < 0.002

@@ -106,7 +106,8 @@ def response_of(samples: Array, values: Array, constellation: Constellation) -> 
         return None
     samples = samples[estimator.rows + LAGS[0]]
     response, expected = estimator.fit(samples, LAGS[0])
-    taps = response.taps.ravel()
+    if not (taps := response.taps.ravel()).any():  # The samples are all zero, or missing.
+        return None
     matched = np.correlate(np.nan_to_num(samples - expected).ravel(), taps)
     noise = np.mean(abs(matched) ** 2) / (1 - len(LAGS) / len(samples)) + 1e-60
     return response._replace(

@@ -92,10 +92,13 @@ def synchronize(
         return regression
 
     # The first filter rests on too few pilots for anything to have drifted.
-    first = int(np.searchsorted(np.cumsum(np.isfinite(values)), _FIRST_FITTED))
-    samples, filled = conditioned(grid.buffer, settings, min(first + 1, count)), values
+    samples, filled = conditioned(grid.buffer, settings, count), values
+    is_useful = np.isfinite(values + samples[:, 0]) & (samples[:, 0] != np.roll(samples[:, 0], 1))
+    samples = samples[: np.searchsorted(np.cumsum(is_useful), _FIRST_FITTED) + 1]
     for _ in range(2):
-        fenced = robust.fence(samples[np.isfinite(samples)])
+        finite = samples[np.isfinite(samples)]
+        if len(finite) < 2 or not (fenced := robust.fence(finite)).std() > 0:
+            return None
         samples = as_samples((samples - fenced.mean() * (not settings.frequency)) / fenced.std())
         model = model_of(regress(samples), shape, settings, 16 if np.isnan(values).any() else 1)
         samples, filled, path = _follow(grid, model, values)

@@ -136,7 +136,7 @@ def _centred(samples: Array, typical: Array) -> tuple[complex, Array]:
     """The mean of the `typical` samples, and the samples less it, with impulses made NaN."""
     typical = typical[np.isfinite(typical)]
     if not len(typical):
-        return 0.0, samples * np.nan
+        return 0.0, np.full_like(samples, np.nan)
     dc = np.median(typical.real) + (1j * np.median(typical.imag) if np.iscomplexobj(typical) else 0)
     limit = 3.5 * np.sort(abs(typical - dc))[len(typical) * 9 // 10]
     with np.errstate(invalid="ignore"):
