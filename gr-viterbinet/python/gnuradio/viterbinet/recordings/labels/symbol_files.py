@@ -125,11 +125,10 @@ def _nearest(levels: Array, constellation: Constellation) -> Array | None:
         return np.argsort(points)  # A transmitter may space its levels unevenly.
     else:
         trials = [np.interp(levels, levels[[0, -1]], [points.min(), points.max()])]
-    spacing = np.sort(abs(points[:, None] - points), axis=1)[:, 1].min()
     for scaled in trials:
         distances = abs(scaled[:, None] - points)
         indices = distances.argmin(axis=1)
-        is_close = distances.min(axis=1).max() < _TOLERANCE * spacing
+        is_close = distances.min(axis=1).max() < _TOLERANCE * constellation.spacing
         if is_close and len(set(indices)) > len(points) / 2:
             return indices
     return None
