@@ -73,14 +73,17 @@ def _optimise(model: Model, pilots: Pilots) -> Model:
     points_unit = share * abs(channel.points).max() * (model.trellis.order > 2)
     units = [spread, points_unit, share, 0, 2, 3, 2, float(not is_circular), 1, 3]
     starts = [torch.tensor(np.array(values)) for values in (*channel, *model.noise)]
-    steps = [torch.zeros_like(start, requires_grad=True) for start in starts]
+    # A complex step is held as pairs of real numbers, since torch 1.13's L-BFGS takes no other.
+    reals = (torch.view_as_real(start) if start.is_complex() else start for start in starts)
+    steps = [torch.zeros_like(real, requires_grad=True) for real in reals]
     nominal = torch.tensor(model.trellis.constellation.points)
     branch_symbols = torch.tensor(model.trellis.branch_symbols)
     samples, branches, counts = map(torch.tensor, _merged(model, pilots))
 
     def current() -> tuple[Channel, NoiseShape]:
         values = [
-            start + unit * step for start, unit, step in zip(starts, units, steps, strict=True)
+            start + unit * (torch.view_as_complex(step) if start.is_complex() else step)
+            for start, unit, step in zip(starts, units, steps, strict=True)
         ]
         noise = NoiseShape(*values[len(channel) :])
         return Channel(*values[: len(channel)]), noise._replace(
