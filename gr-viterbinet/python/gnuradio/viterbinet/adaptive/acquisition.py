@@ -13,7 +13,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.constellation import Constellation
 from . import blind
-from .channel import Response, aligned, equalizer_for, response_of
+from .channel import LAGS, Response, aligned, equalizer_for, response_of
 from .core import MAX_STEP, NOTHING_KNOWN, PHASE, RATE, TIMING, VALUE, Block, State, step
 from .design import loops_of
 from .grid import Grid
@@ -45,9 +45,14 @@ class Acquisition:
     """For one stream, whose samples are on this `grid`."""
 
     def __init__(
-        self, constellation: Constellation, grid: Grid, distortion: Distortion, has_bursts: bool
+        self,
+        constellation: Constellation,
+        grid: Grid,
+        distortion: Distortion,
+        has_bursts: bool,
+        lags: range = LAGS,
     ) -> None:
-        self._has_bursts = has_bursts
+        self._has_bursts, self._lags = has_bursts, lags
         self._constellation, self.grid, self._distortion = constellation, grid, distortion
         self._frequency, self._bursts = 0.0, 0  # The mean of the last bursts' estimates.
 
@@ -167,7 +172,7 @@ class Acquisition:
         last = np.flatnonzero(~track.is_foreign[block.own]).max(initial=0)
         own = slice(block.own.start, block.own.start + last + 1)
         samples = block.conditioned if self.grid.is_complex else block.conditioned.real
-        return response_of(samples[own], values[own], self._constellation)
+        return response_of(samples[own], values[own], self._constellation, self._lags)
 
     def _carrier(self, burst: Burst, last: State | None) -> tuple[float, float]:
         """The frequency to start from, and the symbols that it rests on if it is the last lock's.
@@ -202,7 +207,16 @@ class Acquisition:
 
     def _channel_for(self, response: Response) -> Channel:
         model = equalizer_for(response, self._constellation, self._distortion.shifts)
-        return Channel(model, has_bursts=self._has_bursts)
+        return Channel(model, has_bursts=self._has_bursts, response=response)
+
+    def refitted(self, lock: Lock, block: Block, values: Array) -> Lock | None:
+        """The lock that made a block, with the response that these values of its symbols show."""
+        samples = block.conditioned[block.own][: len(values)]
+        if not (response := response_of(samples, values, self._constellation, self._lags)):
+            return None
+        channel = self._channel_for(response)
+        channel.symbols, state = lock.channel.symbols, channel.link.state
+        return Lock(channel, lock.state._replace(taps=state.taps, echoes=state.echoes, misfit=1.0))
 
     def _refined(self, channel: Channel, state: State, count: int, known: Array) -> Lock:
         """With the response estimated again from the decisions, for as long as that helps."""

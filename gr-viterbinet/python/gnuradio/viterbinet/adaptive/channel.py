@@ -11,14 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.linalg import toeplitz
 
-from ..base.arrays import Array
+from ..base.arrays import Array, variance_of
 from ..base.constellation import Constellation
 from ..dsp.interpolator import windowed_sinc
 from ..dsp.shortening import Moments, Shortener
 from ..likelihoods.linear import Linear
 from ..trellis.structure import Trellis
-from .core import DC_I, DC_Q, GAIN, LAG, PHASE, TIMING, VALUE, Design, State
+from .core import DC_I, DC_Q, GAIN, LAG, PHASE, TIMING, VALUE, Design, State, response_of_search
 from .model import Model
 from .stages import Feedback, Prefilter, Stages, Synchronization
 
@@ -27,12 +28,16 @@ LAGS = range(-7, 13)  # Symbols from the first strong path, over which a respons
 # A tap is kept if its power is this many times its variance. Less lets noise in as taps, and more
 # loses weak echoes.
 _SIGNIFICANT = 3.5
+_TAP_PRICE = 2.0  # In the same unit: what a tap at either end of the response must bring.
 _OUTLIER = 10.0  # Noise powers. Gaussian noise exceeds this once in 22,000 samples.
 _NOISE_FLOOR = 1 / 4000  # Of the squared distance between points. A sharper filter is brittle.
 _TOLERANCE = 0.005  # The part by which fewer echoes may raise the error: 0.02 dB.
-_BEYOND_STATES = 0.03  # The part of the echoes' energy that the search's states need not span.
-_MOST_SURVIVORS = {False: 8, True: 16}  # For up to four points, and for more.
+_WEAK_ECHOES = 0.03  # Of the first tap's energy. Such echoes need no states of their own.
+_SURVIVORS = {False: 8, True: 16}  # By whether there are echoes among more than four points.
 _LIMIT = 4.0  # In RMS values of the samples: beyond it on either axis lies an impulse.
+# The noise's autocorrelation is measured over this many symbols, with enough samples for each lag.
+_COLOUR_SYMBOLS, _SAMPLES_A_COLOUR = 8, 64
+_WHITE = 0.03  # Of the noise, taken to lie in any band. With less, a filter would amplify the rest.
 _FINE = 16  # Steps in a symbol, in which a burst's timing is found.
 
 
@@ -45,6 +50,13 @@ class Response(NamedTuple):
     noise: float  # The power of what is left.
     signal: float  # The power that the taps explain.
     snr: float = 0.0  # Behind a filter matched to the taps, so noise beside the band is left out.
+    colour: Array = np.ones(1)  # The noise's autocorrelation from lag 0 on, over its power.
+
+    @property
+    def lags(self) -> range:
+        """From the first tap that is not zero to the last."""
+        strong = self.first + np.flatnonzero(self.taps.any(axis=1))
+        return range(strong[0], strong[-1] + 1)
 
     @property
     def arrival(self) -> int:
@@ -86,32 +98,49 @@ class Estimator:
             misses = abs(heard - expected) ** 2
             noise = float(misses.sum()) / freedom / samples.shape[1] + 1e-30
             is_out |= misses > _OUTLIER * noise
-            if not is_out.any():
+            if not np.count_nonzero(is_out):
                 break
         # The non-negative garrote: a tap shrinks to zero as its power falls to that of its error.
-        powers = abs(weights) ** 2 + 1e-60
-        kept = weights * np.maximum(1 - _SIGNIFICANT * noise * self._variances / powers, 0)
-        taps = kept[:-1] if kept[:-1].any() else weights[:-1]
-        signal = max(float(expected.var()) - noise * len(self.gram) / len(samples), 1e-30)
-        return Response(first, taps, kept[-1].mean(), noise, signal), expected
+        evidence = abs(weights) ** 2 / (noise * self._variances) + 1e-30
+        kept = weights * np.maximum(1 - _SIGNIFICANT / evidence, 0)
+        taps = kept[:-1] if np.count_nonzero(kept[:-1]) else weights[:-1]
+        signal = max(variance_of(expected) - noise * len(self.gram) / len(samples), 1e-30)
+        level = kept[-1].sum() / samples.shape[1]
+        return Response(first, taps * _worthwhile(evidence[:-1]), level, noise, signal), expected
 
 
-def response_of(samples: Array, values: Array, constellation: Constellation) -> Response | None:
-    """Over `LAGS`, from conditioned samples of shape (N, rate) and their points, if enough."""
+def _worthwhile(evidence: Array) -> Array:
+    """True for the run of lags, about the strongest, whose taps repay their number (Akaike)."""
+    gains = evidence.sum(axis=1) - _TAP_PRICE * evidence.shape[1]
+    peak, is_in = int(gains.argmax()), np.zeros((len(gains), 1), bool)
+    is_in[peak - gains[peak::-1].cumsum().argmax() : peak + gains[peak:].cumsum().argmax() + 1] = (
+        True
+    )
+    return is_in
+
+
+def response_of(
+    samples: Array, values: Array, constellation: Constellation, lags: range = LAGS
+) -> Response | None:
+    """From conditioned samples of shape (N, rate) and their points, if enough."""
     centred = values - constellation.points.mean()
-    if len(values) < 4 * len(LAGS):
+    if len(values) < 4 * len(lags):
         return None
-    estimator = Estimator(centred if np.iscomplexobj(samples) else centred.real, len(LAGS))
-    if len(estimator.rows) < 3 * len(LAGS):
+    estimator = Estimator(centred if np.iscomplexobj(samples) else centred.real, len(lags))
+    if len(estimator.rows) < 3 * len(lags):
         return None
-    samples = samples[estimator.rows + LAGS[0]]
-    response, expected = estimator.fit(samples, LAGS[0])
+    samples = samples[estimator.rows + lags[0]]
+    response, expected = estimator.fit(samples, lags[0])
     if not (taps := response.taps.ravel()).any():  # The samples are all zero, or missing.
         return None
-    matched = np.correlate(np.nan_to_num(samples - expected).ravel(), taps)
-    noise = np.mean(abs(matched) ** 2) / (1 - len(LAGS) / len(samples)) + 1e-60
+    left = np.where(np.isfinite(samples), samples - expected, 0).ravel()
+    count = min(len(left) // _SAMPLES_A_COLOUR, _COLOUR_SYMBOLS * samples.shape[1])
+    colour = np.correlate(left, left[: len(left) - count]) * np.linspace(1, 0, count + 1)
+    matched = np.correlate(left, taps)
+    noise = np.mean(abs(matched) ** 2) / (1 - len(lags) / len(samples)) + 1e-60
     return response._replace(
-        snr=response.signal * samples.shape[1] * np.vdot(taps, taps).real / noise
+        snr=response.signal * samples.shape[1] * np.vdot(taps, taps).real / noise,
+        colour=colour / (colour[0].real + 1e-60),
     )
 
 
@@ -119,12 +148,12 @@ def equalizer_for(response: Response, constellation: Constellation, shifts: Arra
     """The MMSE-DFE for a response in conditioned samples (Cioffi et al., 1995).
 
     Args:
-        response: With white noise.
+        response: The channel's.
         constellation: The sender's.
         shifts: How far it sends each point from its place, or empty.
     """
-    strong = np.flatnonzero(response.taps.any(axis=1))
-    taps, first = response.taps[strong[0] : strong[-1] + 1], response.first + int(strong[0])
+    first = response.lags.start
+    taps = response.taps[first - response.first :][: len(response.lags)]
     (span, rate), power = taps.shape, constellation.power
     before = max(1 - first, 1)
     after = max(min(first + 2 * span + 4, 31 - before), first + span)
@@ -136,17 +165,15 @@ def equalizer_for(response: Response, constellation: Constellation, shifts: Arra
     lags, phases = np.divmod(np.arange(-rate * before, rate * after + 1)[:, None], rate)
     places = lags + ages - first
     paths = np.where((places >= 0) & (places < span), taps[places.clip(0, span - 1), phases], 0)
-    shortener = Shortener(
-        Moments.of_channel(paths, memory, power, noise * np.eye(len(paths), dtype=paths.dtype))
-    )
+    colour = np.zeros(len(paths), paths.dtype)
+    colour[: len(response.colour)] = response.colour[: len(paths)] * response.noise * (1 - _WHITE)
+    colour[0] = noise
+    shortener = Shortener(Moments.of_channel(paths, memory, power, toeplitz(colour.conj())))
     length = 1 + int(np.argmax(shortener.errors <= shortener.errors[-1] * (1 + _TOLERANCE)))
     forward, target = shortener.design(length)
 
-    energies, axes = np.cumsum(abs(target) ** 2), 1 + np.iscomplexobj(taps)
-    states = constellation.order ** int(np.argmax(energies >= (1 - _BEYOND_STATES) * energies[-1]))
-    survivors = min(
-        1 << (max(states, 2) - 1).bit_length(), _MOST_SURVIVORS[constellation.order > 4]
-    )
+    energy, axes = np.vdot(target, target).real, 1 + np.iscomplexobj(taps)
+    survivors = _SURVIVORS[constellation.order > 4 and energy > 1 + _WEAK_ECHOES]
     # The filter leaves the present symbol a little weak, and the error holds the rest of it.
     error = min(float(shortener.errors[length - 1]), 0.5 * power)
     variance = error * (1 - error / power)
@@ -166,7 +193,7 @@ def aligned(design: Design, state: State, response: Response, time: float) -> tu
     """
     rate = state.taps.shape[2]
     forward = (state.taps[0, 0] + 1j * state.taps[0, 1]).T.ravel()
-    wanted = np.append(design.first_tap, [1, 1j] @ (design.head + state.echoes[0]))
+    wanted = response_of_search(design, state)
     spaced = np.zeros(rate * len(wanted), complex)
     spaced[::rate] = wanted
     filtered = np.convolve(response.taps.ravel(), forward[::-1])

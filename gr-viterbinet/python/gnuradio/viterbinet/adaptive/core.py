@@ -6,12 +6,8 @@
                     ^---------- loops <--- known symbols, or decisions
 
 `step` takes a block of symbols round this loop, in one kernel and eight symbols at a time. `_loop`
-is the loop, and the functions below it are its parts in the order in which a sample meets them.
-
-The search is reduced-state sequence estimation (Eyuboglu and Qureshi, IEEE Trans. Communications
-36(1), 1988) with per-survivor processing (Raheli, Polydoros and Tzou, the same journal 43, 1995).
-A state is the last few bits of a path. Each survivor cancels the echoes of its own past symbols,
-and looks up its branches' means by them.
+is the loop, and the functions below it are its parts in the order in which a sample meets them. The
+search is `trellis.per_survivor`.
 
 Each loop is the LMS algorithm on the best survivor's errors. It sets its own step size, raising it
 while its corrections keep one direction and lowering it while they alternate (Kesten, Annals of
@@ -24,9 +20,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.arrays import Array
+from ..base.complex_math import phasors, power_of, product
 from ..base.jit import inlined, kernel, subkernel
-from ..base.simd import FORBIDDEN, WIDTH, lesser, load, spread, store, total_of, where_less
+from ..base.simd import (
+    FORBIDDEN,
+    WIDTH,
+    lanes,
+    lesser,
+    load,
+    spread,
+    square_root,
+    store,
+    total_of,
+    where_less,
+)
 from ..dsp.buffer import SampleBuffer
+from ..trellis import per_survivor
+from ..trellis.per_survivor import Paths, SurvivorSearch
 
 # The loops. The gain is a natural logarithm, the DC is in the samples' units, the phase is in
 # radians, and the timing is the time of the next symbol, in nominal symbols.
@@ -37,10 +47,17 @@ GAIN, DC_I, DC_Q, PHASE, TIMING, PREFILTER, ECHOES, LAG = range(8)
 # What each has: its value, its change in each symbol, its step size, and its recent corrections.
 VALUE, RATE, STEP, TREND = range(4)
 
+# The planes of samples. A missing one has a one in the third, and the fourth serves the products.
+REAL, IMAG, MISSING, ONES = range(4)
+# The prefilter's outputs have two planes more: their reliability, and the mirror image's two parts.
+_RELIABILITY, _MIRROR_REAL, _MIRROR_IMAG = range(2, 5)
+
 TILE = WIDTH  # Symbols that are conditioned and filtered at a time, and between the loops' steps.
 LOOP_DELAY = 4  # Symbols that the loops wait for a surer decision. More would make them ring.
 WARM_UP = 2 * TILE + LOOP_DELAY  # Symbols searched before a block, where its past is unknown.
+_FIRST_TIMED = -WARM_UP - LOOP_DELAY  # The first symbol that the prefilter is centred on.
 LOOK_AHEAD = 20  # Symbols searched after it, by when the survivors have as good as always merged.
+SURVIVOR_LAGS = 16  # Echoes that each survivor cancels for itself. Of older symbols they agree.
 PAST = 176  # Symbols that a state remembers: the warm-up, the longest echo, and a table's window.
 
 MIN_STEP, MAX_STEP = 0.0005, 0.4  # The fraction of an error that a loop corrects in one tile.
@@ -58,10 +75,7 @@ _CLOCK_MEMORIES, _STEADY_TIMING = (2000, 30_000), 0.025
 # In each tile the prefilter goes back this far towards its fitted taps. That leaves the gain and
 # the delay to their own loops, and keeps the taps from wandering where the errors say little.
 _LEAK = 0.003
-_KNEE, _CEILING = 9.0, 25.0  # Nats. A cost grows slowly past the first, and not past the second.
-_SWITCH = 8.0  # Nats for a path to leave the constellation, or to come back to it.
-_SILENCE = 0.3  # Nats more for silence, so that a point wins where both fit.
-_LOUDEST = 30.0  # RMS values of the signal. A foreign value is limited to this.
+_MISFIT_SYMBOLS = 128  # That the running misfit rests on.
 _CLIP = 5.0  # An error counts for at most this many noise powers, so an impulse pulls little.
 # Page's CUSUM test for a loss of lock: the misfit that it lets pass, and the sum that sets it off.
 _ALLOWANCE, _ALARM = 1.7, 30.0
@@ -69,46 +83,33 @@ _FAINT = 0.35  # Of the conditioned samples' usual variance. Patterns of symbols
 
 
 class Design(NamedTuple):
-    """A model as the kernel takes it. Arrays are float32, with real and imaginary parts apart.
-
-    A label numbers a point so that its lowest bits are the coarsest set partition. A window is the
-    labels of a path's last symbols, packed into one number with the newest in the lowest bits.
-    """
+    """A model as the kernel takes it. Arrays are float32, with real and imaginary parts apart."""
 
     axes: int  # 1 for real samples, and 2 for complex ones.
     bank: Array  # The interpolator's filters: shape (phases, taps).
     limit: float  # A conditioned sample beyond this is an impulse.
+
     before: int  # Symbols that the prefilter reaches back.
     taps: Array  # Its taps as they were fitted, shaped as `State.taps[0]`.
     mirror: Array  # Those on the samples' conjugates, or else empty.
-    places: Array  # Each product's three factors: their rows and lags, shape (products, 3, 2).
+    places: Array  # Each product's three factors as (plane, phase, lag): shape (products, 3, 3).
     products: Array  # Their weights: shape (2, products).
     bias: complex
-    has_tap: Array  # One for each of the prefilter's taps, and zero for padding: (rate, lags).
-    has_echo: Array  # The same for the echoes that may adapt: shape (echoes,).
-    adapts_taps: bool  # Whether those adapt, or only the loops before them.
-    states: int  # A power of two.
-    bits: int  # In a label.
-    lead: int  # Symbols by which a window's newest is ahead of the sample.
-    symbols: Array  # Each label's index in the constellation, and each index's label: uint8.
-    labels: Array
-    points: Array  # Each label's point, and then as it is really sent: complex64, (2, labels).
-    centre: complex  # The points' mean, and their variance.
-    point_power: float
-    priors: Array  # The cost of each label, in a row for each known label and then a free one.
-    law: Array  # Shape (windows / labels, 4, labels): the mean's two parts, precision and offset.
-    table: Array  # Any other likelihood's costs: shape (cells, cells or 1, windows), or else empty.
-    corner: complex  # Where its first cell starts, and its cells' width.
-    cell: float
-    first_tap: complex  # The linear response that the law includes, and its further taps.
-    head: Array
+    tap_count: int  # Without the padding.
+    echo_count: int  # Likewise. The search takes the first, and `_far_echoes` the rest.
+    free_echoes: int  # How many of the echoes may adapt.
+    adapts_taps: bool  # Whether the taps and the echoes adapt, or only the loops before them.
+
+    search: SurvivorSearch
     level: complex  # The mean of the prefilter's output, and its variance.
     power: float
-    noise: float  # The errors' variance, and that or a harmless one: where the misfit is one.
-    variance: float
+    noise: float  # The errors' variance.
+    variance: float  # That, or a harmless one if it is larger: where the misfit is one.
     shrinks: bool  # Whether the errors are orthogonal to the samples, as behind an MMSE filter.
     most_step: float  # Of a loop. Where many decisions are wrong, a quick one would follow those.
-    foreign: float  # Nats for a symbol that is not of the constellation.
+
+    def searching(self, **changes: Any) -> "Design":
+        return self._replace(search=self.search._replace(**changes))
 
 
 class State(NamedTuple):
@@ -118,7 +119,7 @@ class State(NamedTuple):
     taps: Array  # The prefilter's, and their trend: shape (2, 2, rate, lags), oldest sample first.
     echoes: Array  # The response to past symbols, and its trend: shape (2, 2, echoes), from lag 1.
     past: Array  # The last `PAST` symbols' values: complex64, with NaN where they are unknown.
-    noise: float  # The running mean of the misfit: a ratio to `Design.variance`.
+    misfit: float  # The running mean of the errors' power, over `Design.variance`.
     age: float  # The symbols that the loops' values rest on, and that their rates do.
     rate_age: float
 
@@ -143,21 +144,6 @@ UNKNOWN_PAST = np.full(PAST, np.nan, np.complex64)
 NOTHING_KNOWN = UNKNOWN_PAST[:0]
 
 
-class Paths(NamedTuple):
-    """The search's record. Rows are steps, and the column after the states is the foreign path."""
-
-    metrics: Array  # Before each step, and after the last.
-    windows: Array
-    residuals: Array  # The prefilter's output less the survivor's echoes: shape (.., .., 2).
-    # Branch `parent * labels + label` won each state: this holds that number less the state's.
-    # The foreign path's column holds its parent.
-    choices: Array
-    branches: Array  # Each branch's metric. Without soft output there is one row, used again.
-    excess: Array  # How far a known symbol lies from its label's point.
-    foreign: Array  # The same for the value that the foreign path took.
-    rejoined: Array  # Whether the foreign path took the place of state 0.
-
-
 class Track(NamedTuple):
     """The best path, at each step from the warm-up's first to the look-ahead's last."""
 
@@ -165,20 +151,22 @@ class Track(NamedTuple):
     values: Array  # What was taken to be sent: a point, zero for silence, or a foreign value.
     is_foreign: Array
     errors: Array  # The prefilter's output less what the path expects.
-    residuals: Array
-    windows: Array
+    samples: Array  # That output less the path's feedback: what the likelihood sees.
     states: Array
     misfits: Array  # The squared error over the design's variance. NaN is silence, or not received.
 
 
+_TRACK_TYPES = (np.uint8, np.complex64, np.bool_, np.complex64, np.complex64, np.int32, np.float32)
+
+
 class Block(NamedTuple):
-    """Decisions for `length` symbols. The arrays' first `WARM_UP` rows come before them."""
+    """Decisions for `length` symbols. The arrays' first `WARM_UP` steps come before them."""
 
     length: int
     state: State  # After the last of them.
     track: Track
     paths: Paths
-    conditioned: Array  # complex64, of shape (steps, rate). NaN was not received.
+    planar: Array  # The conditioned samples: shape (2, rate, steps). A real part of NaN is missing.
     misfit: float  # The mean: near one where the model fits, and NaN if nothing was heard.
     locked: int  # The symbols before the lock was lost, or all of them.
 
@@ -186,21 +174,24 @@ class Block(NamedTuple):
     def own(self) -> slice:
         return slice(WARM_UP, WARM_UP + self.length)
 
+    @property
+    def conditioned(self) -> Array:
+        """`planar` as complex64 of shape (steps, rate)."""
+        return np.ascontiguousarray(self.planar.T).view(np.complex64)[..., 0]
+
 
 class _Work(NamedTuple):
-    """The samples on their way through the loop.
-
-    The first three arrays have planes for real parts, imaginary parts, and a one where missing.
-    """
+    """The samples on their way through the loop. The first three have a row for each phase."""
 
     scaled: Array  # As they came: shape (3, rate, symbols).
-    origin: int  # The time of the first of those.
     timed: Array  # On the sender's clock.
-    window: Array  # The prefilter's input for one tile. A fourth plane of ones serves the products.
+    line: Array  # The prefilter's delay line, for one tile.
     conditioned: Array  # For `Block`.
-    outputs: Array  # The prefilter's two parts, their reliability, and the conjugates' two parts.
+    outputs: Array  # The prefilter's.
+    slopes: Array  # Filters for the derivative of its output, and of its mirror's, by the timing.
     recent: Array  # The values decided so far, less the points' mean: planar, newest first.
-    scratch: Array  # For one tile: the carrier's turn, the errors, and what was expected.
+    far: Array  # For one tile, newest first: the echoes that are too old for the search.
+    errors: Array  # For one tile: the two parts, and a one where they count.
 
 
 def step(
@@ -223,10 +214,40 @@ def step(
         adapt: Whether the loops run.
         soft: Whether to keep the branch metrics, from which `soft.py` works.
     """
-    rate, time, margin = state.taps.shape[2], int(state.time), WARM_UP + 2 * reach(state, count)
-    near = samples.excerpt((time - margin) * rate, (time + count + margin) * rate)
-    held = np.ascontiguousarray(near.samples)
-    return Block(count, *_run(held, near.start, count, design, state, known, adapt, soft))
+    steps = (WARM_UP + count + LOOK_AHEAD + TILE - 1) // TILE * TILE
+    loops, taps, echoes = state.loops.copy(), state.taps.copy(), state.echoes.copy()
+    rate, width = taps.shape[2], taps.shape[3] + 2 * TILE
+    # The clock may wander by a margin to each side of where its present rate would take it.
+    speed, margin = 1 + loops.item(RATE, TIMING), TILE + count // 64
+    origin = math.floor(state.time + (_FIRST_TIMED - design.before) * speed) - margin
+    work = _Work(
+        scaled=np.empty((3, rate, int((steps + width) * speed) + 2 * margin), np.float32),
+        timed=np.empty((3, rate, steps + width), np.float32),
+        line=np.empty((4, rate, width), np.float32),
+        conditioned=np.empty((2, rate, steps), np.float32),
+        outputs=np.zeros((5, steps + TILE), np.float32),
+        slopes=np.zeros((2, *design.taps.shape), np.float32),
+        recent=np.zeros((2, steps + PAST), np.float32),
+        far=np.empty((2, TILE), np.float32),
+        errors=np.zeros((3, TILE), np.float32),
+    )
+    near = samples.excerpt(origin * rate, (origin + work.scaled.shape[2]) * rate)
+    held = np.ascontiguousarray(near.samples[: design.axes])
+    _load(held, origin * rate - near.start, loops, work.scaled)
+
+    search, paths = design.search, Paths.for_steps(steps, design.search, soft)
+    _begin(np.concatenate([state.past, known[:steps]]), search, echoes[0], paths, work.recent)
+    adapting = State(loops, taps, echoes, *state[3:])
+    best, running, slipped = _loop(count, adapt, origin, design, adapting, work, paths)
+    track = Track(*[np.empty(steps, kind) for kind in _TRACK_TYPES])
+    _trace(best, work.outputs, search, paths, track)
+
+    forgives = search.foreign < FORBIDDEN
+    misfit, locked = _judge(track.misfits, work.conditioned, count, state.misfit, forgives)
+    _move_on(loops, state.loops, count)
+    past = np.concatenate([state.past[count:], track.values[WARM_UP : WARM_UP + count][-PAST:]])
+    after = State(loops, taps, echoes, past, running, state.age + count, state.rate_age + count)
+    return Block(count, after, track, paths, work.conditioned, misfit, min(locked, slipped))
 
 
 def reach(state: State, count: int) -> int:
@@ -234,139 +255,115 @@ def reach(state: State, count: int) -> int:
     return LOOK_AHEAD + 4 * TILE + state.taps.shape[3] + count // 64
 
 
+def response_of_search(design: Design, state: State) -> Array:
+    """What the search expects of one symbol behind the prefilter, from lag 0 on: complex64."""
+    response = np.full(1 + design.echo_count, design.search.first_tap, np.complex64)
+    response.real[1:], response.imag[1:] = state.echoes[0, :, : design.echo_count]
+    return response
+
+
 @kernel
-def _run(
-    samples: Array,
-    start: int,
-    count: int,
-    design: Design,
-    state: State,
-    known: Array,
-    adapt: bool,
-    soft: bool,
-) -> Any:
-    """`step`'s work: make the arrays, go round `_loop`, and read the best path back."""
-    steps = (WARM_UP + count + LOOK_AHEAD + TILE - 1) // TILE * TILE
-    loops, taps, echoes = state.loops.copy(), state.taps.copy(), state.echoes.copy()
-    rate, width = taps.shape[2], taps.shape[3] + 2 * TILE
-    earliest = -WARM_UP - LOOP_DELAY - design.before
-    scaled, origin = _load(samples[: design.axes], start, loops, earliest, steps + width, rate)
-    work = _Work(
-        scaled=scaled,
-        origin=origin,
-        timed=np.empty((3, rate, steps + width), np.float32),
-        window=np.ones((4, rate, width), np.float32),
-        conditioned=np.empty((steps + TILE, rate), np.complex64),
-        outputs=np.zeros((5, steps + 3 * TILE), np.float32),
-        recent=np.zeros((2, steps + PAST), np.float32),
-        scratch=np.zeros((6, TILE), np.float32),
-    )
-    labels, paths, pending = _open_search(design, state, known, steps, soft, work.recent)
-    slopes = _slopes(design, taps[0], loops[RATE, PHASE])
-    adapting = State(loops, taps, echoes, state.past, state.noise, state.age, state.rate_age)
-    best, noise, slipped = _loop(
-        count, adapt, design, adapting, work, slopes, labels, paths, pending
-    )
-
-    track, conditioned = _trace(best, work.outputs, design, paths), work.conditioned
-    own = slice(WARM_UP, WARM_UP + count)
-    misfit, locked = _judge(
-        track.misfits[own], conditioned[own], state.noise, design.foreign < FORBIDDEN
-    )
-    _move_on(loops, state.loops, count)
-    past = np.empty(PAST, np.complex64)
-    for index in range(PAST):
-        place = count - PAST + index
-        past[index] = track.values[WARM_UP + place] if place >= 0 else state.past[count + index]
-    after = State(loops, taps, echoes, past, noise, state.age + count, state.rate_age + count)
-    return after, track, paths, conditioned[:steps], misfit, min(locked, slipped)
-
-
-@subkernel
 def _loop(
-    count: int,
-    adapt: bool,
-    design: Design,
-    state: State,
-    work: _Work,
-    slopes: tuple[Array, Array, Array],
-    labels: Array,
-    paths: Paths,
-    pending: Array,
+    count: int, adapt: bool, origin: int, design: Design, state: State, work: _Work, paths: Paths
 ) -> tuple[int, float, int]:
     """The receiver, a tile at a time. It changes the state's arrays in place.
 
-    `first` is a tile's first step, and step `WARM_UP` is the block's symbol 0. Row 0 of `timed` is
-    symbol `earliest`, and `outputs` has step 0 in row `TILE`. The loops lag by `LOOP_DELAY`.
-
+    `first` is a tile's first step, and step `WARM_UP` is the block's symbol 0. `origin` is the time
+    of row 0 of `scaled`, and `outputs` has step 0 in column `TILE`. The loops lag by `LOOP_DELAY`.
     Returns the best path's column, the running misfit, and the symbol at which the timing slipped.
     """
-    scaled, origin, timed, window, conditioned, outputs, recent, scratch = work
-    loops, taps, echoes, noise = state.loops, state.taps, state.echoes, state.noise
-    earliest, timed_until, best, slipped = -WARM_UP - LOOP_DELAY - design.before, 0, 0, count
+    scaled, timed, line, conditioned, outputs, slopes, recent, far, errors = work
+    loops, taps, echoes, misfit, search = *state[:3], state.misfit, design.search
+    for column in range(0, line[ONES].size, WIDTH):
+        store(line[ONES], column, spread(1))
+    earliest, timed_until, best, slipped = _FIRST_TIMED - design.before, 0, 0, count
+    depth = SURVIVOR_LAGS if design.echo_count > search.lags else LOOP_DELAY
+    direct = _differentiate(taps[0], design.tap_count, -loops[RATE, PHASE], slopes[0])
+    mirrored = _differentiate(design.mirror, design.tap_count, loops[RATE, PHASE], slopes[1])
     for first in range(0, len(paths.rejoined), TILE):
-        while timed_until < first + window.shape[2]:
+        while timed_until < first + line.shape[2]:
             symbol = earliest + timed_until
             _interpolate(scaled, origin, design.bank, loops, symbol, timed, timed_until)
             timed_until += TILE
-        has_gaps = _condition(timed, first, design.limit, loops, earliest + first, window, scratch)
-        _record(window, design.before, conditioned, first)
-        _filter(window, design, taps, has_gaps, outputs, first + TILE)
-        trust = np.float32(1 / max(noise, 1.0))
-        best = _search(first, outputs, trust, labels, design, echoes, paths, pending)
+        has_gaps = _condition(timed, first, design.limit, loops, earliest + first, line)
+        _record(line, design.before, conditioned, first)
+        _filter(line, design, taps[0], has_gaps, outputs, first + TILE)
+
+        _far_echoes(first, recent, echoes[0], search.lags, design.echo_count, far)
+
+        trust, least = np.float32(1 / max(misfit, 1.0)), np.float32(0)
+        for now in range(first, first + TILE):
+            at, lane = np.uint64(now + TILE), np.uint64(first + TILE - 1 - now)
+            sample = complex(
+                outputs[REAL, at] - far[REAL, lane], outputs[IMAG, at] - far[IMAG, lane]
+            )
+            weight = outputs[_RELIABILITY, at]
+            least = per_survivor.extend(
+                now, sample, weight * trust, least, search, echoes[0], paths
+            )
+        best = per_survivor.best_path(paths.metrics, search.states)
+        _look_back(first, depth, best, count, search, paths, recent, errors)
 
         symbol = first - LOOP_DELAY - WARM_UP  # The first of the tile that the loops learn from.
         if symbol >= count:
             continue
-        noise, heard = _errors(first, count, best, noise, outputs, design, paths, recent, scratch)
-        if adapt and heard:
+        misfit, expected, is_heard = _weigh(first, misfit, outputs, design, recent, errors)
+        if adapt and is_heard:
             ages = state.age + symbol + TILE, state.rate_age + symbol + TILE
-            _steer(first, symbol, ages, window, outputs, design, slopes, loops, scratch)
+            _steer(first, ages, expected, (direct, mirrored), work, design, loops)
             if abs(loops[VALUE, LAG]) > _MOST_LAG:
                 slipped = min(slipped, symbol)
             if design.adapts_taps:
-                _adapt_taps(first, window, recent, design, loops, taps, echoes, scratch)
-    return best, noise, slipped
+                _adapt_taps(first, work, design, loops, taps, echoes)
+    return best, misfit, slipped
 
 
 @kernel
-def _load(
-    samples: Array, start: int, loops: Array, earliest: int, count: int, rate: int
-) -> tuple[Array, int]:
-    """The samples for `count` symbols from `earliest` on, by sampling phase; and the first's time.
+def _load(samples: Array, first: int, loops: Array, scaled: Array) -> None:
+    """Sort the samples from place `first` on by their phase. Those beyond the ends are missing.
 
     They are freed of the gain and DC so far, which keeps single precision enough at any level.
     From here on `loops` holds only the further change of those.
     """
-    speed, margin = 1 + loops[RATE, TIMING], TILE + count // 64
-    origin = math.floor(loops[VALUE, TIMING] + earliest * speed) - margin
-    scaled = np.zeros((3, rate, int(count * speed) + 2 * margin), np.float32)
-    gain, last = math.exp(-loops[VALUE, GAIN]), len(samples) - 1
+    (_, rate, rows), last = scaled.shape, len(samples) - 1
+    gain, dc_i, dc_q = math.exp(-loops[VALUE, GAIN]), loops[VALUE, DC_I], loops[VALUE, DC_Q]
     for phase in range(rate):
-        for row in range(scaled.shape[2]):
-            place = np.uint64((origin + row) * rate + phase - start)
+        for row in range(rows):
+            place = np.uint64(first + row * rate + phase)
             real = imag = np.nan
             if place < np.uint64(samples.shape[1]):
-                real = (samples[0, place] - loops[VALUE, DC_I]) * gain
-                imag = (samples[last, place] - loops[VALUE, DC_Q]) * gain * last
+                real = (samples[0, place] - dc_i) * gain
+                imag = (samples[np.uint64(last), place] - dc_q) * (gain * last)
             if abs(real) + abs(imag) < 1e9:
-                scaled[0, phase, row], scaled[1, phase, row] = real, imag
+                scaled[REAL, phase, row], scaled[IMAG, phase, row] = real, imag
+                scaled[MISSING, phase, row] = 0
             else:
-                scaled[2, phase, row] = 1
+                scaled[REAL, phase, row] = scaled[IMAG, phase, row] = 0
+                scaled[MISSING, phase, row] = 1
     loops[VALUE, GAIN] = loops[VALUE, DC_I] = loops[VALUE, DC_Q] = 0
-    return scaled, origin
 
 
-@subkernel
+@kernel
 def _move_on(loops: Array, before: Array, count: int) -> None:
     """Move the loops on to the next block, with the gain and DC that `_load` took out."""
+    gain = math.exp(before[VALUE, GAIN])
     for axis in (DC_I, DC_Q):
-        loops[VALUE, axis] = before[VALUE, axis] + loops[VALUE, axis] * math.exp(
-            before[VALUE, GAIN]
-        )
+        loops[VALUE, axis] = before[VALUE, axis] + loops[VALUE, axis] * gain
     loops[VALUE, GAIN] += before[VALUE, GAIN]
     loops[VALUE, PHASE] += count * loops[RATE, PHASE]
     loops[VALUE, TIMING] += count * (1 + loops[RATE, TIMING])
+
+
+@kernel
+def _begin(
+    values: Array, search: SurvivorSearch, echoes: Array, paths: Paths, recent: Array
+) -> None:
+    """Start the search and the feedback from the state's past, which opens `values`."""
+    per_survivor.begin(values, PAST - WARM_UP, search, echoes, paths)
+    for age in range(PAST - WARM_UP):
+        value, place = values[PAST - WARM_UP - 1 - age] - search.centre, len(paths.rejoined) + age
+        if value == value:
+            recent[REAL, place], recent[IMAG, place] = value.real, value.imag
 
 
 @inlined
@@ -376,468 +373,232 @@ def _interpolate(
     """One tile of samples on the sender's clock, by a polyphase filter."""
     (phases, taps), (_, rate, rows), shift = bank.shape, scaled.shape, scaled.shape[1] - 1
     time = loops[VALUE, TIMING] + symbol + (symbol + TILE / 2) * loops[RATE, TIMING] - origin
-    place = min(max(time * rate, taps / 2), rate * (rows - TILE - 1) - taps / 2)
-    nearest, fraction = divmod(int(place * phases + 0.5), phases)
+    place = min(max(time * rate, taps / 2), rate * (rows - TILE - 1) - taps / 2) + 0.5 / phases
+    nearest = int(place)
+    fraction = np.uint64((place - nearest) * phases)
     for phase in range(rate):
         real = imag = spread(0)
         for tap in range(taps):
             index = nearest + phase + tap - (taps - 1) // 2
-            offset = (index & shift) * rows + (index >> shift)
-            weight = bank[np.uint64(fraction), tap]
-            real += load(scaled, offset) * weight
-            imag += load(scaled, rate * rows + offset) * weight
+            real += load(scaled, (REAL, index & shift, index >> shift)) * bank[fraction, tap]
+            imag += load(scaled, (IMAG, index & shift, index >> shift)) * bank[fraction, tap]
         index = nearest + phase
-        missing = load(scaled, (2 * rate + (index & shift)) * rows + (index >> shift))
-        store(timed, phase * timed.shape[2] + at, real)
-        store(timed, (rate + phase) * timed.shape[2] + at, imag)
-        store(timed, (2 * rate + phase) * timed.shape[2] + at, missing)
+        store(timed, (REAL, phase, at), real)
+        store(timed, (IMAG, phase, at), imag)
+        store(timed, (MISSING, phase, at), load(scaled, (MISSING, index & shift, index >> shift)))
 
 
 @inlined
-def _condition(
-    timed: Array, at: int, limit: float, loops: Array, symbol: int, window: Array, scratch: Array
-) -> bool:
-    """Fill the prefilter's window, free of DC, gain and carrier. True if any of it is missing.
+def _carrier(loops: Array, symbol: float) -> tuple[Any, Any]:
+    """Its cosine and sine over the tile that starts at this symbol."""
+    return phasors(loops[VALUE, PHASE] + symbol * loops[RATE, PHASE], loops[RATE, PHASE])
 
-    The whole window is done afresh for each tile, so a long filter adds no delay to these loops.
-    Rows 0 and 1 of `scratch` get the carrier's turn within a tile.
+
+@inlined
+def _condition(timed: Array, at: int, limit: float, loops: Array, symbol: int, line: Array) -> bool:
+    """Fill the delay line with samples free of DC, gain and carrier. True if any are missing.
+
+    The whole line is done afresh for each tile, so a long filter adds no delay to these loops.
     """
-    (_, rate, width), length = window.shape, timed.shape[2]
-    gain, frequency = math.exp(-loops[VALUE, GAIN]), loops[RATE, PHASE]
-    angle = loops[VALUE, PHASE] + symbol * frequency
-    start = complex(gain * math.cos(angle), -gain * math.sin(angle))
-    half, turn = complex(math.cos(frequency / 2), -math.sin(frequency / 2)), 1 + 0j
-    for lane in range(TILE):
-        scratch[0, lane], scratch[1, lane] = turn.real, turn.imag
-        turn *= half * half
-    gaps = spread(0)
-    for phase in range(rate):
-        cosine, sine = _product(load(scratch, 0), load(scratch, TILE), start.real, start.imag)
-        for lag in range(0, width, TILE):
-            missing = load(timed, (2 * rate + phase) * length + at + lag)
-            real = load(timed, phase * length + at + lag) - loops[VALUE, DC_I]
-            imag = load(timed, (rate + phase) * length + at + lag) - loops[VALUE, DC_Q]
-            real, imag = _product(real * (1 - missing), imag * (1 - missing), cosine, sine)
+    gain, gaps = math.exp(-loops[VALUE, GAIN]), spread(0)
+    dc_i, dc_q = spread(loops[VALUE, DC_I]), spread(loops[VALUE, DC_Q])
+    turn_real, turn_imag = phasors(-TILE * loops[RATE, PHASE], 0.0)
+    for phase in range(line.shape[1]):
+        cosine, sine = _carrier(loops, symbol + phase / 2)
+        cosine, sine = cosine * gain, sine * -gain
+        for lag in range(0, line.shape[2], TILE):
+            missing = load(timed, (MISSING, phase, at + lag))
+            real = (load(timed, (REAL, phase, at + lag)) - dc_i) * (1 - missing)
+            imag = (load(timed, (IMAG, phase, at + lag)) - dc_q) * (1 - missing)
+            real, imag = product(real, imag, cosine, sine)
             kept_real, kept_imag = _folded(real, limit), _folded(imag, limit)
             lost = (real - kept_real) * (real - kept_real) + (imag - kept_imag) * (imag - kept_imag)
             missing += lesser(lost, 0.99)
-            store(window, phase * width + lag, kept_real)
-            store(window, (rate + phase) * width + lag, kept_imag)
-            store(window, (2 * rate + phase) * width + lag, missing)
+            store(line, (REAL, phase, lag), kept_real)
+            store(line, (IMAG, phase, lag), kept_imag)
+            store(line, (MISSING, phase, lag), missing)
             gaps += missing
-            cosine, sine = _product(cosine, sine, turn.real, turn.imag)
-        start *= half
+            cosine, sine = product(cosine, sine, turn_real, turn_imag)
     return total_of(gaps) > 0
-
-
-@inlined
-def _product(real: Any, imag: Any, other_real: Any, other_imag: Any) -> tuple[Any, Any]:
-    return real * other_real - imag * other_imag, real * other_imag + imag * other_real
 
 
 @inlined
 def _folded(values: Any, limit: float) -> Any:
     """A soft blanker: beyond the limit a value folds back, to zero at twice the limit."""
-    sizes = 0 - lesser(values, 0 - values)
-    kept = lesser(sizes, 0 - lesser(sizes - 2 * limit, 0))
-    return where_less(values, 0, 0 - kept, kept)
+    return 2 * _clipped(values, limit) - _clipped(values, 2 * limit)
 
 
 @inlined
-def _record(window: Array, before: int, conditioned: Array, first: int) -> None:
+def _clipped(values: Any, limit: float) -> Any:
+    return lesser(where_less(values, -limit, -limit, values), limit)
+
+
+@inlined
+def _record(line: Array, before: int, conditioned: Array, first: int) -> None:
     """Keep this tile's conditioned samples, to which a model can be fitted later."""
-    for lane in range(TILE):
-        lag, row = np.uint64(before + LOOP_DELAY + lane), np.uint64(first + lane)
-        for phase in range(window.shape[1]):
-            real = window[0, phase, lag] if window[2, phase, lag] < 1 else np.float32(np.nan)
-            conditioned[row, phase] = complex(real, window[1, phase, lag])
+    lag = before + LOOP_DELAY
+    for phase in range(line.shape[1]):
+        real, missing = load(line, (REAL, phase, lag)), load(line, (MISSING, phase, lag))
+        store(conditioned, (REAL, phase, first), where_less(missing, 1, real, np.nan))
+        store(conditioned, (IMAG, phase, first), load(line, (IMAG, phase, lag)))
 
 
 @inlined
 def _filter(
-    window: Array, design: Design, taps: Array, has_gaps: bool, outputs: Array, at: int
+    line: Array, design: Design, taps: Array, has_gaps: bool, outputs: Array, at: int
 ) -> None:
     """The prefilter's output for one tile, and how far missing samples leave each reliable."""
-    (_, rate, width), length = window.shape, outputs.shape[1]
-    real, imag = _convolve(window, LOOP_DELAY, taps[0], design.axes, 1)
-    mirror_real, mirror_imag = _convolve(window, LOOP_DELAY, design.mirror, 2, -1)
-    real, imag = real + mirror_real + design.bias.real, imag + mirror_imag + design.bias.imag
+    real, imag, mirror_real, mirror_imag = _widely(line, LOOP_DELAY, taps, design.mirror, design)
+    real, imag = real + design.bias.real, imag + design.bias.imag
     lost = spread(0)
-    for phase in range(rate * has_gaps):
-        for lag in range(taps.shape[3]):
-            a, b = taps[0, 0, phase, lag], taps[0, 1, phase, lag]
-            lost += load(window, (2 * rate + phase) * width + LOOP_DELAY + lag) * (a * a + b * b)
-    for term in range(len(design.places)):
-        product = spread(1)
+    for phase in range(line.shape[1] * has_gaps):
+        for lag in range(taps.shape[2]):
+            tap = complex(taps[REAL, phase, lag], taps[IMAG, phase, lag])
+            lost += load(line, (MISSING, phase, LOOP_DELAY + lag)) * power_of(tap)
+    places = design.places
+    for term in range(len(places)):
+        value = spread(1)
         for factor in range(3):
-            row, lag = design.places[term, factor, 0], design.places[term, factor, 1]
-            product *= load(window, row * width + LOOP_DELAY + lag)
-        real += product * design.products[0, term]
-        imag += product * design.products[1, term]
-    store(outputs, at, real)
-    store(outputs, length + at, imag)
-    store(outputs, 2 * length + at, 1 / (1 + lost * (1 / design.variance)))
-    store(outputs, 3 * length + at, mirror_real)
-    store(outputs, 4 * length + at, mirror_imag)
+            plane, phase = places[term, factor, 0], places[term, factor, 1]
+            value *= load(line, (plane, phase, LOOP_DELAY + places[term, factor, 2]))
+        real += value * design.products[REAL, term]
+        imag += value * design.products[IMAG, term]
+    store(outputs, (REAL, at), real)
+    store(outputs, (IMAG, at), imag)
+    store(outputs, (_RELIABILITY, at), 1 / (1 + lost * (1 / design.variance)))
+    store(outputs, (_MIRROR_REAL, at), mirror_real)
+    store(outputs, (_MIRROR_IMAG, at), mirror_imag)
 
 
 @inlined
-def _convolve(window: Array, at: int, taps: Array, axes: int, sign: int) -> tuple[Any, Any]:
-    """A tile of a filter's output. With a `sign` of -1 it works on the samples' conjugates."""
-    (_, rate, width), lags = window.shape, taps.shape[2]
-    xa = xb = ya = yb = spread(0)  # Each part of the samples, x and y, times each of the taps.
-    for phase in range(rate):
-        row = phase * width + at
-        for lag in range(0, lags * (axes == 1), 2):
-            xa += load(window, row + lag) * taps[0, phase, np.uint64(lag)]
-            yb -= load(window, row + lag + 1) * taps[0, phase, np.uint64(lag + 1)]
-        for lag in range(lags * (axes == 2)):
-            x, y = load(window, row + lag), load(window, row + rate * width + lag)
-            a, b = taps[0, phase, lag], taps[1, phase, lag]
-            xa, xb, ya, yb = xa + x * a, xb + x * b, ya + y * a, yb + y * b
-    return xa - yb * sign, xb + ya * sign
-
-
-@kernel
-def _open_search(
-    design: Design, state: State, known: Array, steps: int, soft: bool, recent: Array
-) -> tuple[Array, Paths, Array]:
-    """Each step's known label, or the number of labels if it is free; the record; and the echoes.
-
-    The echoes are those still to come from each survivor's past: shape (2, paths, 2, lags), where
-    the steps take turns at the first axis.
-    """
-    columns, order, lags = design.states + 1, 1 << design.bits, state.echoes.shape[2]
-    paths = Paths(
-        np.zeros((steps + 1, columns + WIDTH), np.float32),
-        np.zeros((steps + 1, columns), np.int32),
-        np.empty((steps, columns, 2), np.float32),
-        np.empty((steps, columns + WIDTH), np.float32),
-        np.empty((steps if soft else 1, design.states * order + 2 * WIDTH), np.float32),
-        np.zeros(steps + design.lead, np.complex64),
-        np.empty(steps, np.complex64),
-        np.zeros(steps, np.bool_),
-    )
-    labels = np.full(steps + design.lead, order, np.int64)
-    pending, window = np.zeros((2, columns, 2, lags + WIDTH), np.float32), 0
-    for index in range(-max(lags, 16), steps + design.lead):
-        place, label = index - WARM_UP, 0
-        value = state.past[PAST + place] if place < 0 else np.complex64(np.nan)
-        value = known[place] if 0 <= place < len(known) else value
-        if value.real == value.real:
-            label = _nearest(design, value)
-            excess = value - design.points[0, label]
-            excess *= _power(excess) > 1e-6 * design.point_power  # Less is rounding.
-            if index >= 0:
-                labels[index], paths.excess[index] = label, excess
-            else:
-                sent = design.points[1, label] + excess - design.centre
-                recent[0, steps - 1 - index], recent[1, steps - 1 - index] = sent.real, sent.imag
-        if index < design.lead:
-            window = (window << design.bits | label) & (len(design.law) - 1)
-    for lag in range(lags):
-        echo = 0j
-        for age in range(lags - lag):
-            tap = complex(state.echoes[0, 0, lag + age], state.echoes[0, 1, lag + age])
-            echo += tap * complex(recent[0, steps + age], recent[1, steps + age])
-        for path in range(columns):
-            pending[0, path, 0, lag], pending[0, path, 1, lag] = echo.real, echo.imag
-    for path in range(columns):
-        paths.windows[0, path] = window
-    return labels, paths, pending
+def _widely(line: Array, at: int, taps: Array, mirror: Array, design: Design) -> Any:
+    """A widely linear filter's output for one tile, and the part of it that its `mirror` gives."""
+    lags = (design.tap_count + line.shape[1] - 1) >> (line.shape[1] - 1)
+    xa, xb, ya, yb = _convolve(line, at, taps, lags, design.axes)
+    real, imag = xa - yb, xb + ya
+    xa, xb, ya, yb = _convolve(line, at, mirror, min(lags, design.mirror.shape[2]), 2)
+    return real + xa + yb, imag + xb - ya, xa + yb, xb - ya
 
 
 @subkernel
-def _nearest(design: Design, value: complex) -> int:
-    label, least = 0, np.inf
-    for other in design.labels:
-        if _power(value - design.points[0, other]) < least:
-            label, least = other, _power(value - design.points[0, other])
-    return label
+def _convolve(line: Array, at: int, taps: Array, lags: int, axes: int) -> Any:
+    """For one tile, each part of the samples, x and y, through each part of the taps, a and b.
+
+    Two lags are taken at a time, so that no sum has to wait for the last.
+    """
+    xa = xb = ya = yb = spread(0)
+    for phase in range(line.shape[1]):
+        for lag in range(0, lags, 2):
+            x, next_x = load(line, (REAL, phase, at + lag)), load(line, (REAL, phase, at + lag + 1))
+            a, next_a = taps[REAL, phase, np.uint64(lag)], taps[REAL, phase, np.uint64(lag + 1)]
+            xa += x * a + next_x * next_a
+            if axes == 2:
+                y = load(line, (IMAG, phase, at + lag))
+                next_y = load(line, (IMAG, phase, at + lag + 1))
+                b, next_b = taps[IMAG, phase, np.uint64(lag)], taps[IMAG, phase, np.uint64(lag + 1)]
+                xb += x * b + next_x * next_b
+                ya += y * a + next_y * next_a
+                yb += y * b + next_y * next_b
+    return xa, xb, ya, yb
 
 
 @inlined
-def _power(value: complex) -> float:
-    return value.real * value.real + value.imag * value.imag
-
-
-@inlined
-def _search(
-    first: int,
-    outputs: Array,
-    trust: float,
-    labels: Array,
-    design: Design,
-    echoes: Array,
-    paths: Paths,
-    pending: Array,
-) -> int:
-    """Add, compare and select for one tile. Returns the best path's column."""
-    states, bits, order = design.states, design.bits, 1 << design.bits
-    # Metrics are kept small, or single precision would lose their differences.
-    least = np.float32(FORBIDDEN)
-    for path in range(states + 1):
-        least = min(least, paths.metrics[np.uint64(first), path])
-    for path in range(states + 1):
-        paths.metrics[np.uint64(first), path] -= least
-    for index in range(first, first + TILE):
-        now, then, turn = np.uint64(index), np.uint64(index + 1), np.uint64(index & 1)
-        row = index * paths.branches.shape[1] if len(paths.branches) > 1 else 0
-        weight = outputs[2, now + TILE] * trust
-        is_known = labels[now] < order or labels[now + np.uint64(design.lead)] < order
-        known_excess = paths.excess[now] * design.first_tap
-        real = outputs[0, now + TILE] - np.float32(known_excess.real)
-        imag = outputs[1, now + TILE] - np.float32(known_excess.imag)
-        for path in range(states + 1):
-            paths.residuals[now, path, 0] = real - pending[turn, path, 0, 0]
-            paths.residuals[now, path, 1] = imag - pending[turn, path, 1, 0]
-        prior = labels[now + np.uint64(design.lead)] * design.priors.shape[1]
-        for path in range(states):
-            _cost_branches(now, path, weight, prior, design, paths, row + path * order)
-
-        # Branch `parent * order + label` enters the state that its lowest bits give.
-        for state in range(0, states, WIDTH):
-            lowest, winner = load(paths.branches, row + state), spread(0)
-            for rival in range(states, states * order, states):
-                metrics = load(paths.branches, row + state + rival)
-                lowest, winner = lesser(metrics, lowest), where_less(metrics, lowest, rival, winner)
-            store(paths.metrics, (index + 1) * paths.metrics.shape[1] + state, lowest)
-            store(paths.choices, index * paths.choices.shape[1] + state, winner)
-        for state in range(states):
-            branch = int(paths.choices[now, state]) + state
-            parent = np.uint64(branch >> bits)
-            window = (paths.windows[now, parent] & (len(design.law) - 1)) << bits
-            paths.windows[then, state] = window | (branch & (order - 1))
-            _add_echoes(now, parent, state, paths.excess[now], design, echoes, paths, pending)
-
-        paths.metrics[then, states] = FORBIDDEN
-        if design.foreign < FORBIDDEN and not is_known:
-            is_next_known = labels[np.uint64(min(index + 1, len(labels) - 1))] < order
-            _extend_foreign(now, weight, is_next_known, design, echoes, paths, pending)
-
-    last, best = np.uint64(first + TILE), 0
-    for path in range(states + 1):
-        best = path if paths.metrics[last, path] < paths.metrics[last, np.uint64(best)] else best
-    return best
-
-
-@inlined
-def _cost_branches(
-    now: Any, path: int, weight: float, prior: int, design: Design, paths: Paths, at: int
+def _far_echoes(
+    first: int, recent: Array, echoes: Array, near: int, count: int, far: Array
 ) -> None:
-    """The metrics of the branches that leave one survivor, with a label in each vector lane."""
-    order, group = 1 << design.bits, paths.windows[now, path] & (len(design.law) - 1)
-    real, imag = paths.residuals[now, path, 0], paths.residuals[now, path, 1]
-    metric = paths.metrics[now, path]
-    if len(design.table):
-        across, up, windows = design.table.shape
-        x = min(max((real - design.corner.real) / design.cell, 0.0), across - 1.0)
-        y = min(max((imag - design.corner.imag) / design.cell, 0.0), up - 1.0)
-        row = (int(x) * up + int(y)) * windows + group * order
-        for label in range(0, order, WIDTH):
-            costs = load(design.table, row + label) * weight + load(design.priors, prior + label)
-            store(paths.branches, at + label, costs + metric)
-        return
-    for label in range(0, order, WIDTH):
-        row = 4 * group * order + label
-        along, across = load(design.law, row) - real, load(design.law, row + order) - imag
-        costs = (along * along + across * across) * load(design.law, row + 2 * order)
-        costs = lesser(lesser(costs, 0.1 * costs + 0.9 * _KNEE), _CEILING)
-        costs = (costs + load(design.law, row + 3 * order)) * weight
-        store(paths.branches, at + label, costs + load(design.priors, prior + label) + metric)
+    """Decision feedback from the best path, for the lags from `near` to `count`."""
+    real = imag = spread(0)
+    for lag in range(near, count):
+        age = recent.shape[1] - PAST - TILE - first + lag + 1
+        along, across = load(recent, (REAL, age)), load(recent, (IMAG, age))
+        along, across = product(along, across, echoes[REAL, lag], echoes[IMAG, lag])
+        real, imag = real + along, imag + across
+    store(far, (REAL, 0), real)
+    store(far, (IMAG, 0), imag)
 
 
 @inlined
-def _add_echoes(
-    now: Any,
-    parent: Any,
+def _look_back(
+    first: int,
+    depth: int,
     path: int,
-    excess: complex,
-    design: Design,
-    echoes: Array,
-    paths: Paths,
-    pending: Array,
-) -> None:
-    """A path's echoes to come: its parent's, one symbol on, and those of its own symbol."""
-    (_, columns, _, width), lags, turn = pending.shape, echoes.shape[2], np.int64(now) & 1
-    label = _label(design, paths.windows[now + np.uint64(1), path])
-    sent = design.points[1, label] - np.complex64(design.centre) + excess
-    old = 2 * width * (turn * columns + np.int64(parent)) + 1
-    new = 2 * width * ((1 - turn) * columns + path)
-    for lag in range(0, lags, WIDTH):
-        if design.axes == 1:
-            echo = load(echoes, lag) * sent.real + load(design.head, lag) * excess.real
-            store(pending, new + lag, load(pending, old + lag) + echo)
-            continue
-        real, imag = _product(load(echoes, lag), load(echoes, lags + lag), sent.real, sent.imag)
-        if excess:  # The law allows only for the label's point.
-            head = load(design.head, lag), load(design.head, lags + lag)
-            more_real, more_imag = _product(head[0], head[1], excess.real, excess.imag)
-            real, imag = real + more_real, imag + more_imag
-        store(pending, new + lag, load(pending, old + lag) + real)
-        store(pending, new + width + lag, load(pending, old + width + lag) + imag)
-
-
-@inlined
-def _label(design: Design, window: int) -> Any:
-    """That of the symbol which the sample belongs to."""
-    return np.uint64(window >> design.bits * design.lead & (1 << design.bits) - 1)
-
-
-@inlined
-def _law(design: Design, window: int) -> tuple[complex, float]:
-    """A window's mean and precision."""
-    group, label = np.uint64(window >> design.bits), np.uint64(window & (1 << design.bits) - 1)
-    law = design.law
-    return complex(law[group, 0, label], law[group, 1, label]), law[group, 2, label]
-
-
-@inlined
-def _extend_foreign(
-    now: Any,
-    weight: float,
-    is_next_known: bool,
-    design: Design,
-    echoes: Array,
-    paths: Paths,
-    pending: Array,
-) -> None:
-    """One more path takes any value as sent, or silence, so a burst may end or hold other symbols.
-
-    With the value that explains the sample, decision feedback becomes a linear equalizer. The path
-    always has label 0, and an excess beyond that point. So it can rejoin the others at state 0.
-    """
-    states, then = design.states, now + np.uint64(1)
-    parent, metric = np.uint64(states), paths.metrics[now, states]
-    for path in range(states):
-        if paths.metrics[now, path] + np.float32(_SWITCH) < metric:
-            parent, metric = np.uint64(path), paths.metrics[now, path] + np.float32(_SWITCH)
-    window = (paths.windows[now, parent] & (len(design.law) - 1)) << design.bits
-    mean, precision = _law(design, window)
-    miss = complex(paths.residuals[now, parent, 0], paths.residuals[now, parent, 1]) - mean
-    silence = -design.points[1, _label(design, window)]
-    cost = _power(miss - design.first_tap * silence) * precision + _SILENCE
-    excess = silence
-    if cost > design.foreign:
-        inverse = design.first_tap.conjugate() * (1 / _power(design.first_tap))
-        size = math.sqrt(_power(miss) / design.power)
-        cost, excess = design.foreign, np.complex64(miss * inverse * min(_LOUDEST / size, 1.0))
-    metric += np.float32(weight * cost + (1 - weight) * 0.1)  # A gap slightly favours the points.
-    paths.metrics[then, states], paths.choices[now, states] = metric, parent
-    paths.windows[then, states] = window
-    _add_echoes(now, parent, states, excess, design, echoes, paths, pending)
-    paths.foreign[now] = excess
-
-    metric += np.float32(0 if is_next_known else _SWITCH)
-    if metric < paths.metrics[then, 0]:
-        paths.metrics[then, 0], paths.windows[then, 0], paths.rejoined[now] = metric, window, True
-        _add_echoes(now, parent, 0, excess, design, echoes, paths, pending)
-
-
-@inlined
-def _step_back(index: int, path: int, design: Design, paths: Paths) -> Any:
-    """What the path in this column after a step did in it.
-
-    Returns its column before the step, the value sent, the error, and whether it was foreign.
-    """
-    now, states = np.uint64(index), design.states
-    window, excess = paths.windows[now + np.uint64(1), np.uint64(path)], paths.excess[now]
-    is_foreign = path == states or (path == 0 and paths.rejoined[now])
-    if is_foreign:
-        parent = int(paths.choices[now, states])
-        excess = paths.foreign[now]
-    else:
-        parent = (int(paths.choices[now, np.uint64(path)]) + path) >> design.bits
-    column = np.uint64(parent)
-    residual = complex(paths.residuals[now, column, 0], paths.residuals[now, column, 1])
-    error = residual - _law(design, window)[0]
-    if is_foreign:
-        error -= excess * design.first_tap
-    return parent, design.points[1, _label(design, window)] + excess, error, is_foreign
-
-
-@inlined
-def _errors(
-    first: int,
     count: int,
-    path: int,
-    noise: float,
-    outputs: Array,
-    design: Design,
+    search: SurvivorSearch,
     paths: Paths,
     recent: Array,
-    scratch: Array,
-) -> tuple[float, bool]:
-    """Put the best path's errors, clipped and `LOOP_DELAY` symbols back, in rows 2 and 3.
+    errors: Array,
+) -> None:
+    """Note the best path's values from `depth` steps before the tile, and the loops' errors."""
+    for now in range(first + TILE - 1, max(first - depth, 0) - 1, -1):
+        path, window, excess, error, is_foreign = per_survivor.step_back(now, path, search, paths)
+        value = (
+            per_survivor.sent_for(
+                search.sent, per_survivor.label_of(window, search.bits, search.lead)
+            )
+            + excess
+        )
+        age, lane = np.uint64(len(paths.rejoined) - 1 - now), np.uint64(now - first + LOOP_DELAY)
+        recent[REAL, age], recent[IMAG, age] = value.real, value.imag
+        if lane < np.uint64(TILE):
+            errors[REAL, lane], errors[IMAG, lane] = error.real, error.imag
+            errors[2, lane] = (WARM_UP <= now < WARM_UP + count) and not is_foreign
 
-    Rows 4 and 5 get what that path expected, less the mean.
 
-    Returns the running misfit, and whether the errors can teach anything. They cannot in a run of
-    one or two symbols, which would only let the taps decay.
+@inlined
+def _weigh(
+    first: int, misfit: float, outputs: Array, design: Design, recent: Array, errors: Array
+) -> tuple[float, Any, bool]:
+    """Clip the tile's errors, and weigh them by their reliability, in place.
+
+    Returns the running misfit; what the path expected, less the mean; and whether the errors can
+    teach anything. They cannot in a run of one or two symbols, which would only let the taps decay.
     """
-    steps, total, changes = len(paths.rejoined), 0.0, 0
-    for lane in range(TILE + LOOP_DELAY - 1, -1, -1):
-        index = first - LOOP_DELAY + lane
-        if index < 0:
-            break
-        path, value, error, is_foreign = _step_back(index, path, design, paths)
-        place = np.uint64(steps - 1 - index)
-        recent[0, place] = value.real - design.centre.real
-        recent[1, place] = value.imag - design.centre.imag
-        if lane < TILE:
-            is_counted = WARM_UP <= index < WARM_UP + count and not is_foreign
-            now = np.uint64(index + TILE)
-            weight = outputs[2, now] * is_counted
-            misfit, most = _power(error) / design.variance, _CLIP * max(noise, 1.0)
-            noise += weight * (min(misfit, most) - noise) / 128
-            weight *= math.sqrt(most / misfit) if misfit > most else 1.0
-            scratch[2, lane], scratch[3, lane] = weight * error.real, weight * error.imag
-            expected = complex(outputs[0, now], outputs[1, now]) - error - design.level
-            expected *= _power(expected) < 25 * design.power  # An impulse leaves only rounding.
-            scratch[4, lane], scratch[5, lane], total = expected.real, expected.imag, total + weight
-    for age in range(steps - 1 - first, steps - 1 - first + 3 * TILE):
-        now, before = np.uint64(age), np.uint64(age + 2)
-        changes += (recent[0, now] != recent[0, before]) | (recent[1, now] != recent[1, before])
-    return noise, total > 1 and changes > 0
+    at, real, imag = first + TILE - LOOP_DELAY, load(errors, (REAL, 0)), load(errors, (IMAG, 0))
+    along = load(outputs, (REAL, at)) - real - design.level.real
+    across = load(outputs, (IMAG, at)) - imag - design.level.imag
+    is_tame = where_less(along * along + across * across, 25 * design.power, 1, 0)
+
+    weights = load(outputs, (_RELIABILITY, at)) * load(errors, (2, 0))
+    misfits, most = (real * real + imag * imag) * (1 / design.variance), _CLIP * max(misfit, 1.0)
+    misfit += total_of(weights * (lesser(misfits, most) - misfit)) / _MISFIT_SYMBOLS
+    weights *= square_root(lesser(most / misfits, 1))
+    store(errors, (REAL, 0), real * weights)
+    store(errors, (IMAG, 0), imag * weights)
+
+    changes, newest = spread(0), recent.shape[1] - PAST - 1 - first
+    for age in range(newest, newest + 3 * TILE, TILE):
+        for plane in (REAL, IMAG):
+            change = load(recent, (plane, age)) - load(recent, (plane, age + 2))
+            changes += change * change
+    is_heard = total_of(weights) > 1 and total_of(changes) > 0
+    return misfit, (along * is_tame, across * is_tame), is_heard
 
 
-@kernel
-def _slopes(design: Design, taps: Array, frequency: float) -> tuple[Array, Array, Array]:
-    """How the prefilter's output changes with the samples' DC, and with their timing.
-
-    Returns its response to DC and its mirror's, and for each a filter that gives the derivative.
-    """
-    gains, derivatives = (
-        np.zeros(2, np.complex128),
-        (np.zeros_like(taps), np.zeros_like(design.mirror)),
-    )
-    for side in range(2):
-        weights, derivative = design.mirror if side else taps, derivatives[side]
-        rate, count = weights.shape[1], weights.shape[1] * weights.shape[2]
-        for index in range(count):
-            lag, phase = divmod(index, rate)
-            angle = frequency * index / rate * (1 if side else -1)
-            tap = complex(weights[0, phase, lag], weights[1, phase, lag])
-            gains[side] += tap * complex(math.cos(angle), math.sin(angle))
-            for other in (index - 1, index + 1):
-                if 0 <= other < count:
-                    free = design.has_tap[other % rate, other // rate] * (other - index)
-                    derivative[0, other % rate, other // rate] += tap.real * free
-                    derivative[1, other % rate, other // rate] += tap.imag * free
-    return gains, derivatives[0], derivatives[1]
+@subkernel
+def _differentiate(taps: Array, count: int, frequency: float, slopes: Array) -> complex:
+    """Make `slopes` give the derivative of a filter's output. Returns its gain at a frequency."""
+    rate, gain = taps.shape[1], 0j
+    for index in range(min(count, rate * taps.shape[2])):
+        lag, phase = divmod(index, rate)
+        tap = complex(taps[REAL, phase, lag], taps[IMAG, phase, lag])
+        angle = frequency * index / rate
+        gain += tap * complex(math.cos(angle), math.sin(angle))
+        for other in (index - 1, index + 1):
+            if 0 <= other < count:
+                slopes[REAL, other % rate, other // rate] += tap.real * (other - index)
+                slopes[IMAG, other % rate, other // rate] += tap.imag * (other - index)
+    return gain
 
 
 @inlined
 def _steer(
     first: int,
-    symbol: int,
     ages: tuple[float, float],
-    window: Array,
-    outputs: Array,
+    expected: tuple[Any, Any],
+    dc_gains: tuple[complex, complex],
+    work: _Work,
     design: Design,
-    slopes: tuple[Array, Array, Array],
     loops: Array,
-    scratch: Array,
 ) -> None:
     """One step of the gain, DC, carrier and clock loops, each along its own gradient.
 
@@ -845,50 +606,41 @@ def _steer(
     derivative d of the prefilter's output y is in `along` and `across`: y for the gain, jy for
     the phase, and y's slope for the timing.
     """
-    length, at = outputs.shape[1], first + TILE - LOOP_DELAY
-    real, imag = load(scratch, 2 * TILE), load(scratch, 3 * TILE)
-    along = load(outputs, at) - design.level.real
-    across = load(outputs, length + at) - design.level.imag
+    line, outputs, most = work.line, work.outputs, design.most_step
+    symbol, at = first - LOOP_DELAY - WARM_UP, first + TILE - LOOP_DELAY
+    real, imag = load(work.errors, (REAL, 0)), load(work.errors, (IMAG, 0))
+    along = load(outputs, (REAL, at)) - design.level.real
+    across = load(outputs, (IMAG, at)) - design.level.imag
     if not design.shrinks:  # The samples' own noise would bias the gain, so the means stand in.
-        along, across = load(scratch, 4 * TILE), load(scratch, 5 * TILE)
-    scale = 1 / (TILE * design.power)
-    _correct(loops, GAIN, total_of(real * along + imag * across) * scale, symbol, ages, design)
+        along, across = expected
+    error = total_of(real * along + imag * across) / (TILE * design.power)
+    _correct(loops, GAIN, error, symbol, ages, most)
 
     # The DC is taken out before the carrier, so the errors are turned back to meet it. Where the
     # prefilter hardly passes DC, the samples' own mean says more of it than the errors do.
-    direct, mirrored, cosine, sine = (
-        slopes[0][0],
-        slopes[0][1],
-        load(scratch, 0),
-        load(scratch, TILE),
+    (direct, mirrored), (cosine, sine) = dc_gains, _carrier(loops, float(symbol - design.before))
+    dc = direct.conjugate() * _sum(product(real, imag, cosine, sine))
+    dc += mirrored * _sum(product(real, 0 - imag, cosine, sine))
+    own_real, own_imag = load(line, (REAL, 0, design.before)), load(line, (IMAG, 0, design.before))
+    cosine, sine = _carrier(loops, float(symbol))
+    dc += design.variance * _sum(
+        product(_folded(own_real, 3.0), _folded(own_imag, 3.0), cosine, sine)
     )
-    rate, width = window.shape[1:]
-    dc = direct.conjugate() * _sum(_product(real, imag, cosine, 0 - sine))
-    dc += mirrored * _sum(_product(real, imag, cosine, sine)).conjugate()
-    own = load(window, design.before), load(window, rate * width + design.before)
-    mean = _sum(_product(_folded(own[0], 3), _folded(own[1], 3), cosine, 0 - sine))
-    angle = loops[VALUE, PHASE] + symbol * loops[RATE, PHASE]
-    earlier = angle - design.before * loops[RATE, PHASE]
-    dc *= complex(math.cos(earlier), math.sin(earlier))
-    dc += design.variance * mean * complex(math.cos(angle), math.sin(angle))
-    dc *= (
-        math.exp(loops[VALUE, GAIN]) / TILE / ((abs(direct) + abs(mirrored)) ** 2 + design.variance)
-    )
-    _correct(loops, DC_I, dc.real, symbol, ages, design)
+    passed = math.sqrt(power_of(direct)) + math.sqrt(power_of(mirrored))
+    dc *= math.exp(loops[VALUE, GAIN]) / TILE / (passed * passed + design.variance)
+    _correct(loops, DC_I, dc.real, symbol, ages, most)
+
     if design.axes == 2:
-        _correct(loops, DC_Q, dc.imag, symbol, ages, design)
-        along -= 2 * load(outputs, 3 * length + at)  # A mirror image turns the other way.
-        across -= 2 * load(outputs, 4 * length + at)
+        _correct(loops, DC_Q, dc.imag, symbol, ages, most)
+        along -= 2 * load(outputs, (_MIRROR_REAL, at))  # A mirror image turns the other way.
+        across -= 2 * load(outputs, (_MIRROR_IMAG, at))
         power = max(total_of(along * along + across * across), TILE * design.power)
-        _correct(loops, PHASE, total_of(imag * along - real * across) / power, symbol, ages, design)
-    if rate == 2:  # At one sample a symbol the signal is aliased, and its timing cannot be moved.
-        along, across = _convolve(window, 0, slopes[1], design.axes, 1)
-        mirror_along, mirror_across = _convolve(window, 0, slopes[2], 2, -1)
-        along, across = along + mirror_along, across + mirror_across
+        _correct(loops, PHASE, total_of(imag * along - real * across) / power, symbol, ages, most)
+    # At one sample a symbol the signal is aliased, and its timing cannot be moved.
+    if line.shape[1] == 2:
+        along, across, _, _ = _widely(line, 0, work.slopes[0], work.slopes[1], design)
         power = total_of(along * along + across * across) / 2 + TILE * design.power / 2
-        _correct(
-            loops, TIMING, -total_of(real * along + imag * across) / power, symbol, ages, design
-        )
+        _correct(loops, TIMING, -total_of(real * along + imag * across) / power, symbol, ages, most)
 
 
 @inlined
@@ -898,7 +650,7 @@ def _sum(values: tuple[Any, Any]) -> complex:
 
 @inlined
 def _correct(
-    loops: Array, loop: int, error: float, symbol: int, ages: tuple[float, float], design: Design
+    loops: Array, loop: int, error: float, symbol: int, ages: tuple[float, float], most_step: float
 ) -> None:
     """Step one loop, whose value is off by about `error` at this symbol.
 
@@ -906,9 +658,9 @@ def _correct(
     those of a least-squares line through all that they have seen: 4 / n and 6 / n^2 after n tiles.
     Later the rate's gain is a fifth of the square of the value's, which is about critical damping.
     """
-    most = max(design.most_step, _NARROWEST) if loop >= PHASE else design.most_step
+    most = max(most_step, _NARROWEST) if loop >= PHASE else most_step
     most *= 2 if loop == PHASE else 1
-    loops[STEP, loop] = max(loops[STEP, loop], _READY[loop] * design.most_step)
+    loops[STEP, loop] = max(loops[STEP, loop], _READY[loop] * most_step)
     size = _tuned(loops, loop, error * loops[TREND, loop], most)
     loops[TREND, loop] = loops[TREND, loop] * (1 - max(size, 0.02)) + error
     young, change = TILE / ages[1], 0.0
@@ -945,53 +697,49 @@ def _tuned(loops: Array, loop: int, agreement: float, most: float) -> float:
 
 @inlined
 def _adapt_taps(
-    first: int,
-    window: Array,
-    recent: Array,
-    design: Design,
-    loops: Array,
-    taps: Array,
-    echoes: Array,
-    scratch: Array,
+    first: int, work: _Work, design: Design, loops: Array, taps: Array, echoes: Array
 ) -> None:
     """One step of normalised LMS for the prefilter, and one for the echoes."""
-    (_, rate, width), lags = window.shape, taps.shape[3]
+    line, recent, (_, _, rate, lags) = work.line, work.recent, taps.shape
     # Taught by many wrong decisions, the taps would learn to predict those from each other.
     most = design.most_step * (design.most_step / MAX_STEP) ** 2
-    agreement, count = spread(0), rate * lags
-    size = _PREFILTER_PACE * loops[STEP, PREFILTER] / (count + 2 * TILE)
+    agreement, size = spread(0), _PREFILTER_PACE * loops[STEP, PREFILTER] / (rate * lags + 2 * TILE)
     for phase in range(rate * design.shrinks):
         for lag in range(0, lags, WIDTH):
-            pull = _gradient(scratch, window, phase * width + lag, 1, rate * width, design.axes)
-            place = phase * lags + lag
-            for at in (place, count + place):
-                store(taps, at, load(taps, at) * (1 - _LEAK) + load(design.taps, at) * _LEAK)
-            agreement += _descend(taps, place, pull, load(design.has_tap, place), -size)
+            pull = _gradient(work.errors, line, phase * line.shape[2] + lag, 1, design.axes)
+            for plane in (REAL, IMAG):
+                fitted, now = (
+                    load(design.taps, (plane, phase, lag)),
+                    load(taps, (0, plane, phase, lag)),
+                )
+                store(taps, (0, plane, phase, lag), now + (fitted - now) * _LEAK)
+            is_free = where_less((lanes() + lag) * rate + phase, design.tap_count, 1, 0)
+            agreement += _descend(taps, phase * lags + lag, pull, is_free, -size)
     _tuned(loops, PREFILTER, total_of(agreement), most)
 
-    agreement, count = spread(0), echoes.shape[2]
     newest = recent.shape[1] - PAST - first + LOOP_DELAY  # The symbol before the first error's.
-    size = loops[STEP, ECHOES] / ((count + TILE) * design.point_power)
-    for lag in range(0, count, WIDTH):
-        pull = _gradient(scratch, recent, newest + lag, -1, recent.shape[1], design.axes)
-        agreement += _descend(echoes, lag, pull, load(design.has_echo, lag), size)
+    size = loops[STEP, ECHOES] / ((echoes.shape[2] + TILE) * design.search.point_power)
+    agreement = spread(0)
+    for lag in range(0, design.free_echoes, WIDTH):
+        pull = _gradient(work.errors, recent, newest + lag, -1, design.axes)
+        is_free = where_less(lanes() + lag, design.free_echoes, 1, 0)
+        agreement += _descend(echoes, lag, pull, is_free, size)
     _tuned(loops, ECHOES, total_of(agreement), most)
 
 
 @inlined
-def _gradient(
-    scratch: Array, inputs: Array, at: int, stride: int, plane: int, axes: int
-) -> tuple[Any, Any]:
+def _gradient(errors: Array, inputs: Array, at: int, stride: int, axes: int) -> tuple[Any, Any]:
     """For eight neighbouring taps: the sum of each error times the conjugate of their inputs."""
-    real = imag = spread(0)
+    xa = xb = ya = yb = spread(0)  # The inputs' parts are x and y, and the errors' a and b.
     for lane in range(TILE):
         x = load(inputs, at + stride * lane)
-        real += x * scratch[2, lane]
+        xa += x * errors[REAL, lane]
         if axes == 2:
-            y = load(inputs, plane + at + stride * lane)
-            real += y * scratch[3, lane]
-            imag += x * scratch[3, lane] - y * scratch[2, lane]
-    return real, imag
+            y = load(inputs[IMAG], at + stride * lane)
+            xb += x * errors[IMAG, lane]
+            ya += y * errors[REAL, lane]
+            yb += y * errors[IMAG, lane]
+    return xa + yb, xb - ya
 
 
 @inlined
@@ -1008,35 +756,27 @@ def _descend(weights: Array, at: int, pull: tuple[Any, Any], is_free: Any, size:
 
 
 @kernel
-def _trace(path: int, outputs: Array, design: Design, paths: Paths) -> Track:
+def _trace(path: int, outputs: Array, search: SurvivorSearch, paths: Paths, track: Track) -> None:
     """Follow the best path back from the last step."""
-    steps = len(paths.rejoined)
-    track = Track(
-        np.empty(steps, np.uint8),
-        np.empty(steps, np.complex64),
-        np.empty(steps, np.bool_),
-        np.empty(steps, np.complex64),
-        np.empty(steps, np.complex64),
-        np.empty(steps, np.int32),
-        np.empty(steps, np.int32),
-        np.empty(steps, np.float32),
-    )
-    for index in range(steps - 1, -1, -1):
-        now, window = np.uint64(index), paths.windows[index + 1, path]
-        track.states[now], track.windows[now] = path, window
-        path, value, error, is_foreign = _step_back(index, path, design, paths)
-        label, (mean, precision) = _label(design, window), _law(design, window)
-        weight = outputs[2, now + TILE]
-        misfit = bounded(_power(error) * precision * (2 / design.axes) * weight)
+    for now in range(len(paths.rejoined) - 1, -1, -1):
+        at = np.uint64(now)
+        track.states[at] = path
+        path, window, excess, error, is_foreign = per_survivor.step_back(now, path, search, paths)
+        label, weight = (
+            per_survivor.label_of(window, search.bits, search.lead),
+            outputs[_RELIABILITY, now + TILE],
+        )
+        mean, precision = per_survivor.law_of(search.law, window)
+        misfit = bounded(power_of(error) * precision * weight * np.float32(2 / search.axes))
+        value = search.points[np.uint64(label)] + excess
         if is_foreign:
-            label = np.uint64(_nearest(design, value))
-            misfit = _CLIP if _power(value) > 1e-9 * design.point_power else np.nan
-        else:
-            value = design.points[0, label] + paths.excess[now]
-        track.symbols[now], track.is_foreign[now] = design.symbols[label], is_foreign
-        track.values[now], track.errors[now], track.residuals[now] = value, error, error + mean
-        track.misfits[now] = misfit if weight > 0.5 else np.nan
-    return track
+            value = per_survivor.sent_for(search.sent, label) + np.complex64(search.centre) + excess
+            label = per_survivor.nearest_label(search.points, value)
+            misfit = _CLIP if power_of(value) > 1e-9 * search.point_power else np.nan
+        track.symbols[at], track.is_foreign[at] = search.symbols[np.uint64(label)], is_foreign
+        track.values[at], track.errors[at] = value, error
+        track.samples[at] = error + mean - search.beyond[np.uint64(window)]
+        track.misfits[at] = misfit if weight > 0.5 else np.nan
 
 
 @inlined
@@ -1046,30 +786,38 @@ def bounded(misfit: float) -> float:
 
 
 @kernel
-def _judge(misfits: Array, conditioned: Array, noise: float, forgives: bool) -> tuple[float, int]:
-    """Their mean, and the place from which they are too large for the model, or else the end.
+def _judge(
+    misfits: Array, conditioned: Array, count: int, usual: float, forgives: bool
+) -> tuple[float, int]:
+    """The block's mean misfit, and the symbol from which it is too large, or else the end.
 
     With `forgives`, a misfit that ends by itself is no loss of lock: it was a foreign stretch.
 
     A receiver can fit anything by turning its gain down and deciding a pattern that cancels itself.
     So samples far weaker than the model expects add the likelihood's Jacobian to the mean.
     """
-    total, heard, excess, onset, locked = 0.0, 0, 0.0, 0, len(misfits)
-    allowance = _ALLOWANCE * min(max(noise, 1.0), 1.4)  # A noisier link is still a link.
+    total, heard, excess, onset, locked = 0.0, 0, 0.0, 0, count
+    allowance = _ALLOWANCE * min(max(usual, 1.0), 1.4)  # A noisier link is still a link.
     mean, power = 0j, 0.0
-    for index in range(len(misfits)):
-        if misfits[index] == misfits[index] and np.isfinite(conditioned[index, 0]):
-            total, heard = total + misfits[index], heard + 1
-            excess = min(max(excess + misfits[index] - allowance, 0.0), 1.5 * _ALARM)
-            mean, power = mean + conditioned[index, 0], power + _power(conditioned[index, 0])
+    for index in range(count):
+        now = np.uint64(WARM_UP + index)
+        misfit, sample = misfits[now], complex(conditioned[REAL, 0, now], conditioned[IMAG, 0, now])
+        if misfit == misfit and sample == sample:
+            total, heard, mean, power = (
+                total + misfit,
+                heard + 1,
+                mean + sample,
+                power + power_of(sample),
+            )
+            excess = min(max(excess + (misfit - allowance), 0.0), 1.5 * _ALARM)
         else:  # Silence fits any lock.
             excess = max(excess - allowance, 0.0)
         onset = onset if excess else index + 1
         locked = min(locked, onset) if excess > _ALARM else locked
-        locked = len(misfits) if forgives and not excess else locked
+        locked = count if forgives and not excess else locked
     if not heard:
         return np.nan, locked
-    variance = power / heard - _power(mean / heard)
+    variance = power / heard - power_of(mean / heard)
     if variance < _FAINT and heard > 8 * TILE:
         return total / heard + 1 + math.log(_FAINT / max(variance, 1e-3)), 0
     return total / heard, locked

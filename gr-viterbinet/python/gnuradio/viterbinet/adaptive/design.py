@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ..base.arrays import Array, as_samples
+from ..base.arrays import Array, as_samples, power_of_two_within
 from ..base.constellation import Constellation
 from ..base.simd import FORBIDDEN, WIDTH
 from ..dsp.interpolator import sinc_bank
@@ -16,14 +16,18 @@ from ..likelihoods.moments import BranchMoments, branch_moments
 from ..likelihoods.parametric import Parametric, linear_design
 from ..likelihoods.protocol import Likelihood, costs_of
 from ..likelihoods.shortened import ShortenedMetric
+from ..trellis.per_survivor import SurvivorSearch
+from ..trellis.structure import Trellis
 from .core import (
     DC_I,
     DC_Q,
     GAIN,
     MAX_STEP,
+    ONES,
     PHASE,
     RATE,
     STEP,
+    SURVIVOR_LAGS,
     TIMING,
     UNKNOWN_PAST,
     VALUE,
@@ -44,6 +48,7 @@ _FOREIGN_NATS = {1: 2.0, 2: 2.8}
 # Decisions are sure once a threshold lies this many noise spreads from a point. Echoes widen that
 # distance in a sequence, by about the second factor at most.
 _SURE_SIGMAS, _SEQUENCE_GAIN = 3.0, 1.4
+_LOUDEST = 30.0  # RMS values of the signal. A foreign value is limited to this.
 _FIRST_STEP = 0.004  # Of each loop, until it has tuned itself.
 _SETTLED_AGE = 1e5  # Symbols that a trained model's loops are taken to rest on.
 _FREE_ECHOES = 3  # At least this many echoes adapt, whatever the model has.
@@ -58,7 +63,6 @@ class Loaded(NamedTuple):
 
     design: Design
     state: State
-    far: Array  # The part of each window's mean that the likelihood does not know of.
     unit: float
     zero: complex
 
@@ -66,16 +70,12 @@ class Loaded(NamedTuple):
 def load(model: Parts, survivors: int | None = None, takes_foreign: bool = False) -> Loaded | None:
     """None for a plain model whose likelihood has no `span`, of which nothing can be measured.
 
-    The search expects the prefilter to give `law[window] + echoes . past symbols`. A window's mean
-    in `law` is its branch's in the likelihood, plus `far`: the feedback's table, and the shifts of
-    the points. `first_tap` and `head` are the linear part of the likelihood's means.
-
     Args:
         model: The model.
         survivors: The most that the search may keep. None leaves it to the model.
         takes_foreign: Whether the search allows for silence, and symbols of other constellations.
     """
-    trellis, stages, axes = model.trellis, model.stages, 1 + (model.sample_type == "complex")
+    trellis, stages, axes = model.trellis, model.stages, model.axes
     moments = _moments(model, axes)
     if moments is None:
         return None
@@ -84,50 +84,38 @@ def load(model: Parts, survivors: int | None = None, takes_foreign: bool = False
     unit, zero = (1.0, 0.0) if stages else (settings.scale, settings.centre)
     prefilter = stages.prefilter if stages else Prefilter(1, 0, np.ones(1))
     feedback = stages.feedback if stages else None
-    feedback = feedback or Feedback(np.zeros(0), min(_power_of_two(trellis.states), MAX_SURVIVORS))
-    constellation, order, lead = trellis.constellation, trellis.order, feedback.lead
-    symbols, labels, priors = _labelling(constellation)
-    points = constellation.points
-    shifts = feedback.shifts if len(feedback.shifts) else np.zeros(order)
-
-    # Each window's branch in the likelihood, and its mean.
-    depth = feedback.depth(order)
-    windows = symbols[_digits(len(symbols), max(trellis.memory + lead, depth))]
-    branches = _numbers(windows[:, lead : lead + trellis.memory], order)
-    means, spreads = (moments.means - zero) / unit, moments.spreads / unit
-    centred = linear_design(trellis)[:, 1:]
-    head = means @ centred.conj() / (len(means) * constellation.power)
-    far = shifts[windows[:, lead : lead + trellis.memory]] @ head
-    if depth:
-        far = far + feedback.table[_numbers(windows[:, :depth], order)]
-
-    # A cost is scaled down to that in harmless noise, and is half the axes on average.
-    floor = HARMLESS_SPREAD * constellation.spacing * abs(head).max()
-    softening = min(np.mean(spreads**2) / (floor**2 + 1e-60), 1)
-    offsets = axes * np.log(spreads) - getattr(model.metric, "bonus", 0)
-    parts = (
-        means[branches] + far,
-        softening / 2 / spreads**2,
-        softening * (offsets - offsets.mean()),
+    feedback = feedback or Feedback(
+        np.zeros(0), min(power_of_two_within(trellis.states), MAX_SURVIVORS)
     )
-    law = np.array([parts[0].real, parts[0].imag, parts[1][branches], parts[2][branches]])
-    table, corner, cell = _NO_TABLE, 0j, 1.0
-    if not (
-        isinstance(model.likelihood, Linear) or far.any() or len(windows) > MAX_TABULATED[axes]
-    ):
-        table, corner, cell = _tabulate(model.metric, means, spreads, unit, zero, axes)
-        table = _padded(softening * table[..., branches])
+    moments = BranchMoments((moments.means - zero) / unit, moments.spreads / unit)
 
-    energy = np.sum(abs(head) ** 2) + np.sum(abs(feedback.echoes) ** 2)
-    distance = constellation.spacing * min(math.sqrt(energy), _SEQUENCE_GAIN * abs(head).max())
-    sigmas = distance / 2 / math.sqrt(np.mean(spreads**2))
-    adapting = max(len(feedback.echoes), trellis.memory - 1, _FREE_ECHOES)
-    lags = _whole(adapting)
+    constellation, (means, spreads) = trellis.constellation, moments
+    # The linear part of the likelihood's means, and then the feedback's.
+    head = means @ linear_design(trellis)[:, 1:].conj() / (len(means) * constellation.power)
+    lags = max(len(feedback.echoes), trellis.memory - 1, _FREE_ECHOES)
+    echoes = _planar(head[1:], _whole(lags)) + _planar(feedback.echoes, _whole(lags))
+    # A cost is scaled down to that in harmless noise.
+    noise, strongest = float(spreads @ spreads) / len(spreads), float(abs(head).max())
+    softening = min(noise / ((HARMLESS_SPREAD * constellation.spacing * strongest) ** 2 + 1e-60), 1)
+    search = _search_for(model, feedback, moments, head, softening, survivors)
+    is_uneven = len(feedback.table) or len(feedback.shifts)
+    is_tabulated = not (isinstance(model.likelihood, Linear) or is_uneven)
+    if is_tabulated and len(search.beyond) <= MAX_TABULATED[axes]:
+        table, corner, cell = _tabulate(model.metric, means, spreads, unit, zero, axes)
+        branches = _windows(trellis, feedback.lead, 0)[1]
+        table = _padded(softening * table[..., branches])
+        search = search._replace(table=table, corner=complex(corner), cell=float(cell))
+
+    fed_back = float(np.vdot(feedback.echoes, feedback.echoes).real)
+    energy, power = (
+        np.vdot(head, head).real + fed_back,
+        means.var() + constellation.power * fed_back,
+    )
+    distance = constellation.spacing * min(math.sqrt(energy), _SEQUENCE_GAIN * strongest)
     taps, mirror = (_by_phase(one, prefilter.rate) for one in (prefilter.taps, prefilter.mirror))
-    fewest = 2 * len(symbols) ** lead if lead else 1  # The symbols ahead need states of their own.
     design = Design(
         axes=axes,
-        bank=sinc_bank(16) if prefilter.rate == 2 else np.ones((1, 1), np.float32),
+        bank=sinc_bank() if prefilter.rate == 2 else np.ones((1, 1), np.float32),
         limit=float(min(settings.limit, 1e9)) if stages else 1e9,
         before=prefilter.before,
         taps=taps,
@@ -135,43 +123,88 @@ def load(model: Parts, survivors: int | None = None, takes_foreign: bool = False
         places=_places(prefilter, axes),
         products=_planar(prefilter.products, len(prefilter.products)),
         bias=complex(prefilter.bias),
-        has_tap=_by_phase(np.ones(len(prefilter.taps)), prefilter.rate)[0],
+        tap_count=len(prefilter.taps),
+        echo_count=lags,
+        free_echoes=lags * (not stages or bool(stages.feedback)),
         adapts_taps=True,
-        has_echo=np.float32(np.arange(lags) < adapting * (not stages or bool(stages.feedback))),
-        states=min(feedback.survivors, max(_power_of_two(survivors or MAX_SURVIVORS), fewest)),
-        bits=len(symbols).bit_length() - 1,
-        lead=lead,
-        symbols=symbols,
-        labels=labels,
-        points=np.array([points[symbols], (points + shifts)[symbols]], np.complex64),
-        centre=complex(constellation.points.mean()),
-        point_power=constellation.power,
-        priors=priors,
-        law=_padded(law.reshape(4, -1, len(symbols)).transpose(1, 0, 2)),
-        table=table,
-        corner=complex(corner),
-        cell=float(cell),
-        first_tap=complex(head[0] + 1e-20),
-        head=_planar(head[1:], lags),
+        search=search._replace(
+            lags=min(lags, SURVIVOR_LAGS),
+            foreign=_FOREIGN_NATS[axes] if takes_foreign else FORBIDDEN,
+            loudest=_LOUDEST * math.sqrt(power),
+        ),
         level=complex(means.mean()),
-        power=float(means.var() + constellation.power * np.sum(abs(feedback.echoes) ** 2)) + 1e-30,
-        noise=float(axes * np.mean(spreads**2)),
-        variance=float(axes * np.mean(spreads**2) / softening),
-        most_step=MAX_STEP * min(max(float(sigmas / _SURE_SIGMAS) ** 5, 0.01), 1),
+        power=float(power) + 1e-30,
+        noise=axes * noise,
+        variance=axes * noise / softening,
         shrinks=stages is not None,
-        foreign=_FOREIGN_NATS[axes] if takes_foreign else FORBIDDEN,
+        most_step=MAX_STEP * min(max((distance / 2 / noise**0.5 / _SURE_SIGMAS) ** 5, 0.01), 1),
     )
-    echoes = _planar(feedback.echoes, lags)
     state = State(
         loops=loops_of(settings),
         taps=np.array([taps, 0 * taps]),
         echoes=np.array([echoes, 0 * echoes]),
         past=UNKNOWN_PAST,
-        noise=1.0,
+        misfit=1.0,
         age=_SETTLED_AGE,
         rate_age=_SETTLED_AGE,
     )
-    return Loaded(design, state, far.astype(np.complex64), unit, zero)
+    return Loaded(design, state, unit, zero)
+
+
+def _search_for(
+    model: Parts,
+    feedback: Feedback,
+    moments: BranchMoments,
+    head: Array,
+    softening: float,
+    survivors: int | None,
+) -> SurvivorSearch:
+    """With a law for each window, and as yet no echoes, table of costs or foreign path.
+
+    A window's mean is its branch's in the likelihood, plus the feedback's table and the shift of
+    its point. The response to past symbols, `head[1:]`, is left to the echoes.
+    """
+    trellis, lead, (means, spreads) = model.trellis, feedback.lead, moments
+    constellation, axes = trellis.constellation, 1 + np.iscomplexobj(means)
+    depth, (symbols, priors) = feedback.depth(trellis.order), _labelling(constellation)
+    windows, branches = _windows(trellis, lead, depth)
+    centred = constellation.points - constellation.points.mean()
+    shifts = feedback.shifts if len(feedback.shifts) else np.zeros(trellis.order)
+    beyond = shifts[windows[:, lead]] * head[0]
+    beyond = beyond - centred[windows[:, lead + 1 : lead + trellis.memory]] @ head[1:]
+    if depth:
+        beyond = beyond + feedback.table[_numbers(windows[:, :depth], trellis.order)]
+
+    offsets = axes * np.log(spreads) - getattr(model.metric, "bonus", 0)
+    expected, offsets = means[branches] + beyond, softening * (offsets - offsets.mean())
+    precisions = softening / 2 / spreads[branches] ** 2
+    law = np.array([expected.real, expected.imag, precisions, offsets[branches]])
+    if isinstance(model.likelihood, Linear) and not (depth or lead):
+        law = law[:, : len(symbols)]  # It is the same for every past.
+    # The symbols ahead need states of their own.
+    most = max(power_of_two_within(survivors or MAX_SURVIVORS), 2 * len(symbols) ** lead)
+    sent = (centred + shifts)[symbols]
+    return SurvivorSearch(
+        axes=axes,
+        states=max(min(feedback.survivors, most), WIDTH),
+        bits=len(symbols).bit_length() - 1,
+        lead=lead,
+        lags=0,
+        symbols=symbols,
+        points=np.complex64(constellation.points[symbols] + priors[-1, : len(symbols)]),
+        centre=complex(constellation.points.mean()),
+        point_power=constellation.power,
+        sent=_filled(np.array([sent.real, sent.imag])),
+        first_tap=complex(head[0] + 1e-20),
+        priors=priors,
+        law=_filled(law),
+        beyond=beyond.astype(np.complex64),
+        table=_NO_TABLE,
+        corner=0j,
+        cell=1.0,
+        foreign=FORBIDDEN,
+        loudest=0.0,
+    )
 
 
 def loops_of(settings: Synchronization) -> Array:
@@ -195,7 +228,11 @@ def adapted(model: Trained, state: State) -> Trained:
         return planar[0] + 1j * planar[1] if is_complex else planar[0]
 
     taps = joined(state.taps[0]).T.ravel()[: len(stages.prefilter.taps)]
-    feedback = stages.feedback and replace(stages.feedback, echoes=joined(state.echoes[0]))
+    feedback = stages.feedback
+    if feedback and (first := load(model)):
+        echoes = joined(state.echoes[0] - first.state.echoes[0])[: first.design.echo_count]
+        echoes[: len(feedback.echoes)] += feedback.echoes
+        feedback = replace(feedback, echoes=echoes)
     settings = replace(
         model.synchronization,
         centre=joined(values[[DC_I, DC_Q]]).item(),
@@ -232,7 +269,7 @@ def _levels_of(moments: BranchMoments) -> Synchronization:
 def _tabulate(
     metric: Likelihood, means: Array, spreads: Array, unit: float, zero: complex, axes: int
 ) -> tuple[Array, complex, float]:
-    """`Design.table`, with costs that are half the axes on average; its corner and its cell."""
+    """`SurvivorSearch.table`, with costs that are half the axes on average; its corner and its cell."""
     middle, count = means.mean(), _CELLS[axes]
     reach = float((abs(means - middle) + 6 * spreads).max())
     steps = (np.arange(count) + 0.5) * 2 * reach / count - reach
@@ -248,14 +285,18 @@ def _tabulate(
 
 
 @lru_cache(maxsize=16)
-def _labelling(constellation: Constellation) -> tuple[Array, Array, Array]:
-    """`Design.symbols`, `labels` and `priors`. Spare labels are forbidden."""
-    points, count = constellation.points, _power_of_two(2 * constellation.order - 1)
+def _labelling(constellation: Constellation) -> tuple[Array, Array]:
+    """`SurvivorSearch.symbols` and `priors`. Spare labels are forbidden."""
+    points, count = constellation.points, power_of_two_within(2 * constellation.order - 1)
     members = _partition(np.arange(len(points)), abs(points[:, None] - points), count)
-    symbols = members.clip(0).astype(np.uint8)
     is_allowed = np.vstack([np.eye(count, dtype=bool), members >= 0])
-    labels = np.argsort(members)[count - len(points) :].astype(np.uint8)
-    return symbols, labels, _padded(np.where(is_allowed, 0, FORBIDDEN))
+    return members.clip(0).astype(np.uint8), _filled(np.where(is_allowed, 0, FORBIDDEN))
+
+
+def labels_of(constellation: Constellation) -> Array:
+    """Each point's label in the search. A spare label stands for point 0, but costs too much."""
+    symbols, priors = _labelling(constellation)
+    return np.lexsort([symbols, priors[-1, : len(symbols)]])[: constellation.order]
 
 
 def _partition(members: Array, distances: Array, count: int) -> Array:
@@ -276,11 +317,12 @@ def _partition(members: Array, distances: Array, count: int) -> Array:
 
 
 @lru_cache(maxsize=16)
-def _digits(labels: int, depth: int) -> Array:
-    """Each window's labels, newest first: shape (windows, depth)."""
-    return (np.arange(labels**depth)[:, None] // labels ** np.arange(depth) % labels).astype(
-        np.uint8
-    )
+def _windows(trellis: Trellis, lead: int, depth: int) -> tuple[Array, Array]:
+    """Each window's symbol indices, newest first, and its branch in the likelihood."""
+    symbols, length = _labelling(trellis.constellation)[0], max(trellis.memory + lead, depth)
+    count = len(symbols)
+    windows = symbols[np.arange(count**length)[:, None] // count ** np.arange(length) % count]
+    return windows, _numbers(windows[:, lead : lead + trellis.memory], trellis.order)
 
 
 def _numbers(symbols: Array, order: int) -> Array:
@@ -289,11 +331,10 @@ def _numbers(symbols: Array, order: int) -> Array:
 
 
 def _places(prefilter: Prefilter, axes: int) -> Array:
-    """`Design.places`. The window's fourth plane holds the ones."""
+    """`Design.places`."""
     samples, axis = np.divmod(prefilter.factors, axes)
-    lags, phase = np.divmod(samples, prefilter.rate)
-    rows = np.where(prefilter.factors < 0, 3 * prefilter.rate, axis * prefilter.rate + phase)
-    return np.stack([rows, lags.clip(0)], axis=-1)
+    lags, phase = np.divmod(samples.clip(0), prefilter.rate)
+    return np.stack([np.where(prefilter.factors < 0, ONES, axis), phase, lags], axis=-1)
 
 
 def _by_phase(taps: Array, rate: int) -> Array:
@@ -310,6 +351,11 @@ def _planar(values: Array, count: int) -> Array:
     return planar
 
 
+def _filled(rows: Array) -> Array:
+    """`_padded`, with each row repeated until it fills a vector."""
+    return _padded(rows[:, np.arange(max(rows.shape[1], WIDTH)) % rows.shape[1]])
+
+
 def _padded(values: Array) -> Array:
     """Float32, with room after it for the vector that the kernel loads from its last place."""
     room = np.zeros(values.size + WIDTH, np.float32)
@@ -320,8 +366,3 @@ def _padded(values: Array) -> Array:
 
 def _whole(count: int) -> int:
     return -(-count // WIDTH) * WIDTH
-
-
-def _power_of_two(count: int) -> int:
-    """The largest that is no more than `count`."""
-    return 1 << count.bit_length() - 1

@@ -13,15 +13,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.arrays import SAMPLE_TYPES, Array, as_samples, missing
+from ..base.complex_math import power_of
 from ..base.jit import kernel
 from ..dsp.buffer import SampleBuffer
 from ..likelihoods.detection import Detection
 from ..likelihoods.parametric import Parametric
 from ..likelihoods.protocol import Pilots
 from ..likelihoods.table import CostTable, tabulate
+from ..trellis.per_survivor import SurvivorSearch, law_of
+from ..trellis.structure import Trellis
 from . import core
-from .core import GAIN, RATE, TIMING, VALUE, Block, Design, bounded
-from .design import Loaded, load
+from .core import GAIN, RATE, TIMING, VALUE, Block, bounded
+from .design import Loaded, labels_of, load
 from .grid import Grid
 from .link import LOST, TRIAL, Link
 from .misfit import MisfitLog
@@ -30,6 +33,7 @@ from .parts import Parts
 BLOCK = 2048  # Symbols decided at a time. Fewer are slower, and more add latency.
 
 _PROBE = 96  # A plain model's fit is checked on the last symbols of each block: this many.
+_MOST_MEMORY = 16  # Symbols before those, which their branches may span.
 # It is left as it is while adapting would take less than this off the errors' power: 0.1 dB.
 _WORTH_ADAPTING = 0.025
 # The nats that the core has lately saved on a plain model: what it starts with, from how many on it
@@ -64,14 +68,14 @@ class Detector:
         self.model, self.adapt, self._survivors = model, adapt, survivors
         self._type, stages = SAMPLE_TYPES[model.sample_type], model.stages
         rotation = model.synchronization.rotation if model.synchronization else 0.0
-        self._grid = Grid(model.sps, 1 + (model.sample_type == "complex"), rotation)
+        self._grid = Grid(model.sps, model.axes, rotation)
         self._loaded = loaded = load(model, survivors)
         self.log = MisfitLog(loaded.state if loaded else None, self._grid, model.sps)
         self._link = loaded and Link(loaded.design, loaded.state, model.trellis.constellation)
 
         # The full search decides, from the core's samples, wherever the core could not do the same.
         is_in_core = isinstance(model.likelihood, Parametric) or (
-            loaded and len(loaded.design.table)
+            loaded and len(loaded.design.search.table)
         )
         is_exact = not stages.feedback if stages else not adapt and not model.is_plain
         redecides = bool(not traceback or is_exact or not is_in_core)
@@ -148,7 +152,7 @@ class Detector:
 
     def _plain_search(self, position: int) -> "_PlainSearch":
         search = Detection(self.model.metric, survivors=self._survivors, table=self.table)
-        return _PlainSearch(search, max(position - _RUN_UP, 0), position)
+        return _PlainSearch(search, self.model.trellis, max(position - _RUN_UP, 0))
 
     def _search_plainly(self, has_ended: bool) -> Piece | None:
         """As many blocks as have come and fit the model."""
@@ -159,9 +163,7 @@ class Detector:
             return None
         samples = self._grid.read(self._position, len(symbols))[:, 0]
         if self._link and self._loaded:
-            design, _, _, unit, zero = self._loaded
-            planar = samples.view(np.float32).reshape(len(samples), -1)
-            gains = _probe(planar, symbols, design, unit, complex(zero), self._plain.sums)
+            gains = self._plain.savings(samples, symbols, self._loaded)
             if self.adapt and (gains > self._worth_adapting).any():
                 count = BLOCK * int((gains > self._worth_adapting).argmax())
                 state = self._loaded.state.moved(self._position + count)._replace(age=64.0)
@@ -240,22 +242,22 @@ class Detector:
     def _filtered(self, block: Block) -> Array:
         """The prefilter's output, less what the survivors' past explains beyond the likelihood."""
         assert self._loaded
-        _, _, far, unit, zero = self._loaded
-        samples = (block.track.residuals - far[block.track.windows]) * np.float32(unit) + zero
+        samples = block.track.samples * np.float32(self._loaded.unit) + self._loaded.zero
         samples = as_samples(samples if self._type is np.complex64 else samples.real)
-        samples[np.isnan(block.conditioned[:, 0])] = np.nan
+        samples[np.isnan(block.planar[0, 0])] = np.nan
         if self.model.stages and self.model.stages.network:
             samples = self.model.stages.network.apply(samples)
         return samples[block.own]
 
 
 class _PlainSearch:
-    """A full search ahead of the output, from sample `first`, for output `position` on."""
+    """A full search ahead of the output, from sample `first` on."""
 
-    def __init__(self, search: Detection, first: int, position: int) -> None:
+    def __init__(self, search: Detection, trellis: Trellis, first: int) -> None:
         self._search, self._read, self._has_ended = search, first, False
         self._symbols = SampleBuffer(np.empty(0, np.uint8), first)
-        self.sums = np.zeros(18, np.complex128)  # For `_probe`.
+        self._labels = labels_of(trellis.constellation)
+        self._sums = np.zeros(trellis.memory + 2, np.complex128)  # For `_probe`.
 
     def decided(self, grid: Grid, position: int, has_ended: bool) -> Array:
         """All that is decided from `position` on."""
@@ -268,51 +270,65 @@ class _PlainSearch:
             self._has_ended = True
         return self._symbols.excerpt(position, self._symbols.end).samples
 
+    def savings(self, samples: Array, symbols: Array, loaded: Loaded) -> Array:
+        """For each whole block: the part of the errors that adapting would save, or infinity."""
+        count, design = len(symbols) // BLOCK, loaded.design
+        ends = (
+            one[: count * BLOCK].reshape(count, BLOCK)[:, -_PROBE - _MOST_MEMORY :]
+            for one in (samples, symbols)
+        )
+        with np.errstate(over="ignore", invalid="ignore"):
+            scaled = np.complex64((next(ends) - loaded.zero) * (1 / loaded.unit))
+        savings = np.empty(count)
+        _probe(
+            scaled,
+            self._labels.take(next(ends)),
+            design.search,
+            design.variance,
+            self._sums,
+            savings,
+        )
+        return savings
+
 
 @kernel
 def _probe(
-    samples: Array, symbols: Array, design: Design, unit: float, zero: complex, sums: Array
-) -> Array:
-    """For each whole block: the part of the errors that adapting would save, or infinity if lost.
+    samples: Array,
+    labels: Array,
+    search: SurvivorSearch,
+    variance: float,
+    sums: Array,
+    savings: Array,
+) -> None:
+    """A score test on each row of samples, which it overwrites with their errors.
 
-    This is a score test. `sums` are the running correlations of the errors with a one and with
-    each symbol of their branch, and their weight. `samples` has shape (N, axes).
+    `sums` are the running correlations of the errors with a one and with each symbol of their
+    branch, and last their weight.
     """
-    gains, memory = np.zeros(len(symbols) // BLOCK), 1
-    while 1 << design.bits * (memory - 1) < len(design.law):
-        memory += 1
-    errors, points = np.zeros(_PROBE + 16, np.complex64), np.zeros(_PROBE + 16, np.complex64)
-    for block in range(len(gains)):
-        first, window, misfit, heard = (block + 1) * BLOCK - _PROBE - 16, 0, 0.0, 1e-9
-        for index in range(_PROBE + 16):
-            at = np.uint64(first + index)
-            label = np.uint64(design.labels[symbols[at]])
-            window = (window & (len(design.law) - 1)) << design.bits | np.int64(label)
-            group, sample = np.uint64(window >> design.bits), samples[at, 0] + 0j
-            if design.axes == 2:
-                sample += 1j * samples[at, 1]
-            mean = complex(design.law[group, 0, label], design.law[group, 1, label])
-            error = (sample - zero) * (1 / unit) - mean
-            power = (
-                (error.real**2 + error.imag**2) * design.law[group, 2, label] * (2 / design.axes)
-            )
-            points[index], errors[index] = design.points[0, label] - design.centre, 0
-            if power < np.inf and index >= 16:
-                errors[index] = error * math.sqrt(5 / power) if power > 5 else error
+    terms, centre = len(sums) - 1, np.complex64(search.centre)
+    for row in range(len(savings)):
+        window, misfit, heard = 0, 0.0, 1e-9
+        for index in range(samples.shape[1]):
+            window = (window << search.bits | labels[row, index]) & (len(search.beyond) - 1)
+            mean, precision = law_of(search.law, window)
+            error = samples[row, index] + search.beyond[np.uint64(window)] - mean
+            power = power_of(error) * precision * np.float32(2 / search.axes)
+            samples[row, index] = 0
+            if power < np.inf and index >= _MOST_MEMORY:
+                samples[row, index] = error * math.sqrt(5 / power) if power > 5 else error
                 misfit, heard = misfit + bounded(power), heard + 1
-        sums[-1] = 0.9 * sums[-1] + heard
-        gain = own = 0.0
-        for age in range(-1, memory):
+        sums[terms] = 0.9 * sums[terms] + heard
+        saving = own = 0.0
+        for term in range(terms):
             total = np.complex64(0)
-            for index in range(16, _PROBE + 16):
-                total += errors[index] * (
-                    points[index - age].conjugate() if age >= 0 else np.float32(1)
+            for index in range(_MOST_MEMORY, samples.shape[1]):
+                point = search.points[np.uint64(labels[row, np.uint64(index + 1 - max(term, 1))])]
+                total += samples[row, index] * (
+                    (point - centre).conjugate() if term else np.complex64(1)
                 )
-            sums[age + 1] = 0.9 * sums[age + 1] + total
-            scale = 1 / (design.variance * (design.point_power if age >= 0 else 1.0))
-            gain += abs(sums[age + 1] / sums[-1].real) ** 2 * scale
-            own += abs(total / heard) ** 2 * scale
-        chance = (memory + 1 + 5 * math.sqrt(memory + 1) + 5) / sums[-1].real
-        is_lost = misfit > LOST * heard or own > 0.7
-        gains[block] = np.inf if is_lost else gain - chance / 2
-    return gains
+            sums[term] = 0.9 * sums[term] + total
+            scale = 1 / (variance * (search.point_power if term else 1.0))
+            saving += power_of(sums[term]) / sums[terms].real ** 2 * scale
+            own += power_of(total) / heard**2 * scale
+        chance = (terms + 5 * math.sqrt(terms) + 5) / sums[terms].real
+        savings[row] = np.inf if misfit > LOST * heard or own > 0.7 else saving - chance / 2

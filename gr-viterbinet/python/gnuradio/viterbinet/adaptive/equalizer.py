@@ -326,7 +326,7 @@ class Equalizer:
             is_open = block.misfit * design.variance < 2 * POOR * self._constellation.spacing**2
             self._locked += count * (is_open and block.misfit < LOST)
             self._distortion.add_block(block, matched, known, design)
-        if self._distortion.update(design.noise * design.point_power / design.power):
+        if self._distortion.update(design.noise * design.search.point_power / design.power):
             channel.shift_points(self._distortion.shifts)
         if self._pilots_at is None:
             channel.refit(self._likelihood)
@@ -427,7 +427,7 @@ class Equalizer:
         channel, now, error = self._channel, self._position - self._slip, math.inf
         time = channel.link.state.time if channel else now  # A new lock must skip no symbol.
         if channel and not channel.link.lost_for and not self._is_in_silence:
-            error = channel.link.design.variance * channel.link.state.noise
+            error = channel.link.design.variance * channel.link.state.misfit
         if error < POOR * self._constellation.spacing**2 or self._position < self._blind_due:
             return end
         self._blind_due = self._position + 1

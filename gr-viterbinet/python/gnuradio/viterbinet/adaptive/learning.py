@@ -12,6 +12,7 @@ from ..base.constellation import Constellation
 from ..base.errors import ViterbiNetError
 from ..likelihoods.kinds import LikelihoodChoice, fitter
 from ..likelihoods.linear import Linear
+from .channel import Response
 from .core import MAX_STEP, WARM_UP, Block, Design, State
 from .design import adapted, load
 from .link import Link
@@ -52,14 +53,23 @@ class Channel:
         refits: Whether the model is fitted again as symbols accrue. Its taps adapt in any case.
         has_bursts: Whether silence and foreign symbols are allowed for. That costs a little where
             there are none, since the loops wait for them to pass.
+        response: The one that the model was designed for, if it was.
     """
 
-    def __init__(self, model: Model, refits: bool = True, has_bursts: bool = True) -> None:
+    def __init__(
+        self,
+        model: Model,
+        refits: bool = True,
+        has_bursts: bool = True,
+        response: Response | None = None,
+    ) -> None:
+        self.response = response
         self.symbols = 0 if refits else _LAST_REFIT  # That it has decided.
         self._due = _FIRST_REFIT if refits else math.inf
         self._pieces: list[tuple[Array, Array]] = []  # Conditioned samples and their values.
         self._error = 0.0  # The running mean square.
         self._has_bursts = has_bursts
+        self._points = model.trellis.constellation.points.astype(np.complex64)
         self.use(model, None)
 
     def use(self, model: Model, state: State | None) -> None:
@@ -69,7 +79,7 @@ class Channel:
                 f"the equalizer needs a {model.likelihood.kind} likelihood's span()"
             )
         taps, echoes = loaded.state.taps, loaded.state.echoes
-        state = state._replace(taps=taps, echoes=echoes, noise=1.0) if state else loaded.state
+        state = state._replace(taps=taps, echoes=echoes, misfit=1.0) if state else loaded.state
         self.model, self.link = model, Link(loaded.design, state, model.trellis.constellation)
 
     def note(self, block: Block, count: int) -> Array:
@@ -77,14 +87,14 @@ class Channel:
         track, own = block.track, slice(WARM_UP, WARM_UP + count)
         values = np.full(count + 2 * WARM_UP, np.nan, np.complex64)
         # A preamble may have points of its own, for which a model has no branch.
-        points = self.link.design.points[0, self.link.design.labels[track.symbols[own]]]
+        points = self._points[track.symbols[own]]
         is_good = (track.values[own] == points) & np.isfinite(track.misfits[own])
         is_good &= not self.link.lost_for
         if good := np.count_nonzero(is_good):
             self.symbols += good
             if self._due <= _LAST_REFIT:
                 values[own] = np.where(is_good, track.values[own], np.nan)
-                self._pieces.append((block.conditioned[: len(values)].copy(), values))
+                self._pieces.append((block.conditioned[: len(values)], values))
                 errors = track.errors[own][is_good]
                 weight = min(4 * good / self.symbols, 1)
                 self._error += weight * (np.vdot(errors, errors).real / good - self._error)
@@ -138,7 +148,10 @@ class Distortion:
 
     def __init__(self, constellation: Constellation) -> None:
         self._points = constellation.points - constellation.points.mean()
-        self._centre = constellation.points.mean()
+        self._centre, self._ideal = (
+            constellation.points.mean(),
+            constellation.points.astype(np.complex64),
+        )
         self._counts = np.zeros(constellation.order)
         self._sums = np.zeros(constellation.order, complex)
         self._seen, self._due = 0.0, 64.0
@@ -147,7 +160,7 @@ class Distortion:
     def add_block(self, block: Block, matched: Array, known: Array, design: Design) -> None:
         """From its known symbols, and from its decisions if few of those can be wrong."""
         symbols, values = (one[block.own][: len(matched)] for one in block.track[:2])
-        is_point = values == design.points[0, design.labels[symbols]]
+        is_point = values == self._ideal[symbols]
         if design.most_step < MAX_STEP:
             is_point &= np.isfinite(
                 np.pad(known, (0, len(values) - len(known)), constant_values=np.nan)

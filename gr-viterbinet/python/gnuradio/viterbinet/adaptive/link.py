@@ -84,7 +84,7 @@ class Link:
             block = run(min(count, wait), False) if is_lost else run(count)
         if adapt and not is_lost and max(block.locked, _SHORTEST) < expected:
             block = run(max(block.locked, _SHORTEST))
-        self.state = block.state._replace(noise=before.noise) if is_lost else block.state
+        self.state = block.state._replace(misfit=before.misfit) if is_lost else block.state
         self.lost_for = (self.lost_for + block.length) * is_lost
         return block
 
@@ -100,7 +100,7 @@ class Link:
         """
         before, design = self.state, self.design
         # A header of another constellation can look like this one's, turned. It soon ends.
-        keeps_phase = self.design.foreign < FORBIDDEN and self.lost_for < _LONGEST_LOST
+        keeps_phase = self.design.search.foreign < FORBIDDEN and self.lost_for < _LONGEST_LOST
         least, best = settle(samples, design, before)
         for family in islice(self._searches(samples, design, levels), 1 if keeps_phase else None):
             if least < _GOOD:
@@ -192,10 +192,10 @@ def settle(
 
     With `pulls_in`, every symbol is taken for a point, so the loops work from however far off.
     """
-    young = state.moved(0)._replace(age=_YOUNG, noise=2.0)
+    young = state.moved(0)._replace(age=_YOUNG, misfit=2.0)
     young.loops[VALUE, LAG] = 0
-    design = design._replace(foreign=FORBIDDEN) if pulls_in else design
-    settled = step(samples, _SETTLING, design, young, known).state._replace(noise=1.0)
+    design = design.searching(foreign=FORBIDDEN) if pulls_in else design
+    settled = step(samples, _SETTLING, design, young, known).state._replace(misfit=1.0)
     block = step(samples, TRIAL - _SETTLING, design, settled, known[_SETTLING:])
     rewound = state._replace(loops=block.state.moved(-TRIAL).loops, age=float(_SETTLING))
     return block.misfit if block.misfit == block.misfit else math.inf, rewound
@@ -231,6 +231,6 @@ def _with_blind_levels(samples: SampleBuffer, design: Design, state: State) -> S
 def _with_blind_frequency(samples: SampleBuffer, design: Design, state: State, order: int) -> State:
     """With the carrier offset at which the prefilter's output, to this power, has a line."""
     block = step(samples, 2 * TRIAL, design, state, adapt=False)
-    outputs = (block.track.residuals[block.own] - design.level) / design.power**0.5
+    outputs = (block.track.samples[block.own] - design.level) / design.power**0.5
     spectrum = abs(np.fft.fft(np.where(abs(outputs) < 4, outputs, 0) ** order, 4096))
     return state.shifted(PHASE, math.tau * np.fft.fftfreq(4096)[spectrum.argmax()] / order, RATE)

@@ -24,6 +24,10 @@ class Parts:
         return self.synchronization.sps if self.synchronization else 1.0
 
     @property
+    def axes(self) -> int:
+        return 1 + (self.sample_type == "complex")
+
+    @property
     def is_plain(self) -> bool:
         """Whether the likelihood takes the samples as they come."""
         return not (self.synchronization or self.stages)

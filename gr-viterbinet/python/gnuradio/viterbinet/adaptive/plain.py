@@ -17,7 +17,7 @@ from ..likelihoods.moments import branch_moments
 from ..likelihoods.parametric import sum_by_branch
 from ..likelihoods.protocol import Likelihood, Pilots
 from ..trellis.structure import Trellis
-from .design import load
+from .design import labels_of, load
 from .model import Model
 from .pilots import Synchronized
 from .selection import score
@@ -63,7 +63,8 @@ class PlainFit(NamedTuple):
         assert loaded
         samples = SampleBuffer(self.samples).copy_of(model.delay, len(self.symbols))
         is_scored = np.isfinite(samples) & (np.arange(len(samples)) < _MAX_SCORED)
-        found = score(loaded, samples[:, None], self.symbols, is_scored, loaded.design.states)
+        labels = labels_of(model.trellis.constellation)[self.symbols]
+        found = score(loaded, samples[:, None], labels, is_scored, loaded.design.search.states)
         return found.priced(model.trellis.states / _STATES_A_SURVIVOR)
 
     def structure_left(self) -> float:

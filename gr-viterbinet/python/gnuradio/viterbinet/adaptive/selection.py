@@ -11,17 +11,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, power_of_two_within
 from ..base.constellation import Constellation
 from ..dsp.buffer import SampleBuffer
 from ..likelihoods.kinds import Fitter
+from ..trellis.per_survivor import label_costs
 from ..trellis.structure import MAX_BRANCHES
-from .core import step
-from .design import Loaded, load
+from .core import WARM_UP, step
+from .design import Loaded, labels_of, load
 from .fitting import model_of
 from .least_squares import FOLDS, Regression, Shape, folds_of
 from .model import Model
-from .soft import label_costs
 from .stages import Synchronization
 
 # Symbols in a side of the prefilter, or in the echoes.
@@ -31,7 +31,7 @@ _RIDGES = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
 _SQUARES, _CUBES = {1: (0, 1, 2, 4, 6, 9, 14), 2: (0, 1, 2)}, {1: (0, 1, 2, 3, 5), 2: (0, 1)}
 _DEEPEST = {False: 8, True: 3}  # Symbols in a table's window, for real points and for complex ones.
 _LONGEST_LEAD = 2
-_FEWEST_SURVIVORS, _MOST_SURVIVORS = 4, 128  # Fewer would hardly be faster.
+_FEWEST_SURVIVORS, _MOST_SURVIVORS = 8, 128  # The fewest fill the vector lanes.
 
 _SYMBOLS_A_TAP = 6  # With fewer, a filter that long cannot win, and is not tried.
 _NONLINEAR_SYMBOLS = 1000  # With fewer, products and tables are not tried.
@@ -178,12 +178,12 @@ def _with_best_survivors(regression: Regression, shape: Shape, model: Model) -> 
         (without(fold), regression.is_known & (regression.folds == fold)) for fold in range(FOLDS)
     ]
     best, survivors = None, max(2 * model.trellis.order**shape.lead, _FEWEST_SURVIVORS)
-    survivors = 1 << (survivors - 1).bit_length()
+    survivors, labels = (
+        power_of_two_within(2 * survivors - 1),
+        labels_of(regression.constellation)[regression.symbols],
+    )
     while survivors <= _MOST_SURVIVORS:
-        scores = [
-            score(one, regression.samples, regression.symbols, rows, survivors)
-            for one, rows in folds
-        ]
+        scores = [score(one, regression.samples, labels, rows, survivors) for one, rows in folds]
         total = Score(
             np.concatenate([one.wrong for one in scores]), sum(one.near_misses for one in scores)
         )
@@ -201,19 +201,20 @@ def _with_best_survivors(regression: Regression, shape: Shape, model: Model) -> 
 
 
 def score(
-    loaded: Loaded | None, samples: Array, symbols: Array, is_scored: Array, survivors: int
+    loaded: Loaded | None, samples: Array, labels: Array, is_scored: Array, survivors: int
 ) -> Score:
     """With nothing adapting, on samples of shape (N, rate) from the model's first symbol on."""
     assert loaded
-    design, places = loaded.design._replace(states=survivors), np.flatnonzero(is_scored)
+    design, places = loaded.design.searching(states=survivors), np.flatnonzero(is_scored)
     planar = np.array([samples.real, samples.imag][: design.axes], np.float32)
     held, margins = SampleBuffer(planar.reshape(design.axes, -1)), [np.zeros(0)]
     while len(places):
         own, places = np.split(places, [np.searchsorted(places, places[0] + _SCORED_AT_A_TIME)])
         state = loaded.state.moved(own[0])
         block = step(held, int(own[-1] - own[0]) + 1, design, state, adapt=False, soft=True)
-        costs = label_costs(block, design)[block.own][own - own[0]]
-        sent = (np.arange(len(own)), design.labels[symbols[own]])
+        costs = label_costs(block.paths, block.track.states, design.search)
+        costs = costs[WARM_UP + own - own[0], : len(design.search.points)]
+        sent = (np.arange(len(own)), labels[own])
         right, costs[sent] = costs[sent], np.inf
         margins.append(costs.min(axis=1) - right)
     margin = np.concatenate(margins)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betaincinv
 
-from ..base.arrays import Array
+from ..base.arrays import Array, variance_of
 from ..base.constellation import Constellation
 from ..likelihoods import robust
 from .channel import Estimator, Response
@@ -37,6 +37,8 @@ class Burst(NamedTuple):
     frequency: float  # Radians a symbol, and the variance of that estimate.
     frequency_variance: float
     middle: float  # The symbol at which the response has the carrier's phase.
+    explained: float  # The part of the samples' variance that the response explains.
+    clearness: float  # Its strongest tap's power, over the variance of that estimate.
 
 
 class Sequence:
@@ -70,7 +72,14 @@ class Sequence:
         self._in_search = betaincinv(freedom * span, freedom * spare, 1 - _FALSE_IN_SEARCH)
 
     def fit(self, grid: Grid, near: int, frequency: float, is_tagged: bool) -> Burst | None:
-        """The burst within `reach` of time `near`, from this first guess. None if there is none."""
+        """`estimate`, or None if chance could explain that, or it lies out of reach."""
+        burst = self.estimate(grid, near, frequency)
+        is_likely = is_tagged and (burst.explained > self._at_tag or burst.clearness > _CLEAR_PATH)
+        is_near = burst.response.signal > 1e-29 and abs(burst.time - near) <= self.reach + 1
+        return burst if is_near and (is_likely or burst.explained > self._in_search) else None
+
+    def estimate(self, grid: Grid, near: int, frequency: float) -> Burst:
+        """The likeliest burst about time `near`, from this first guess of its frequency."""
         estimator, span, margin = self._estimator, self._span, self.reach + self._span
         samples = robust.widen(grid.read(near - margin, self.length + 2 * margin))
         dc, samples = _centred(samples, samples[margin + estimator.rows])
@@ -80,16 +89,19 @@ class Sequence:
         turned = np.where(np.isnan(samples), 0, samples)
         turned = turned * np.exp(-1j * frequency * times) if frequency else turned
         firsts = np.arange(1, 2 * margin - span + 2)
-        windows = turned.T[:, firsts[:, None] + estimator.rows]
-        explained = (abs(windows @ self._basis) ** 2).sum(axis=(0, 2))
-        powers = (abs(turned) ** 2).sum(axis=1)[firsts[:, None] + estimator.rows].sum(axis=1)
-        explained /= (
-            powers - (abs(windows.sum(axis=2)) ** 2).sum(axis=0) / len(estimator.rows) + 1e-60
+        windows = turned.take(firsts + estimator.rows[:, None], axis=0).reshape(
+            len(self._basis), -1
         )
-        first = firsts[np.argmax(explained * (1 - 0.004 * abs(firsts + span // 2 - margin)))]
+        windows -= windows.sum(axis=0) / len(windows)
+        explained, powers = (
+            (one.view(float) ** 2).sum(axis=0).reshape(len(firsts), -1).sum(axis=1)
+            for one in (self._basis.T @ windows, windows)
+        )
+        explained /= powers + 1e-60
+        first = int(firsts[(explained * (1 - 0.004 * abs(firsts + span // 2 - margin))).argmax()])
         powers = abs(estimator.fit(turned[first + estimator.rows], 0)[0].taps[:, 0]) ** 2
         strong = np.flatnonzero(powers >= 0.1 * powers.max())
-        first = int(np.clip(first + (strong[0] + strong[-1] + 1 - span) // 2, 0, 2 * margin))
+        first = min(max(first + int(strong[0] + strong[-1] + 1 - span) // 2, 0), 2 * margin)
 
         # Gauss-Newton steps for the carrier, with the DC taken out before it.
         samples, times = samples[first + estimator.rows], times[estimator.rows]
@@ -99,26 +111,27 @@ class Sequence:
             response, expected = estimator.fit(samples / carrier, 0)
             own_level = self._centre * response.taps.sum() / grid.rate * grid.is_complex
             left = response.level - own_level
-            dc, samples = dc + left * carrier.mean(), samples - left * carrier.mean()
-            weight = np.sum(times**2) * response.signal * (1 - span / len(times)) + 1e-60
+            shift = left * carrier.sum() / carrier.size
+            dc, samples = dc + shift, samples - shift
+            weight = np.vdot(times, times) * response.signal * (1 - span / len(times)) + 1e-60
             slips = ((samples / carrier - expected) * (expected - left).conj()).imag
             limit = 3 * response.signal
-            change = float(np.nansum(times * slips.clip(-limit, limit)) / weight)
+            slips = np.where(slips == slips, np.minimum(np.maximum(slips, -limit), limit), 0)
+            change = float(np.vdot(times, slips) / weight)
             variance = response.noise * grid.rate / 2 / weight if np.iscomplexobj(samples) else 0.0
             if change**2 <= variance / 4:
                 break
             frequency += change
 
-        part = expected.var() / (expected.var() + response.noise * (1 - (span + 1) / len(times)))
+        signal = variance_of(expected)
+        part = signal / (signal + response.noise * (1 - (span + 1) / len(times)))
         clearness = abs(response.taps).max() ** 2 * estimator.gram[0, 0].real / response.noise
-        is_likely = is_tagged and (part > self._at_tag or clearness > _CLEAR_PATH)
-        arrival = first - margin + response.arrival
-        is_near = response.signal > 1e-29 and abs(arrival) <= self.reach + 1
-        if not (is_near and (is_likely or part > self._in_search)):
-            return None
-        shrunk = frequency / (1 + variance / _USUAL_OFFSET**2)
+        time, shrunk = (
+            near + first - margin + response.arrival,
+            frequency / (1 + variance / _USUAL_OFFSET**2),
+        )
         response = response._replace(first=-response.arrival, level=dc)
-        return Burst(near + arrival, response, shrunk, variance, middle + response.first)
+        return Burst(time, response, shrunk, variance, middle + response.first, part, clearness)
 
     def search(self, grid: Grid, first: int, last: int) -> Array:
         """The times from `first` to `last` at which the sequence may start without a tag."""
@@ -135,14 +148,17 @@ class Sequence:
 def _centred(samples: Array, typical: Array) -> tuple[complex, Array]:
     """The mean of the `typical` samples, and the samples less it, with impulses made NaN."""
     typical = typical[np.isfinite(typical)]
-    if not len(typical):
+    if not (count := len(typical)):
         return 0.0, np.full_like(samples, np.nan)
-    dc = np.median(typical.real) + (1j * np.median(typical.imag) if np.iscomplexobj(typical) else 0)
-    limit = 3.5 * np.sort(abs(typical - dc))[len(typical) * 9 // 10]
+    medians = np.sort(typical.view(float).reshape(count, -1), axis=0)[count // 2]
+    distances = abs(typical - medians.view(typical.dtype))
+    limit = 3.5 * np.sort(distances)[count * 9 // 10]
+    tame = typical[distances <= limit]
+    dc = tame.sum() / len(tame)
     with np.errstate(invalid="ignore"):
-        is_tame = abs(typical - dc) <= limit
-        dc = typical[is_tame].mean()
-        return dc, np.where(abs(samples - dc) <= 4 * limit, samples - dc, np.nan)
+        centred = samples - dc
+        centred[~(abs(centred) <= 4 * limit)] = np.nan
+    return dc, centred
 
 
 class Starts:

@@ -6,116 +6,109 @@ for. A posterior mean would squeeze the log-likelihood ratios, and need not lie 
 decision.
 """
 
+import math
+
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.jit import kernel
-from ..base.simd import FORBIDDEN
-from .core import WARM_UP, Block, Design, Paths, Track
+from ..base.complex_math import power_of
+from ..base.jit import inlined, kernel, subkernel
+from ..base.simd import WIDTH, lanes, load, total_of, where_less
+from ..trellis.per_survivor import SurvivorSearch, label_costs, sent_for
+from .core import WARM_UP, Block, Design, Track, response_of_search
 
 _SURE_NATS = 5.0  # A path that wins by this much is right 150 times to one.
+_NEGLIGIBLE = 1e-3  # Of the response's energy, which the matched filter may leave out.
 _NEIGHBOUR = 1.7  # Times a point's least squared distance. A square grid's diagonal must not count.
 
 
-def label_costs(block: Block, design: Design) -> Array:
-    """For a block made with `soft`: the nats by which the best path with each label is behind.
-
-    Shape (steps, labels), in step with `block.track`.
-    """
-    return _label_costs(block.paths, block.track.states, design.states, design.bits, design.lead)
-
-
 def soft_symbols(block: Block, design: Design) -> tuple[Array, Array]:
-    """The block's soft symbols, and the matched filter's outputs from which they were made."""
-    return _soft_symbols(
-        block.track, label_costs(block, design), block.state.echoes, design, block.length
-    )
-
-
-@kernel
-def _label_costs(paths: Paths, best_states: Array, states: int, bits: int, lead: int) -> Array:
-    """The backward pass of max-log BCJR, over the branches that the forward search has costed."""
-    steps, order = len(best_states), 1 << bits
-    costs = np.full((steps + lead, order), np.float32(FORBIDDEN))
-    # How far the best whole path through each state is behind the best of all.
-    behind, entering = np.empty(states, np.float32), np.empty(states, np.float32)
-    for state in range(states):
-        behind[state] = paths.metrics[steps, state] - paths.metrics[steps, best_states[-1]]
-    for index in range(steps - 1, -1, -1):
-        now, row = np.uint64(index), np.uint64(index + lead)
-        if best_states[now] < states:  # The best path may go on as the foreign one.
-            behind[best_states[now]] = 0
-        for state in range(states):
-            winner = np.uint64(int(paths.choices[now, state]) + state)
-            entering[state] = behind[state] - paths.branches[now, winner]
-        for state in range(states):
-            least = np.float32(FORBIDDEN)
-            for label in range(order):
-                branch = np.uint64(state * order + label)
-                cost = paths.branches[now, branch] + entering[branch & np.uint64(states - 1)]
-                least, costs[row, label] = min(least, cost), min(costs[row, label], cost)
-            behind[state] = least
-    return costs[:steps]
-
-
-@kernel
-def _soft_symbols(
-    track: Track, costs: Array, echoes: Array, design: Design, count: int
-) -> tuple[Array, Array]:
-    soft, matched = np.empty(count, np.complex64), np.empty(count, np.complex64)
-    response, energy, length = np.empty(1 + echoes.shape[2], np.complex64), 0.0, 1
-    for lag in range(len(response)):
-        response[lag] = design.first_tap
-        if lag:
-            real = echoes[0, 0, lag - 1] + design.head[0, lag - 1]
-            response[lag] = complex(real, echoes[0, 1, lag - 1] + design.head[1, lag - 1])
-        energy += _dot(response[lag], response[lag])
-        length = lag + 1 if _dot(response[lag], response[lag]) > 1e-3 * energy else length
+    """For a block made with `soft`: its soft symbols, and the matched filter's outputs."""
+    search = design.search
     # An MMSE filter leaves each symbol a little weak, and the errors hold what is missing.
-    shortfall = design.shrinks * min(design.noise / design.point_power, 0.5)
-    gain = 1 / (energy - shortfall)
-    inverse = design.first_tap.conjugate() * (1 / _dot(design.first_tap, design.first_tap))
-    unit = design.variance * 2 / design.axes * gain  # Squared distance for each nat.
-    for index in range(count):
-        now = np.uint64(WARM_UP + index)
-        value = track.values[now]
-        if track.is_foreign[now]:
-            soft[index] = matched[index] = value + track.errors[now] * inverse
-            continue
-        total = np.complex64(0)
-        for lag in range(min(length, len(costs) - WARM_UP - index)):
-            later = now + np.uint64(lag)
-            if track.misfits[later] < np.inf:
-                total += response[lag].conjugate() * track.errors[later]
-        move = (total + (value - design.centre) * shortfall) * gain
-        label = track.windows[now] >> design.bits * design.lead & len(design.symbols) - 1
-        matched[index] = value + move + design.points[1, label] - design.points[0, label]
-        if value == design.points[0, label]:
-            move = _with_odds(move, label, costs[now], design.points[0], unit)
-        soft[index] = value + move
+    shortfall = design.shrinks * min(design.noise / search.point_power, 0.5)
+    soft, matched = np.empty(block.length, np.complex64), np.empty(block.length, np.complex64)
+    costs = label_costs(block.paths, block.track.states, search)
+    response, nat = response_of_search(design, block.state), design.variance * 2 / design.axes
+    labels = np.empty(len(search.symbols), np.int32)
+    _soften(block.track, costs, response, shortfall, nat, search, labels, soft, matched)
     return soft, matched
 
 
 @kernel
-def _with_odds(move: complex, label: int, costs: Array, points: Array, unit: float) -> complex:
-    """The move from a point that shows the search's doubts, and stays in the point's cell."""
+def _soften(
+    track: Track,
+    costs: Array,
+    response: Array,
+    shortfall: float,
+    nat: float,
+    search: SurvivorSearch,
+    labels: Array,
+    soft: Array,
+    matched: Array,
+) -> None:
+    """`nat` is the squared error that costs one nat. `labels` is room for each point's."""
+    points, centre, energy, length = search.points, np.complex64(search.centre), 0.0, 1
+    for lag in range(len(response)):
+        energy += power_of(response[lag])
+        length = lag + 1 if power_of(response[lag]) > _NEGLIGIBLE * energy else length
+    gain, nearest = np.float32(1 / (energy - shortfall)), np.inf
+    for label in range(len(points)):
+        if power_of(points[label]) < np.inf:
+            labels[search.symbols[label]] = label
+            nearest = min(nearest, _nearest_gap(points, label))
+    inverse = search.first_tap.conjugate() * (1 / power_of(search.first_tap))
+    # A symbol that is sure, and no further than this from its point, lies where it should.
+    safe = max(nearest - _SURE_NATS * nat * gain, 0.0) * 0.499 / math.sqrt(nearest)
+    for index in range(len(soft)):
+        now = np.uint64(WARM_UP + index)
+        value, label = track.values[now], labels[track.symbols[now]]
+        if track.is_foreign[now]:
+            soft[index] = matched[index] = value + track.errors[now] * inverse
+            continue
+        move = (value - centre) * np.float32(shortfall)
+        for lag in range(min(length, len(costs) - WARM_UP - index)):
+            if track.misfits[now + np.uint64(lag)] < np.inf:
+                move += response[lag].conjugate() * track.errors[now + np.uint64(lag)]
+        move *= gain
+        matched[index] = value + move + sent_for(search.sent, label) + centre - points[label]
+        contenders, sure = np.float32(0), costs[now, label] + _SURE_NATS
+        for first in range(0, len(points), WIDTH):
+            is_near = where_less(load(costs, (now, first)), sure, 1, 0)
+            contenders += total_of(where_less(lanes() + first, len(points), is_near, 0))
+        if value == points[label] and (contenders > 1 or power_of(move) > safe * safe):
+            move = np.complex64(_with_odds(move, label, costs[now], points, nat * gain))
+        soft[index] = value + move
+
+
+@subkernel
+def _nearest_gap(points: Array, label: int) -> float:
+    """The squared distance from a point to its nearest neighbour."""
     nearest = np.inf
     for other in range(len(points)):
-        gap = points[other] - points[label]
-        nearest = min(nearest, _dot(gap, gap)) if gap else nearest
+        nearest = (
+            min(nearest, power_of(points[other] - points[label])) if other != label else nearest
+        )
+    return nearest
+
+
+@subkernel
+def _with_odds(move: complex, label: int, costs: Array, points: Array, unit: float) -> complex:
+    """The move from a point that shows the search's doubts, and stays in the point's cell."""
+    nearest = _nearest_gap(points, label)
     for other in range(len(points)):
         gap, nats = points[other] - points[label], max(costs[other] - costs[label], 0.01)
-        if 0 < _dot(gap, gap) < _NEIGHBOUR * nearest:
-            margin, wanted = _dot(gap, gap) - 2 * _dot(move, gap), min(nats, _SURE_NATS) * unit
+        if 0 < power_of(gap) < _NEIGHBOUR * nearest:
+            margin, wanted = power_of(gap) - 2 * _dot(move, gap), min(nats, _SURE_NATS) * unit
             if nats < _SURE_NATS or margin < wanted:
-                move += gap * ((margin - wanted) / (2 * _dot(gap, gap)))
+                move += gap * ((margin - wanted) / (2 * power_of(gap)))
     for other in range(len(points)):
         gap = points[other] - points[label]
-        if _dot(move, gap) > 0.4999 * _dot(gap, gap):
-            move *= 0.4999 * _dot(gap, gap) / _dot(move, gap)
+        if _dot(move, gap) > 0.4999 * power_of(gap):
+            move *= 0.4999 * power_of(gap) / _dot(move, gap)
     return move
 
 
-@kernel
+@inlined
 def _dot(first: complex, second: complex) -> float:
     return first.real * second.real + first.imag * second.imag

@@ -19,3 +19,14 @@ def as_samples(values: ArrayLike) -> Array:
 def missing(count: int, like: Array) -> Array:
     """Samples that were never received. NaN means this everywhere: it favours no branch."""
     return np.full(count, np.nan, like.dtype)
+
+
+def power_of_two_within(count: int) -> int:
+    """The largest that is no more than `count`."""
+    return 1 << count.bit_length() - 1
+
+
+def variance_of(values: Array) -> float:
+    """As `numpy.var`, which takes several times as long on a short array."""
+    centred = values - values.sum() / values.size
+    return float(np.vdot(centred, centred).real) / values.size

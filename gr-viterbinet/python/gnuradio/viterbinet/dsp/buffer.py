@@ -30,8 +30,8 @@ class SampleBuffer:
 
     def excerpt(self, start: int, end: int) -> "SampleBuffer":
         """As much of `start` to `end - 1` as is held, in this buffer's own memory."""
-        first, last = (min(max(one, self.start), self.end) - self.start for one in (start, end))
-        return SampleBuffer(self.samples[..., first:last], self.start + first)
+        first = min(max(start - self.start, 0), self.samples.shape[-1])
+        return SampleBuffer(self.samples[..., first : max(end - self.start, 0)], self.start + first)
 
     def copy_of(self, start: int, count: int, filler: float = np.nan) -> Array:
         """`count` samples from `start` on, with `filler` for those that are not held."""

@@ -12,31 +12,15 @@ _DECAYS = np.array([0.3, 0.55, 0.75, 0.88, 0.95, 0.985])  # From knot to knot: s
 _TABLE = 128  # Samples that the mixer turns at a time.
 
 
-@kernel
-def pll_step(
-    turn: complex, frequency: float, error: float, gain: float
-) -> tuple[complex, float, float]:
-    """One symbol of a critically damped second-order PLL (Rice, Digital Communications, app. C).
-
-    Args:
-        turn: exp(-j phase): what the samples are multiplied by.
-        frequency: In radians a symbol.
-        error: The phase that `turn` left in the last sample, in radians.
-        gain: The fraction to correct at once. Higher follows more phase noise, and jitters more.
-
-    Returns:
-        The next `turn` and `frequency`, and the radians by which the phase advanced.
-    """
-    frequency += gain * gain / 4 * error
-    advance = frequency + gain * error
-    turn *= complex(1 - advance * advance / 2, advance * (advance * advance / 6 - 1))
-    return turn * (1.5 - 0.5 * (turn.real * turn.real + turn.imag * turn.imag)), frequency, advance
-
-
-def mix(planar: Array, frequency: float) -> None:
-    """Move planar I/Q down by `frequency` cycles a sample, in place. Its first sample stays."""
+def mix(planar: Array, frequency: float, first: int = 0) -> None:
+    """Move planar I/Q down by `frequency` cycles a sample, in place. It starts at sample `first`."""
     if frequency:
-        _mix(planar, -2 * math.pi * frequency, np.empty((2, _TABLE), np.float32))
+        _mix(
+            planar,
+            -math.tau * (frequency * first % 1),
+            -math.tau * frequency,
+            np.empty((2, _TABLE), np.float32),
+        )
 
 
 def remove_offset(planar: Array, frequency: float) -> Array:
@@ -67,13 +51,13 @@ def remove_phases(planar: Array, phases: Array, first: int) -> tuple[Array, floa
 
 
 @kernel
-def _mix(planar: Array, rate: float, table: Array) -> None:
+def _mix(planar: Array, angle: float, rate: float, table: Array) -> None:
     """A table of turns serves each stretch, since a running product would not vectorise."""
     step, turn = complex(math.cos(rate), math.sin(rate)), 1 + 0j
     for index in range(_TABLE):
         table[0, index], table[1, index] = turn.real, turn.imag
         turn *= step
-    step, turn = turn, 1 + 0j
+    step, turn = turn, complex(math.cos(angle), math.sin(angle))
     for start in range(0, planar.shape[1], _TABLE):
         cosine, sine = np.float32(turn.real), np.float32(turn.imag)
         for index in range(min(_TABLE, planar.shape[1] - start)):

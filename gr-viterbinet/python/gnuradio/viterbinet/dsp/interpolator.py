@@ -8,6 +8,7 @@ from ..base.arrays import Array
 from ..base.jit import kernel
 
 _PHASE_BITS = 9  # 512 places between two samples: the timing error is then 60 dB down.
+_TAPS = 16
 _KAISER_BETA = 5.5  # Higher has less ripple, and passes less of the band.
 
 
@@ -46,8 +47,8 @@ def windowed_sinc(places: Array, reach: float) -> Array:
 
 
 @cache
-def sinc_bank(taps: int) -> Array:
-    """A polyphase interpolator. With 16 taps it is flat over 80% of the band, and with 32, 90%."""
+def sinc_bank() -> Array:
+    """A polyphase interpolator that is flat over 80% of the band: shape (phases, taps)."""
     phases = np.arange(1 << _PHASE_BITS)[:, None] / (1 << _PHASE_BITS)
-    bank = windowed_sinc(np.arange(1, taps + 1) - taps // 2 - phases, taps / 2)
+    bank = windowed_sinc(np.arange(1, _TAPS + 1) - _TAPS // 2 - phases, _TAPS / 2)
     return (bank / bank.sum(axis=1, keepdims=True)).astype(np.float32)

@@ -41,6 +41,9 @@ class ShortenedMetric(Parametric):
         real, imag, inverses, offsets = np.array(parts, np.float32)
         return BranchLaw(real, imag[: len(plain.imag_means)], inverses, offsets, plain.noise_costs)
 
+    def span(self) -> tuple[complex, float]:
+        return self._likelihood.span()
+
     def _derived(self, *_: object) -> NoReturn:
         raise NotImplementedError("it is made from a likelihood, and never fitted or stored")
 

@@ -10,14 +10,14 @@ from ..base.arrays import Array
 from ..base.jit import kernel
 from ..base.simd import (
     WIDTH,
+    deinterleave,
     exp_minus,
+    interleave,
     least_of,
     lesser,
     load,
-    repeat_each,
     spread,
     store,
-    sum_pairs,
     total_of,
 )
 
@@ -122,7 +122,8 @@ def smooth_vectors(costs: Array, priors: Array, out: Array) -> float:
         while left > states:  # The branches into a state are neighbours.
             left //= 2
             for pair in range(0, left, WIDTH):
-                store(paths, pair, sum_pairs(load(paths, 2 * pair), load(paths, 2 * pair + WIDTH)))
+                even, odd = deinterleave(load(paths, 2 * pair), load(paths, 2 * pair + WIDTH))
+                store(paths, pair, even + odd)
         scale = np.float32(1) / total
         for state in range(0, states, WIDTH):
             store(forward, now + states + state, load(paths, state) * scale + floor)
@@ -134,7 +135,7 @@ def smooth_vectors(costs: Array, priors: Array, out: Array) -> float:
         row, now, size, source = step * branches, step * states, states, backward
         while size < branches:  # Give each branch the value of the state that it enters.
             for first in range(size - WIDTH, -1, -WIDTH):
-                low, high = repeat_each(load(source, first))
+                low, high = interleave(load(source, first), load(source, first))
                 store(paths, 2 * first, low)
                 store(paths, 2 * first + WIDTH, high)
             size, source = 2 * size, paths

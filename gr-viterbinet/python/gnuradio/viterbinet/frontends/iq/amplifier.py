@@ -14,7 +14,6 @@ from numpy.polynomial import polynomial
 
 from ...base.arrays import Array
 from .waveform import Waveform
-from .windows import convolve
 
 _DEGREE = 4  # Of the complex gain, as a polynomial of the magnitude. Less cannot saturate.
 _FORGETTING = 0.95  # At each frame. Lower follows a new sender sooner, with a noisier model.
@@ -130,6 +129,10 @@ class Amplifier:
     def _matched(self, shaped: Array) -> Array:
         filtered = np.convolve(shaped.astype(np.complex64), self._pulse / 2)
         return filtered[len(self._pulse) // 2 :][: len(shaped) : 2]
+
+
+def convolve(sent: Array, taps: Array) -> Array:
+    return np.convolve(sent, taps)[: len(sent)]
 
 
 def _windows(values: Array, before: int, width: int) -> Array:

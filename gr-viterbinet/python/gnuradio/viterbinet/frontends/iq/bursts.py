@@ -29,8 +29,9 @@ class Burst(NamedTuple):
     planar: Array  # Planar I/Q: shape (2, 2 symbols + TAPS). No DC or tones, and unit power.
     power: float  # Before it was scaled.
     frequency: float  # Roughly, in cycles a symbol.
-    offset: int  # Where it starts in the stream, in samples.
-    centre: float = 0.0  # The frequency that was mixed down to zero, in cycles a symbol.
+    start: int  # Where it starts in the stream, in symbols; and in samples.
+    offset: int
+    centre: float = 0.0  # What was mixed down to zero from the stream's start, in cycles a symbol.
     inverted: bool | None = None  # It was conjugated after that. A real preamble cannot tell.
     symbols: int | None = None  # How many come before a silence, if frames vary in length.
     continues: bool = False  # It follows the last without a break, through the same channel.

@@ -71,7 +71,7 @@ class Downconverter:
 
         def filtered(tolerance: float) -> tuple[Array, float]:
             planar, removed = blank(samples, self._block, tolerance, is_random)
-            mix(planar, tuning.frequency / sps)
+            mix(planar, tuning.frequency / sps, first)
             if is_random and tolerance == 1:
                 removed += self._interpolator.run(planar)
             return self._filter.run(planar, origin, 2 * (end - start)), removed

@@ -114,6 +114,7 @@ class BurstFinder:
             planar=planar[:, kept],
             power=1,
             frequency=match.frequency,
+            start=match.start,
             offset=round(match.start * self._waveform.sps),
             centre=scan.tuning.frequency,
             inverted=scan.tuning.inverted if scan.search.tells_inversion else None,

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import toeplitz
 
+from ...adaptive.core import WARM_UP
 from ...base.arrays import Array
 from ...base.jit import kernel
 from ...dsp.carrier import mix
-from .bursts import TAPS_BEFORE
 
 _STRETCH = 192  # Symbols. In a longer one, fading would count as noise. A shorter one costs time.
 _DC_MATTERS = 12  # The noise's energy in a frame, in symbols. The DC's error has about one.
@@ -100,7 +100,10 @@ def _fit(
     count, total, explained = len(system), 0.0, 0.0
     for index in range(len(sent)):
         for row in range(4):
-            series[row, index] = planar[row & 1, np.uint64(TAPS_BEFORE + 2 * index + (row >> 1))]
+            series[row, index] = planar[row & 1, row >> 1, np.uint64(WARM_UP + index)]
+            series[row, index] = (
+                series[row, index] if series[row, index] == series[row, index] else 0
+            )
         series[4, index], series[5, index] = sent[index].real, sent[index].imag
     for stretch in range(len(taps)):
         start, newest = latest + stretch * length, count - 1 + stretch * length
