@@ -9,8 +9,8 @@ from conftest import ROOT
 from gnuradio.viterbinet.base.constellation import Constellation
 from gnuradio.viterbinet.cli.main import main
 from gnuradio.viterbinet.framing.link import LinkFormat
+from gnuradio.viterbinet.study.comparison.link import SentFrames
 from gnuradio.viterbinet.study.comparison.results import DETECTORS, Tally
-from gnuradio.viterbinet.study.comparison.sent import SentFrames
 from matplotlib.image import imread
 from scipy import signal, stats
 

@@ -16,8 +16,8 @@ import pytest
 import soapy_driver
 from gnuradio import blocks, gr, viterbinet
 from gnuradio.viterbinet.cli import devices, rx
-from gnuradio.viterbinet.cli.link_options import add_link_arguments, rates_of
 from gnuradio.viterbinet.cli.main import main
+from gnuradio.viterbinet.cli.options import add_link_arguments, rates_of
 from radio_links import listen
 from sigmf import sigmffile
 from test_transmitter import sending_pdus, wait_for

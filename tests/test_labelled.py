@@ -7,8 +7,8 @@ import pytest
 from gnuradio.viterbinet import ViterbiNetError
 from gnuradio.viterbinet.base.constellation import Constellation
 from gnuradio.viterbinet.recordings.choice import Choice
-from gnuradio.viterbinet.recordings.export import write_export
 from gnuradio.viterbinet.recordings.labelled import LabelledSource, read_labelled
+from gnuradio.viterbinet.recordings.writing import write_export
 
 COUNT = 6000
 ECHO, PROAKIS_C = [1, 0.7, 0.4], [0.227, 0.46, 0.688, 0.46, 0.227]

@@ -14,7 +14,7 @@ from gnuradio import blocks, gr
 from gnuradio.viterbinet import ViterbiNetError
 from gnuradio.viterbinet.recordings import arrays
 from gnuradio.viterbinet.recordings.choice import Choice
-from gnuradio.viterbinet.recordings.labels.symbol_files import read_symbols
+from gnuradio.viterbinet.recordings.labelled import read_symbols
 from gnuradio.viterbinet.recordings.reading import open_recording
 from gnuradio.viterbinet.recordings.tap_table import read_taps
 from hypothesis import HealthCheck, given, settings

@@ -12,11 +12,10 @@ import pmt
 import pytest
 from flowgraphs import Inbox, run, source, stream
 from gnuradio import blocks, gr, viterbinet
-from gnuradio.viterbinet.cli.file_blocks import ChunkSource
+from gnuradio.viterbinet.cli.flowgraph import ChunkSource
 from gnuradio.viterbinet.cli.main import main
-from gnuradio.viterbinet.monitor.diagnosis import diagnose
+from gnuradio.viterbinet.monitor.diagnosis import History, diagnose
 from gnuradio.viterbinet.monitor.drawing import draw_likelihood
-from gnuradio.viterbinet.monitor.history import History
 from link_faults import stretch
 from matplotlib.figure import Figure
 from matplotlib.image import imread

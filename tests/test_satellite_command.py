@@ -15,8 +15,7 @@ import numpy as np
 import pytest
 import soundfile
 from gnuradio.viterbinet import Ax25Format, Ax100Format, CcsdsFormat
-from gnuradio.viterbinet.cli.interrupts import clean_interrupts
-from gnuradio.viterbinet.cli.main import main
+from gnuradio.viterbinet.cli.main import clean_interrupts, main
 from gnuradio.viterbinet.dsp.interpolator import interpolate_cubic
 
 ROOT = Path(__file__).resolve().parent.parent

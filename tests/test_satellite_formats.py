@@ -6,7 +6,7 @@ import pytest
 import reedsolo
 from gnuradio import blocks, digital, gr
 from gnuradio.viterbinet import Ax25Format, Ax100Format, CcsdsFormat, ViterbiNetError
-from gnuradio.viterbinet.framing.codeblock import bits_of, max_erasures, randomise
+from gnuradio.viterbinet.framing.ccsds import bits_of, max_erasures, randomise
 from gnuradio.viterbinet.framing.sync import FrameSearch
 from hypothesis import given, settings
 from hypothesis import strategies as st

@@ -5,8 +5,8 @@ from itertools import product
 import numpy as np
 import pytest
 from gnuradio.viterbinet import Ax25Format, Ax100Format, CcsdsFormat, ViterbiNetError
+from gnuradio.viterbinet.framing.ccsds import bits_of, randomise
 from gnuradio.viterbinet.framing.chase import chase
-from gnuradio.viterbinet.framing.codeblock import bits_of, randomise
 from gnuradio.viterbinet.framing.vetting import SCRAMBLER, SHORT, VettedFormat
 
 SCRAMBLERS = ("ccsds", "none")

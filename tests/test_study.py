@@ -6,13 +6,12 @@ import numpy as np
 import pytest
 from gnuradio.viterbinet.channels.taps import decaying_taps, fading_taps
 from gnuradio.viterbinet.study.detectors import prepare
-from gnuradio.viterbinet.study.fading import FadingPoint
+from gnuradio.viterbinet.study.figure import Labels, draw
 from gnuradio.viterbinet.study.paper import FIGURES, Study
-from gnuradio.viterbinet.study.plot import Labels, draw
+from gnuradio.viterbinet.study.points import FadingPoint, StaticPoint
 from gnuradio.viterbinet.study.sbrnn import SMALL, Sbrnn
 from gnuradio.viterbinet.study.scenario import Scenario, Source, tap_rows
 from gnuradio.viterbinet.study.scores import Score
-from gnuradio.viterbinet.study.static import StaticPoint
 from scipy import stats
 
 

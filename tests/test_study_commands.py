@@ -11,8 +11,8 @@ import pytest
 from conftest import ROOT
 from gnuradio.viterbinet.base.errors import ViterbiNetError
 from gnuradio.viterbinet.cli.main import main
-from gnuradio.viterbinet.study import workers
-from gnuradio.viterbinet.study.static import StaticPoint
+from gnuradio.viterbinet.study import runner
+from gnuradio.viterbinet.study.points import StaticPoint
 from joblib.externals.loky import get_reusable_executor
 from scipy import stats
 
@@ -107,7 +107,7 @@ def test_a_dask_cluster_changes_nothing(serial_rows, tmp_path):
 
 def test_a_worker_that_dies_is_reported():
     with pytest.raises(ViterbiNetError, match="a worker died"):
-        list(workers.run_locally([partial(os._exit, 1)] * 2, 2))
+        list(runner.run_locally([partial(os._exit, 1)] * 2, 2))
 
 
 def test_an_interrupted_run_goes_on_from_its_finished_points(serial_rows, tmp_path, monkeypatch):
@@ -132,7 +132,7 @@ def test_an_interrupted_run_goes_on_from_its_finished_points(serial_rows, tmp_pa
 
 def test_a_scheduler_that_does_not_answer_gets_one_line(tmp_path, capsys, monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr(workers, "_CONNECT_SECONDS", 0.3)
+    monkeypatch.setattr(runner, "_CONNECT_SECONDS", 0.3)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"

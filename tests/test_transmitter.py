@@ -12,8 +12,7 @@ from flowgraphs import stream
 from gnuradio import blocks, gr, pdu, viterbinet
 from gnuradio.filter import firdes
 from gnuradio.viterbinet.blocks.stream import StreamBlock
-from gnuradio.viterbinet.framing.packets import Joiner
-from gnuradio.viterbinet.framing.segmenter import Segmenter
+from gnuradio.viterbinet.framing.packets import Joiner, Segmenter
 from radio_links import listen
 from scipy import signal
 from test_scheduler import Gate

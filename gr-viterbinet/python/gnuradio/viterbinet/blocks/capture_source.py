@@ -10,10 +10,9 @@ from ..base.errors import ViterbiNetError, require
 from ..frontends.protocol import MARGIN, Capture, FrontEnd
 from ..receiving.settings import Settings
 from . import loop_messages
-from .loop_messages import CaptureHeader, Metadata
+from .loop_messages import CaptureHeader, Metadata, TaggedSpans
 from .no_frames import FOR_SAMPLES, NoFrames
 from .rx_time import RxClock
-from .spans import TaggedSpans
 from .tags import Tag
 
 Captures = Iterable[tuple[Capture, Metadata]]

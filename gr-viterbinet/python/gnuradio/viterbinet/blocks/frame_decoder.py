@@ -13,11 +13,10 @@ from ..frontends.symbol_rate import SymbolRateFrontEnd
 from ..receiving.attempt import Attempt
 from ..receiving.decoding import Decoder
 from . import loop_messages, open_loop
-from .delivery import Delivery
-from .loop_messages import Metadata, Route
+from .loop_messages import Metadata, Route, TaggedSpans
+from .messages import Delivery
 from .no_frames import FOR_SYMBOLS, NoFrames
 from .rx_time import RxClock
-from .spans import TaggedSpans
 from .stream import Outputs, StreamBlock
 from .tags import Tag
 

@@ -12,11 +12,11 @@ from ..adaptive.channel import LAGS
 from ..adaptive.model import model_from_bytes
 from ..base.arrays import SAMPLE_TYPES
 from ..base.errors import ViterbiNetError, number, require
+from ..monitor.diagnosis import History, Picture, Snapshot, Status
 from ..monitor.drawing import equalized
-from ..monitor.history import History, Picture, Snapshot, Status
 from .guard import GuardedBlock, Pmt
 from .messages import from_blob
-from .status_port import MONITOR_PORT
+from .meta_trainer import MONITOR_PORT
 
 _READERS = {
     "decoded": pmt.to_bool,

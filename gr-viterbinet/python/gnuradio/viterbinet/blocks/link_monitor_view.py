@@ -9,9 +9,8 @@ from matplotlib.figure import Figure
 from PyQt5 import QtCore, QtGui, QtWidgets
 
 from ..base.errors import require
-from ..monitor.diagnosis import diagnose, typical
+from ..monitor.diagnosis import SHOWN_SECONDS, Slot, Snapshot, diagnose, is_from_equalizer, typical
 from ..monitor.drawing import draw_constellation, draw_likelihood, draw_response
-from ..monitor.history import SHOWN_SECONDS, Slot, Snapshot, is_from_equalizer
 
 _TICK_MS = 250
 _DPI = 90

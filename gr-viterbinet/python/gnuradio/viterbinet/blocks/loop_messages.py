@@ -3,9 +3,10 @@
 Arrays and models travel as byte vectors, so the loop shares no Python objects.
 """
 
+from collections import deque
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import pmt
@@ -30,6 +31,8 @@ DELAY_TAG = "viterbinet_delay"
 _MAX_FRAME_ITEMS = 1 << 18
 
 Metadata = Mapping[str, Any]
+
+Label = TypeVar("Label")
 
 
 class Route(NamedTuple):
@@ -171,3 +174,30 @@ def _attempt_of(fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> tuple
         return Attempt(capture, model, *fields["settings"]), Route(*fields["route"])
     except (KeyError, TypeError) as error:
         raise ViterbiNetError("it holds no frame") from error
+
+
+class TaggedSpans(Generic[Label]):
+    """`expect` each span when its tag comes, then `push` the items that the tags were on."""
+
+    def __init__(self) -> None:
+        self._waiting: deque[tuple[int, int, Label]] = deque()
+        self._held: Array | None = None  # The items from the first waiting span on.
+        self._free_from = 0
+
+    def is_free(self, offset: int) -> bool:
+        """False inside a span, where a tag is stray or a repeat."""
+        return offset >= self._free_from
+
+    def expect(self, offset: int, length: int, label: Label) -> None:
+        self._free_from = offset + length
+        self._waiting.append((offset, length, label))
+
+    def push(self, offset: int, items: Array) -> list[tuple[Label, Array]]:
+        """The spans that these items complete. `offset` is that of the first item."""
+        held = items if self._held is None else np.concatenate([self._held, items])
+        end, complete = offset + len(items), []
+        while self._waiting and sum(self._waiting[0][:2]) <= end:
+            start, length, label = self._waiting.popleft()
+            complete.append((label, held[start - end :][:length].copy()))
+        self._held = held[self._waiting[0][0] - end :].copy() if self._waiting else None
+        return complete

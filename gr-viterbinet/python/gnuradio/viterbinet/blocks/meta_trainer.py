@@ -1,20 +1,72 @@
-"""The block that learns from each frame."""
+"""The block that learns from each frame. The receivers share its callbacks and `status` port."""
 
-from ..adaptive.model import Model
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..adaptive.model import Model, model_to_bytes
 from ..base.errors import ViterbiNetError, require
 from ..likelihoods.kinds import LikelihoodChoice
 from ..receiving.attempt import Outcome
 from ..receiving.background import BackgroundTrainer
 from ..receiving.status import status_of
+from ..receiving.trainer import Trainer
 from . import loop_messages, open_loop
 from .guard import GuardedBlock, Pmt
 from .loop_messages import Route
-from .status_port import StatusPort
-from .trainer_controls import TrainerControls
+from .messages import to_dict
+
+MONITOR_PORT = "link_status"
+
+_PICTURE_SECONDS = 0.2  # Between pictures. Packing one costs as much as decoding several frames.
 
 # In live mode a quick update is waited for, or it would reach the stream a frame late. A longer
 # wait lets frames queue up.
 _PATIENCE_SECONDS = 0.01
+
+
+class TrainerControls:
+    """A setting reaches the running trainer, and those of later runs."""
+
+    _trainer: Trainer
+    _threshold: float | None
+    _learning_rate: float
+
+    def set_threshold(self, threshold: float | None) -> None:
+        self._trainer.set_threshold(threshold)
+        self._threshold = threshold
+
+    def set_learning_rate(self, learning_rate: float) -> None:
+        self._trainer.set_learning_rate(learning_rate)
+        self._learning_rate = learning_rate
+
+    def _trainer_for(self, model: Model | None, likelihood: LikelihoodChoice) -> Trainer:
+        return Trainer(model, likelihood, self._threshold, self._learning_rate)
+
+
+class StatusPort:
+    """While a `link_monitor` listens, a few messages a second also carry `model` and `samples`."""
+
+    def __init__(self) -> None:
+        self._next_picture = 0.0
+
+    def publish(self, block: GuardedBlock, status: Mapping[str, Any], outcome: Outcome) -> None:
+        now = time.monotonic()
+        if now >= self._next_picture and _model_saw_samples(outcome):
+            self._next_picture = now + _PICTURE_SECONDS
+            if any(port == MONITOR_PORT for _, port in block.listeners("status")):
+                model = outcome.attempt.model
+                samples = outcome.attempt.capture.samples_for(model)
+                finite = samples[np.isfinite(samples)].tobytes()
+                status = {**status, "model": model_to_bytes(model), "samples": finite}
+        block.publish("status", to_dict(status))
+
+
+def _model_saw_samples(outcome: Outcome) -> bool:
+    """It did not where the front end's own decisions gave the frame."""
+    return outcome.frame is None or outcome.labels is not None
 
 
 class meta_trainer(GuardedBlock, TrainerControls):

@@ -12,12 +12,10 @@ from ..base.arrays import Array
 from ..base.constellation import NAMES
 from ..base.errors import ViterbiNetError
 from ..blocks.guard import Pmt
-from ..blocks.radio_receiver import radio_receiver
-from ..blocks.receiver import receiver
+from ..blocks.receivers import radio_receiver, receiver
 from ..framing.link import CODES, LinkFormat
-from .file_blocks import ChunkSource, MessageSink
-from .flowgraph import run_flowgraph
-from .link_options import DEFAULT_SPS, Rates
+from .flowgraph import ChunkSource, MessageSink, run_flowgraph
+from .options import DEFAULT_SPS, Rates
 
 # The excerpt is 16 MB, in pieces: two whole frames at up to 450 samples a symbol. A trial reads a
 # few frames' worth of it. More would only make a failure slower to report.

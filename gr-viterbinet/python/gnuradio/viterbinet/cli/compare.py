@@ -15,20 +15,23 @@ from tqdm import tqdm
 from ..base.arrays import Array
 from ..base.constellation import Constellation
 from ..base.errors import ViterbiNetError, require
-from ..recordings.export import SYMBOLS, check_export, write_export
 from ..recordings.reading import open_recording
 from ..recordings.recording import Recording
 from ..recordings.streams import check_output, failing_to
+from ..recordings.writing import SYMBOLS, check_export, write_export
 from ..study.comparison.capture import compare_capture, usual_pilots
-from ..study.comparison.link import LinkComparison, export_sps
-from ..study.comparison.pictures import PICTURES, write_pictures
-from ..study.comparison.results import DETECTORS, Comparison
-from ..study.comparison.sent import SentFrames
+from ..study.comparison.link import LinkComparison, SentFrames, export_sps
+from ..study.comparison.results import DETECTORS, PICTURES, Comparison, write_pictures
 from .alternatives import Excerpt, flags_that_decode
-from .file_options import samples_choice
-from .labelled_options import add_labelled_arguments, labelled_of
-from .link_options import add_signal_arguments, carrier_offset_of, frame_format_of, rates_of
-from .study_options import add_folder_option
+from .options import (
+    add_signal_arguments,
+    carrier_offset_of,
+    frame_format_of,
+    rates_of,
+    samples_choice,
+)
+from .reproduce import add_folder_option
+from .train import add_labelled_arguments, labelled_of
 
 _TABLE = "compare.csv"
 # A capture is held in memory, several times over. These keep that within about 1 GB.

@@ -1,28 +1,38 @@
-"""`viterbinet decode`: a satellite's frames from a recording of its FSK."""
+"""`viterbinet decode`: a satellite's frames from a recording of its FSK.
+
+The frames go to stdout. Stderr gets how the pass went and, if it gave nothing, what to try.
+"""
 
 import argparse
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
 from functools import cache
+from itertools import chain, islice
+from typing import Any
 
+import numpy as np
 from tqdm import tqdm
 
 from ..base.arrays import Array
 from ..base.errors import ViterbiNetError, require
 from ..blocks.blas import Blas
-from ..framing.codeblock import BASES, SCRAMBLERS
+from ..framing import vetting
+from ..framing.ax25 import USUAL_BYTES, Ax25Format
+from ..framing.ccsds import BASES, SCRAMBLERS, Ax100Format, CcsdsFormat, CodeblockFormat
 from ..framing.format import FrameFormat
+from ..framing.sync import FrameSearch
+from ..framing.vetting import VettedFormat
 from ..frontends.fm.front_end import FmFrontEnd
 from ..receiving.loop import Receiver, Report
 from ..receiving.settings import Settings
 from ..receiving.trainer import Trainer
+from ..recordings.choice import Choice
+from ..recordings.reading import open_recording
+from ..recordings.recording import Recording
 from ..recordings.streams import STANDARD, check_output, failing_to, input_name
-from .decode_input import Input, View, open_input
-from .decode_remedy import FRAMINGS
-from .decode_report import PassSummary
-from .file_options import add_format_argument
-from .link_options import positive_number, signed_number
+from .options import add_format_argument, positive_number, signed_number
 
 _IDLE_CHUNKS = 5  # A pipe gives an empty one for each 0.1 s of silence.
 # The formats' parameters, the framings that take them, and their flags.
@@ -34,6 +44,48 @@ _SETTINGS = (
     ),
     (("scrambler", "sync_word"), ("ccsds", "ax100-asm"), "--scrambler and --sync-word"),
 )
+
+_SILENT_SIDE = 1e-6  # As a fraction of the other side's power. Higher would drop a weak signal.
+_ALIKE = 0.7  # The correlation from which two sides hold one signal. Lower would mix I with Q.
+_LOUDEST = 1e12  # Squares and their sums stay finite in float32.
+
+# Noise passes for a signal now and then: for fewer symbols than this, and this fraction of all.
+_MIN_SIGNAL_SYMBOLS, _CHANCE_FRACTION = 300, 0.002
+_CLEAR_DB = 10.0  # With more SNR than this, noise is not why a frame failed.
+_SAME_BAUD = 0.03  # A measured rate this near the given one is no reason for a failure.
+_READINGS = ("snr_db", "clock_offset_ppm", "carrier_offset", "inverted")
+
+FRAMINGS: dict[str, Callable[..., FrameFormat]] = {
+    "ax100-asm": Ax100Format,
+    "ccsds": CcsdsFormat,
+    "ax25-g3ruh": Ax25Format,
+}
+_CCSDS_ADVICE = "Check --frame-size, --interleaving, --basis and --scrambler"
+
+_MOST_SYNC_WORDS = 3  # In a burst. Trying every CCSDS setting takes about 0.1 s for each.
+
+
+@dataclass(frozen=True)
+class View:
+    """One reading of the chunks, as audio or as IQ."""
+
+    name: str
+    samples: Callable[[Array], Array]
+    is_iq: bool = False
+
+
+_IQ = View("IQ", lambda chunk: chunk, True)
+_LEFT, _RIGHT = View("the left side", np.real), View("the right side", np.imag)
+
+
+@dataclass(frozen=True)
+class Input:
+    files: tuple[str, ...]
+    chunks: Callable[[], Iterator[Array]]
+    views: list[View]
+    samp_rate: float | None
+    count: int | None
+    is_damaged: Callable[[], bool]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -137,7 +189,7 @@ def _frame_format(arguments: argparse.Namespace) -> FrameFormat:
 
 
 def _reports(
-    source: Input, front_ends: dict[View, FmFrontEnd], summary: PassSummary
+    source: Input, front_ends: dict[View, FmFrontEnd], summary: "PassSummary"
 ) -> Iterator[Report]:
     """The first view to give a frame is the right one: the others leave `front_ends`."""
     receivers = {
@@ -190,3 +242,181 @@ def _kiss_writer(path: str | None, inputs: tuple[str, ...]) -> Iterator[Callable
                     unwritten = unwritten[opened().write(unwritten) :]
 
         yield write
+
+
+def open_input(path: str, raw_format: str | None, iq: bool) -> Input:
+    recording = open_recording(path, raw_format, Choice(iq=iq))
+    if recording.sample_type == "float":
+        views = [View("audio", np.real)]
+    else:
+        views = _stereo_views(recording) if recording.is_default and not iq else [_IQ]
+    return Input(
+        recording.files,
+        recording.chunks,
+        views,
+        recording.samp_rate,
+        recording.count,
+        lambda: recording.cut_off or recording.is_damaged(),
+    )
+
+
+def _sides(chunk: Array) -> Array:
+    """Shape (N, 2), with silence in place of NaN and of values that are far too large."""
+    sides = np.c_[chunk.real, chunk.imag]
+    return np.where(abs(sides) < _LOUDEST, sides, np.float32(0))
+
+
+def _stereo_views(sound: Recording) -> list[View]:
+    """One view where the sides make it plain, and otherwise all that could hold the signal."""
+    moments = np.zeros((2, 2))
+    for chunk in filter(len, sound.chunks()):
+        centred = _sides(chunk).astype(float)
+        centred -= centred.mean(axis=0)
+        moments += centred.T @ centred
+    (left, shared), (_, right) = moments
+    if min(left, right) <= _SILENT_SIDE * max(left, right):
+        return [_LEFT if left >= right else _RIGHT]
+    if abs(shared) > _ALIKE * np.sqrt(left * right):
+        mix = np.array([0.5, np.sign(shared) / 2], np.float32)
+        return [View("both sides", lambda chunk: _sides(chunk) @ mix)]
+    return [_LEFT, _RIGHT, _IQ] if 0.5 < left / right < 2 else [_LEFT, _RIGHT]
+
+
+@dataclass
+class PassSummary:
+    name: str
+    framing: str
+    baud: float
+    samp_rate: float
+    is_iq: bool = False
+    offset: float | None = None  # Hz, as given.
+    frames: int = 0
+    _samples: int = 0
+    _is_silent: bool = True
+    _sums: dict[str, float] = field(default_factory=dict)
+
+    def add_samples(self, chunk: Array) -> None:
+        self._samples += len(chunk)
+        if self._is_silent and len(chunk):
+            self._is_silent = not (np.isfinite(chunk[1:]) & (chunk[1:] != chunk[:-1])).any()
+
+    def add_frame(self, status: dict[str, Any]) -> None:
+        self.frames += 1
+        for key in (key for key in _READINGS if status[key] is not None):
+            self._sums[key] = self._sums.get(key, 0) + status[key]
+
+    def text(self, view: str, is_damaged: bool, front_end: FmFrontEnd) -> str:
+        flaw = "; it is cut off, or its header is wrong" * is_damaged
+        where = f"{self._seconds:.1f} s of {self.name} ({view} at {self.samp_rate:.0f} Hz{flaw})"
+        notes = list(_withheld(front_end.format))
+        if not self.frames:
+            notes = notes or [self._findings(front_end)]
+            if not (self.offset is None or self._is_silent or front_end.survey.sync_words.any()):
+                notes.append(
+                    f"Only signals near --offset {self.offset:+.0f} Hz were tried: check its sign, "
+                    "or leave it out to search the whole band"
+                )
+            return f"no frames in {where}: {'. '.join(notes)}"
+        means = self._described({key: total / self.frames for key, total in self._sums.items()})
+        return ". ".join(
+            [f"{self.frames} frame{'s' * (self.frames > 1)} in {where}: {means}", *notes]
+        )
+
+    @property
+    def _seconds(self) -> float:
+        return self._samples / self.samp_rate
+
+    def _described(self, readings: dict[str, Any]) -> str:
+        baud = self.baud * (1 + readings["clock_offset_ppm"] / 1e6)
+        text = f"SNR {readings['snr_db']:.0f} dB, {baud:.0f} baud"
+        if (offset := readings.get("carrier_offset")) is not None:
+            text += f", {offset * self.baud:+.0f} Hz from the centre"
+        return text + ", inverted" * ((readings["inverted"] or 0) > 0.5)
+
+    def _findings(self, front_end: FmFrontEnd) -> str:
+        if self._is_silent:
+            return "it is silent. Check the recorder's input and the receiver's squelch"
+        survey, frame_format = front_end.survey, front_end.format.inner
+        upright, inverted = survey.sync_words
+        rate = None if upright + inverted else survey.measure_rate()
+        if rate and abs(rate - 1) > _SAME_BAUD:
+            locks = (burst.readings.clock_offset_ppm or 0 for burst in survey.bursts[:1])
+            if not any(abs(1 + ppm / 1e6 - rate) < 0.002 for ppm in locks):
+                baud = float(f"{rate * self.baud:.3g}")
+                return f"a signal of {baud:.0f} baud was seen. Try another --baud: {baud:.0f}"
+        chance = _MIN_SIGNAL_SYMBOLS + _CHANCE_FRACTION * self._seconds * self.baud
+        remedies = (remedy_for(self.framing, frame_format, burst.llrs) for burst in survey.bursts)
+        remedy = next(filter(None, remedies), None)
+        if not (upright + inverted or remedy or (survey.symbols > chance)):
+            if rate:
+                seen = f"a signal of {rate * self.baud:.0f} baud was seen"
+                return f"{seen}, but it is too weak, or is not 2-FSK"
+            check = (
+                "--samp-rate and the tuning"
+                if self.is_iq
+                else "that the receiver was in FM mode and on frequency"
+            )
+            return (
+                f"no lasting 2-FSK signal was seen, at {self.baud:g} baud or any other. "
+                f"Check {check}"
+            )
+        readings = survey.bursts[0].readings._replace(inverted=bool(inverted > upright))
+        seen = f"a signal was seen for {min(survey.symbols / self.baud, self._seconds):.1f} s"
+        seen += f" ({self._described(readings._asdict())}{', upright' * bool(upright > inverted)})"
+        is_clear = (readings.snr_db or 0) > _CLEAR_DB
+        if upright + inverted:
+            seen += f", with {upright + inverted} sync words whose frames failed their check"
+            other = _CCSDS_ADVICE if self.framing == "ccsds" else "The sender may use another mode"
+        else:
+            seen += f", but no {self.framing} frame"
+            other = "Try another --framing" + " or --sync-word" * bool(len(frame_format.preamble))
+        weak = "The signal may be too weak" + ": IQ may do better" * (
+            readings.carrier_offset is None
+        )
+        return f"{seen}. {remedy or (other if is_clear else f'{weak}. {other}')}"
+
+
+def _withheld(frame_format: vetting.VettedFormat) -> Iterator[str]:
+    """Why frames that passed their check were not printed."""
+    other = "ccsds" if getattr(frame_format.inner, "scrambler", "") == "none" else "none"
+    reasons = {
+        vetting.SCRAMBLER: f"their bytes suggest --scrambler {other}, and any others may be wrong",
+        vetting.SHORT: f"short ones, under {USUAL_BYTES} bytes, need a third flag or a long frame",
+    }
+    for reason, text in reasons.items():
+        if count := frame_format.count(reason):
+            yield f"{count} frame{'s were' if count > 1 else ' was'} seen and withheld: {text}"
+
+
+def remedy_for(framing: str, given: FrameFormat, llrs: Array) -> str | None:
+    """Advice with the flags under which these symbols do hold a frame, if there are any."""
+    for name, base in [(framing, given), *((name, new()) for name, new in FRAMINGS.items())]:
+        is_tried = name == framing and np.array_equal(base.preamble, given.preamble)
+        found = None if is_tried and base is not given else next(_fitting(base, llrs), None)
+        if found is None or found is given:
+            continue
+        flags = [f"--framing {name}"] * (name != framing)
+        if name == framing and not is_tried:
+            flags.append(f"--sync-word {np.packbits(found.preamble).tobytes().hex().upper()}")
+        if isinstance(found, CcsdsFormat):
+            flags.append(f"--frame-size {found.frame_size} --interleaving {found.interleaving}")
+            flags.append(f"--basis {found.basis}")
+        if isinstance(found, CodeblockFormat):
+            flags.append(f"--scrambler {found.scrambler}")
+        own = _CCSDS_ADVICE if framing == "ccsds" and is_tried else "Check the flags"
+        advice = own if name == framing else "Try another --framing"
+        return f"{advice}: a frame decodes with {' '.join(flags)}"
+    return None
+
+
+def _fitting(base: FrameFormat, llrs: Array) -> Iterator[FrameFormat]:
+    """Of this format and its other settings, those that decode a frame."""
+    search = FrameSearch(base)
+    upright = (
+        -llrs[start:] if inverted else llrs[start:] for start, inverted in search.starts(llrs)
+    )
+    plausible = filter(search.is_plausible, upright)
+    for each in islice(plausible, _MOST_SYNC_WORDS if len(base.preamble) else None):
+        symbols = (each > 0).astype(np.uint8)
+        variants = base.variants(symbols) if isinstance(base, CcsdsFormat | Ax100Format) else ()
+        yield from (one for one in chain([base], variants) if VettedFormat(one).decode(symbols))

@@ -1,15 +1,36 @@
 """`viterbinet demo`: online ViterbiNet against gr-trellis, on two fading channels.
 
 In Gaussian noise, taps from each preamble do as well. In impulsive noise, learning decides.
+Only gr-trellis is told anything of the channel, such as its memory.
 """
 
 import argparse
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from typing import Any, NamedTuple
 
+import numpy as np
+from gnuradio import blocks, gr, trellis
+
+from ..base.arrays import Array
 from ..base.errors import number, whole_number
 from ..base.files import write_whole
-from .demo_receivers import Errors, gaussian, impulsive
+from ..blocks import loop_messages
+from ..blocks.frame_decoder import frame_decoder
+from ..blocks.isi_channel import isi_channel
+from ..blocks.likelihood import likelihood
+from ..blocks.meta_trainer import meta_trainer
+from ..blocks.transmitters import frame_encoder
+from ..blocks.trellis_detectors import trellis_detector
+from ..channels.taps import fading_taps
+from ..framing.link import LinkFormat
+from ..likelihoods import robust
+from ..trellis.structure import Trellis
+from .flowgraph import run_flowgraph
 
+FORMAT = LinkFormat()
+
+_LENGTH = FORMAT.max_symbols
 _CORRECTABLE_BYTES = 16
 # The paper's alpha-stable noise. At 20 dB no receiver gets a frame, and at 34 dB most get them all.
 _IMPULSIVE_DB = 26
@@ -18,6 +39,18 @@ _STYLES = (
     [("C0", "-", 2), ("C1", "-", 2), ("C3", ":", 1.2), ("black", ":", 1.2), ("C4", "--", 1.2)],
     [("C0", "-", 2), ("C3", "--", 1.2), ("C4", "--", 1.2)],
 )
+
+_TRELLIS = Trellis.of("bpsk", 4)
+_DESIGN = np.column_stack([np.ones(_TRELLIS.branches), _TRELLIS.branch_points])
+_REFITS = 2  # Of the taps, to a failed frame's decisions. More hardly ever saves one.
+
+# From a frame's samples, the branches' means and the median error: costs of shape (N, branches).
+Metric = Callable[[Array, Array, float], Array]
+
+
+class Errors(NamedTuple):
+    delivered: int
+    wrong_bytes: Array  # For each frame, before decoding. NaN where a frame was not even found.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -76,3 +109,116 @@ def _plot(results: dict[str, dict[str, Errors]], path: Path) -> None:
     figure.suptitle("The paper's block fading, simulated. Reed-Solomon corrects the green band.")
     with write_whole(path) as stream:
         figure.savefig(stream, format="png", dpi=100)
+
+
+def gaussian(frames: int, snr_db: float, seed: int) -> Iterator[tuple[str, Errors]]:
+    samples, sent = _transmit(frames, snr_db, "gaussian", seed)
+    rows, gains = samples.reshape(sent.shape), 10 ** (snr_db / 20) * fading_taps(frames)
+    yield "ViterbiNet, online", _viterbinet(samples, sent, "soft")
+    yield "ViterbiNet, trained once", _viterbinet(samples, sent, "off")
+    for name, taps in (("the first frame's", gains[[0] * frames]), ("every frame's", gains)):
+        yield f"gr-trellis, told {name} taps", _classical(map(told, rows, taps), sent)
+    yield "gr-trellis, taps from each preamble", _classical(map(least_squares, rows), sent)
+
+
+def impulsive(frames: int, snr_db: float, seed: int) -> Iterator[tuple[str, Errors]]:
+    samples, sent = _transmit(frames, snr_db, "stable", seed)
+    rows = samples.reshape(sent.shape)
+    yield "ViterbiNet, online", _viterbinet(samples, sent, "soft")
+    for name, metric in (("clipping", clipped), ("a Cauchy metric", cauchy)):
+        answers = (robust_receiver(row, metric) for row in rows)
+        yield f"gr-trellis, robust taps and {name}", _classical(answers, sent)
+
+
+def _transmit(frames: int, snr_db: float, noise: str, seed: int) -> tuple[Array, Array]:
+    """The samples, and the sent symbols of shape (frames, symbols)."""
+    data = np.random.default_rng(seed).integers(256, size=frames * FORMAT.payload_bytes)
+    graph, samples, points = gr.top_block(), blocks.vector_sink_f(), blocks.vector_sink_f()
+    encoder = frame_encoder(source="stream")
+    channel = isi_channel("fading", snr_db, noise, block_symbols=_LENGTH, seed=seed)
+    graph.connect(blocks.vector_source_b(data.tolist()), encoder, channel, samples)
+    graph.connect(encoder, points)
+    run_flowgraph(graph, [encoder, channel])
+    return np.array(samples.data()), (np.array(points.data()) > 0).reshape(-1, _LENGTH)
+
+
+def _viterbinet(samples: Array, sent: Array, tracking: str) -> Errors:
+    graph, outcomes = gr.top_block(), blocks.message_debug()
+    costs, detector = likelihood(tracking=tracking), trellis_detector()
+    decoder, trainer = frame_decoder(), meta_trainer()
+    graph.connect(blocks.vector_source_f(samples.tolist()), costs, detector, decoder)
+    graph.msg_connect(decoder, "frames", trainer, "frames")
+    graph.msg_connect(trainer, "model", costs, "model")
+    graph.msg_connect(decoder, "frames", outcomes, "store")
+    run_flowgraph(graph, [costs, detector, decoder, trainer])
+    wrong_bytes, delivered = np.full(len(sent), np.nan), 0
+    for index in range(outcomes.num_messages()):
+        outcome, _ = loop_messages.read_outcome(outcomes.get_message(index))
+        frame = min(round(outcome.attempt.capture.offset / _LENGTH), len(sent) - 1)
+        wrong_bytes[frame] = _wrong_bytes(outcome.decisions, sent[frame])
+        delivered += outcome.frame is not None
+    return Errors(delivered, wrong_bytes)
+
+
+def _classical(answers: Iterable[tuple[Array, bool]], sent: Array) -> Errors:
+    decisions, delivered = zip(*answers, strict=True)
+    return Errors(sum(delivered), np.array(list(map(_wrong_bytes, decisions, sent))))
+
+
+def _wrong_bytes(decisions: Array, sent: Array) -> int:
+    body = slice(len(FORMAT.preamble), _LENGTH - FORMAT.tail_symbols)
+    return np.count_nonzero(np.packbits(decisions[body] != sent[body]))
+
+
+def told(samples: Array, taps: Array) -> tuple[Array, bool]:
+    """One frame's decisions, and whether they deliver it."""
+    costs = (samples[:, None] - _TRELLIS.branch_points @ taps) ** 2
+    machine = trellis.fsm(_TRELLIS.order, _TRELLIS.memory)
+    viterbi = trellis.viterbi_b(machine, len(samples), -1, -1)
+    decisions = _through(viterbi, [costs], blocks.vector_sink_b()).astype(np.uint8)
+    return decisions, FORMAT.decode(decisions) is not None
+
+
+def least_squares(samples: Array) -> tuple[Array, bool]:
+    """The same with taps from the frame's preamble."""
+    points = _TRELLIS.branch_points[_TRELLIS.windows(FORMAT.preamble)]
+    known = samples[_TRELLIS.memory - 1 : len(FORMAT.preamble)]
+    return told(samples, np.linalg.lstsq(points, known, rcond=None)[0])
+
+
+def robust_receiver(samples: Array, metric: Metric) -> tuple[Array, bool]:
+    """For impulses: taps by an M-estimator, BCJR, and the same soft retries that ours has."""
+    labels, machine = FORMAT.preamble, trellis.fsm(_TRELLIS.order, _TRELLIS.memory)
+    for _ in range(1 + _REFITS):
+        branches, known = _TRELLIS.windows(labels), samples[_TRELLIS.memory - 1 : len(labels)]
+        means = _DESIGN @ robust.regress(_DESIGN[branches], known, rounds=8)[0]
+        costs = metric(samples, means, float(np.median(abs(known - means[branches]))))
+        bcjr = trellis.siso_f(
+            machine, len(samples), -1, -1, True, False, trellis.TRELLIS_SUM_PRODUCT
+        )
+        found = _through(bcjr, [np.zeros(2 * len(samples)), costs], blocks.vector_sink_f())
+        llrs = found[::2] - found[1::2]
+        decisions, errors = (llrs > 0).astype(np.uint8), 1 / (1 + np.exp(abs(llrs).clip(0, 50)))
+        if FORMAT.decode(decisions, errors) or FORMAT.guess(decisions, errors, 1 - decisions):
+            return decisions, True
+        labels = np.concatenate([FORMAT.preamble, decisions[len(FORMAT.preamble) :]])
+    return decisions, False
+
+
+def clipped(samples: Array, means: Array, scale: float) -> Array:
+    """Gaussian costs behind a limiter at the signal's own peaks. Other levels do about as well."""
+    return (samples.clip(means.min(), means.max())[:, None] - means) ** 2 / (8 * scale**2)
+
+
+def cauchy(samples: Array, means: Array, scale: float) -> Array:
+    """The usual metric for impulsive noise, at the width that does best on the demo's."""
+    return np.log1p(((samples[:, None] - means) / (0.25 * scale)) ** 2)
+
+
+def _through(block: Any, inputs: list[Array], sink: Any) -> Array:
+    graph = gr.top_block()
+    for port, values in enumerate(inputs):
+        graph.connect(blocks.vector_source_f(values.ravel().tolist()), (block, port))
+    graph.connect(block, sink)
+    graph.run()
+    return np.array(sink.data())

@@ -17,10 +17,8 @@ from ..blocks.detector import detector
 from ..recordings.reading import open_recording
 from ..recordings.streams import output_name
 from ..recordings.writing import write_symbols
-from .file_blocks import ChunkSink, ChunkSource
-from .file_options import add_choice_arguments, add_format_argument, samples_choice
-from .flowgraph import quiet_logs, run_flowgraph
-from .plain_warnings import plain_warnings
+from .flowgraph import ChunkSink, ChunkSource, quiet_logs, run_flowgraph
+from .options import add_choice_arguments, add_format_argument, plain_warnings, samples_choice
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

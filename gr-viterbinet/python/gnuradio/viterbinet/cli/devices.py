@@ -11,7 +11,7 @@ from gnuradio import filter as gr_filter
 from ..base.errors import ViterbiNetError, require
 from ..frontends.iq.waveform import MAX_SPS
 from .flowgraph import quiet_logs
-from .link_options import Rates
+from .options import Rates
 
 Limits = Sequence[tuple[float, float]]
 

@@ -16,7 +16,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from .. import __version__
-from . import companion
+from .install_blocks import BLOCK_PATTERN, block_files, user_folder, visible_block_files
 
 # The module to import, and the package that pip knows it by.
 _LIBRARIES = {
@@ -115,15 +115,15 @@ def _check_torch() -> _Finding:
 
 
 def _check_block_path() -> _Finding:
-    visible, shipped = companion.visible_block_files(), companion.block_files()
+    visible, shipped = visible_block_files(), block_files()
     remedy = "viterbinet install-blocks"
     for block in shipped:
         copy = visible.get(block.name)
         if copy is None:
             return _Finding("block path", f"Companion does not find {block.name}", remedy, False)
         if copy.read_bytes() != block.read_bytes():
-            if not copy.is_relative_to(companion.user_folder()):
-                remedy = f"delete {copy.with_name(companion.BLOCK_PATTERN)}, then {remedy}"
+            if not copy.is_relative_to(user_folder()):
+                remedy = f"delete {copy.with_name(BLOCK_PATTERN)}, then {remedy}"
             return _Finding("block path", f"{copy} is from another version", remedy, False)
     folders = sorted({str(path.parent) for path in visible.values()})
     return _Finding("block path", f"{len(shipped)} blocks in {', '.join(folders)}")

@@ -8,15 +8,17 @@ import argparse
 import io
 import os
 import re
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Any, NoReturn
 
 from .. import __version__
 from ..base.errors import ViterbiNetError
-from .interrupts import clean_interrupts
 
 COMMANDS = {
     "demo": "compare receivers on a simulated fading channel",
@@ -35,6 +37,8 @@ COMMANDS = {
 }
 
 _FAILED, _MISUSED, _INTERRUPTED = 1, 2, 130
+
+_RETRY_SECONDS = 0.01  # Long enough for the callback that swallowed it to have returned.
 
 
 class _Parser(argparse.ArgumentParser):
@@ -124,3 +128,45 @@ def _settle_stdout() -> None:
         sys.stdout.flush()
     except OSError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+@contextmanager
+def clean_interrupts() -> Iterator[None]:
+    """Ctrl-C and `kill` end in KeyboardInterrupt, whatever code they land in.
+
+    Inside Numba's dispatcher the exception turns into a SystemError. In a ctypes callback or a
+    finaliser, Python prints it and goes on.
+    """
+    signalled = False
+    retries: list[threading.Timer] = []
+
+    def interrupt(number: int, frame: object) -> None:
+        nonlocal signalled
+        signalled = True
+        raise KeyboardInterrupt
+
+    def on_unraisable(report: Any) -> None:
+        if not signalled:
+            usual_hook(report)
+        elif report.exc_type is KeyboardInterrupt:
+            retries.append(threading.Timer(_RETRY_SECONDS, signal.raise_signal, [signal.SIGTERM]))
+            retries[-1].start()
+
+    wanted = [
+        signal.SIGTERM,
+        *[signal.SIGINT] * (signal.getsignal(signal.SIGINT) != signal.SIG_IGN),
+    ]
+    usual_handlers = {number: signal.signal(number, interrupt) for number in wanted}
+    usual_hook, sys.unraisablehook = sys.unraisablehook, on_unraisable
+    try:
+        yield
+    except Exception:
+        if signalled:
+            raise KeyboardInterrupt from None
+        raise
+    finally:
+        for retry in retries:
+            retry.cancel()
+        sys.unraisablehook = usual_hook
+        for number, handler in usual_handlers.items():
+            signal.signal(number, handler)

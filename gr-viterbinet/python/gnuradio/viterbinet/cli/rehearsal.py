@@ -14,17 +14,15 @@ from ..base.arrays import Array
 from ..base.constellation import Constellation
 from ..base.errors import ViterbiNetError
 from ..base.kernel_list import note_rare_paths
-from ..blocks.bcjr_detector import bcjr_detector
 from ..blocks.equalizer import equalizer
-from ..blocks.fsk_decoder import fsk_decoder
 from ..blocks.likelihood import likelihood
-from ..blocks.radio_receiver import radio_receiver
-from ..blocks.radio_transmitter import radio_transmitter
-from ..blocks.receiver import receiver
+from ..blocks.receivers import fsk_decoder, radio_receiver, receiver
+from ..blocks.transmitters import radio_transmitter
+from ..blocks.trellis_detectors import bcjr_detector
 from ..channels.isi import IsiChannel
 from ..dsp.interpolator import interpolate_cubic
 from ..framing.ax25 import Ax25Format
-from ..framing.ax100 import Ax100Format
+from ..framing.ccsds import Ax100Format
 from ..framing.format import FrameFormat
 from ..framing.link import LinkFormat
 from ..study.classical.feedback import feed_back

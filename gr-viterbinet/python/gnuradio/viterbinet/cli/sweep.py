@@ -12,10 +12,10 @@ from ..channels.noise import NOISES
 from ..channels.taps import fading_taps
 from ..framing.link import CODES
 from ..recordings.tap_table import read_taps
-from ..study import coded, fading
+from ..study.points import CODED_DETECTORS, FADING_DETECTORS, PAPER_BLOCKS
 from ..study.scores import Score, by_curve
 from ..study.sweep import STATIC_DETECTORS, sweep
-from .study_options import add_study_options, make_figures
+from .reproduce import add_study_options, make_figures
 
 _MAX_SNRS = 1000
 
@@ -47,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--detectors",
         metavar="LIST",
         help=f"separated by commas: {', '.join(STATIC_DETECTORS)}; or for fading, "
-        f"{', '.join(fading.DETECTORS)}; or with the code, {', '.join(coded.DETECTORS)} "
+        f"{', '.join(FADING_DETECTORS)}; or with the code, {', '.join(CODED_DETECTORS)} "
         "(default: Viterbi, ViterbiNet, least squares and default)",
     )
     for flag, default, purpose in [
@@ -94,7 +94,7 @@ def _rate(score: Score) -> str:
 
 def _taps(text: str) -> Array:
     if text == "fading":
-        return fading_taps(fading.PAPER_BLOCKS)
+        return fading_taps(PAPER_BLOCKS)
     try:
         return np.array([complex(tap) for tap in text.strip("[]").replace(",", " ").split()])
     except ValueError:

@@ -1,18 +1,26 @@
 """`viterbinet train`: a model from samples and the symbols that were sent."""
 
 import argparse
+from collections.abc import Callable
 
 import numpy as np
 
 from ..adaptive.model import Model
 from ..adaptive.training import MAX_PILOTS, train
+from ..base.constellation import NAMES
 from ..base.errors import require
 from ..likelihoods import kinds
-from ..recordings.labelled import Labelled
+from ..recordings.choice import Choice
+from ..recordings.labelled import Labelled, LabelledSource, read_labelled
 from ..recordings.streams import STANDARD, check_output
-from .labelled_options import add_labelled_arguments, labelled_of
-from .link_options import positive_number
-from .plain_warnings import plain_warnings
+from .options import (
+    add_choice_arguments,
+    add_format_argument,
+    choice_flag,
+    plain_warnings,
+    positive_number,
+    samples_choice,
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -86,3 +94,54 @@ def _score(model: Model, capture: Labelled) -> str:
     wrong = model.detect(capture.samples, adapt=False) != capture.symbols
     ser = wrong[received][known[received]].mean()
     return f"SER {ser:.2g} on {pilots}, which it was trained on"
+
+
+def add_labelled_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add SAMPLES, SYMBOLS, --constellation, --sps and the file flags. Each defaults to None."""
+    parser.add_argument(
+        "samples", metavar="SAMPLES", help="the capture: .csv, .mat, .npz, .f32, .sigmf, ..."
+    )
+    symbols = parser.add_argument(
+        "symbols",
+        metavar="[SYMBOLS]",
+        help="what was sent: a file of indices or levels, or prbs7 to prbs31 "
+        "(default: those that SAMPLES holds)",
+    )
+    symbols.required = False  # With nargs="?", no flag could stand between the two files.
+    parser.add_argument(
+        "--constellation",
+        metavar="NAME",
+        help=f"one of {', '.join(NAMES)} (default: that of the levels, or bpsk)",
+    )
+    parser.add_argument(
+        "--sps", type=float, metavar="N", help="samples a symbol, whole or not (default: 1)"
+    )
+    add_format_argument(parser)
+    add_choice_arguments(parser)
+    parser.add_argument(
+        "--symbols-column", "--symbols-variable", metavar="NAME", help="the same for the symbols"
+    )
+
+
+def labelled_of(
+    arguments: argparse.Namespace, max_symbols: int, say: Callable[[str], None]
+) -> Labelled:
+    """The first `max_symbols` symbols that the arguments name, with their samples.
+
+    The command has --baud and --samp-rate, and may have --delay. `say` is told what was read.
+    """
+    flag = choice_flag(arguments.symbols or arguments.samples, "--symbols-")
+    source = LabelledSource(
+        arguments.samples,
+        arguments.symbols,
+        arguments.constellation,
+        arguments.sps,
+        arguments.baud,
+        arguments.samp_rate,
+        arguments.format,
+        samples_choice(arguments),
+        Choice(arguments.symbols_column, symbols=True, flag=flag),
+        is_aligned=getattr(arguments, "delay", None) is not None,
+    )
+    with plain_warnings():
+        return read_labelled(source, max_symbols, say)

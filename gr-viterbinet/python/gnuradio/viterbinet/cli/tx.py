@@ -12,20 +12,18 @@ from gnuradio import gr
 
 from ..base.arrays import SAMPLE_TYPES, Array
 from ..base.errors import require
-from ..blocks.frame_encoder import frame_encoder
-from ..blocks.radio_transmitter import radio_transmitter
 from ..blocks.stream import Outputs, StreamBlock
+from ..blocks.transmitters import frame_encoder, radio_transmitter
 from ..framing.link import SEQUENCE_COUNT, LinkFormat
 from ..frontends.iq.modulator import Modulator
 from ..frontends.iq.waveform import Waveform
-from ..recordings.encoding import FORMATS, kind_of
-from ..recordings.frame_file import frames
+from ..recordings.reassembly import frames
+from ..recordings.recording import FORMATS, kind_of
 from ..recordings.streams import input_name, input_size, output_name, read_bytes
 from ..recordings.writing import write_recording
 from .devices import Radio
-from .file_blocks import ChunkSink, ChunkSource
-from .flowgraph import run_flowgraph
-from .link_options import (
+from .flowgraph import ChunkSink, ChunkSource, run_flowgraph
+from .options import (
     HALF_WIDTH,
     Rates,
     add_link_arguments,

@@ -5,8 +5,7 @@ from scipy.special import gammaln
 
 from ..base.arrays import Array
 from .ax25 import USUAL_BYTES, Ax25Format
-from .ccsds import CcsdsFormat, CodeblockFormat
-from .codeblock import CODE, FULL_BYTES, bytes_of, randomise
+from .ccsds import CODE, FULL_BYTES, CcsdsFormat, CodeblockFormat, bytes_of, randomise
 from .format import Frame, FrameFormat
 
 # Why a frame that passed its check is withheld.

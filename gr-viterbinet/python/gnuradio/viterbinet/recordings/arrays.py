@@ -17,8 +17,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import ViterbiNetError, require
-from .encoding import Encoding
-from .recording import MAX_CHANNELS, Recording
+from .recording import MAX_CHANNELS, Encoding, Recording
 from .streams import parsing
 
 MAX_LOADED_BYTES = 512 << 20

@@ -16,8 +16,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import ViterbiNetError, require
-from .encoding import Encoding, unknown_type
-from .recording import Recording
+from .recording import Encoding, Recording, unknown_type
 from .streams import parsing, read_bytes
 
 # Those of RigolWFM's signatures that are too long to occur in raw samples by chance.

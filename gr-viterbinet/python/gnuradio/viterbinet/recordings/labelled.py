@@ -1,34 +1,41 @@
-"""A capture together with the symbols that were sent."""
+"""A capture together with the symbols that were sent, as constellation indices."""
 
 import math
 import os
+import re
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from ..adaptive.grid import check_sps
-from ..base.arrays import Array
-from ..base.constellation import Constellation
+from ..base.arrays import Array, as_samples
+from ..base.constellation import NAMES, Constellation
 from ..base.errors import ViterbiNetError, require
 from ..dsp.baud import measure_baud
-from . import export
 from .choice import Choice
-from .labels.pairing import Pairing, pair_pattern, pair_prbs
-from .labels.prbs import prbs_length
-from .labels.search import SymbolStreams
-from .labels.symbol_files import read_symbols, to_indices
-from .reading import open_recording, split_name
-from .recording import Recording
+from .pairing import Pairing, SymbolStreams, pair_pattern, pair_prbs, prbs_length
+from .reading import open_recording, reader_of, split_name
+from .recording import Encoding, Recording, raw_channels, raw_format_of
 from .streams import input_size
+from .tables import table_signals, text_blocks
+from .writing import CONSTELLATION, SPS, SYMBOLS
 
 MAX_PATTERN = 1 << 22  # Symbols of a file in which the capture's start is looked for.
 MAX_SAMPLES = 1 << 25
 
 _FEWEST = 32  # Symbols in which anything can be found.
 _MEASURED = 1 << 18  # Samples from which the symbol rate is measured, for advice.
+
+# How far a level may lie from its point, as a fraction of the points' least distance. Lower would
+# refuse levels rounded to two digits, and higher would take one constellation for another.
+_TOLERANCE = 0.1
+_MOST_VALUES = 1024  # Rounding errors make several values of one level, but not this many.
+# Digits with nothing between them are symbols if there are this many, and otherwise one number.
+_DIGIT_STRING = re.compile(r"\s*[0-9]{7,}[0-9\s]*")
 
 
 @dataclass(frozen=True)
@@ -66,13 +73,13 @@ def read_labelled(source: LabelledSource, max_symbols: int, say: Callable[[str],
     choice = replace(source.samples_choice, is_complex=bool(stated and stated.is_complex))
     recording = open_recording(source.samples, source.raw_format, choice)
     recording.require_whole()
-    if stated is None and export.CONSTELLATION in recording.fields:
-        stated = Constellation.of(str(recording.fields[export.CONSTELLATION]))
+    if stated is None and CONSTELLATION in recording.fields:
+        stated = Constellation.of(str(recording.fields[CONSTELLATION]))
     sps, samp_rate = source.sps, source.samp_rate or recording.samp_rate
     if sps is None and source.baud and samp_rate:
         sps = float(f"{samp_rate / source.baud:.7g}")
     is_known = sps is not None or not source.baud
-    sps = recording.fields.get(export.SPS, 1) if sps is None else sps
+    sps = recording.fields.get(SPS, 1) if sps is None else sps
     limit = min(math.ceil(max_symbols * sps), MAX_SAMPLES) if 1 <= sps < math.inf else MAX_SAMPLES
     samples = recording.head(limit + 1)
     count = len(samples) if len(samples) <= limit else recording.count
@@ -168,8 +175,8 @@ def _sent(
 ) -> tuple[Recording, Array]:
     own = recording.files[0]
     path = source.symbols or own
-    if path in recording.files and export.SYMBOLS in recording.fields:
-        path = str(Path(own).with_name(Path(str(recording.fields[export.SYMBOLS])).name))
+    if path in recording.files and SYMBOLS in recording.fields:
+        path = str(Path(own).with_name(Path(str(recording.fields[SYMBOLS])).name))
     alone = f"{recording.name} holds only samples: give SYMBOLS, as a file or a name such as prbs7"
     is_shared = split_name(path)[0] == own
     require(recording.others or not is_shared, alone)
@@ -213,3 +220,112 @@ def _advice(recording: Recording, samples: Array, sps: float, ratio: float = 0.0
     if baud and not math.isclose(baud * sps, 1, rel_tol=5e-4):
         return f" (the samples suggest --sps {1 / baud:.4g}){other}"
     return other
+
+
+class Indexed(NamedTuple):
+    symbols: Array  # uint8, or floats with NaN where a symbol is not known.
+    constellation: Constellation
+    note: str | None = None  # How the values were read, where that is not plain.
+
+
+def read_symbols(source: str, limit: int, choice: Choice) -> tuple[Recording, Array]:
+    """The signal in a file, `FILE:NAME` or stdin, and its first `limit` values as they are stored.
+
+    A file with no header and no known extension holds one index a byte.
+    """
+    path, name = split_name(source)
+    size = input_size(path)
+    reader = reader_of(path) if size else None
+    if is_bytes := not reader and not raw_format_of(path):
+        require(not (name or choice.name), f"{path} holds bytes, and no columns")
+        (sent,) = raw_channels(path, Encoding(np.dtype("u1"), False), size, files=(path,))
+    elif reader is table_signals and _DIGIT_STRING.fullmatch(next(text_blocks(path))):
+        digits = "".join(word for block in text_blocks(path) for word in block.split())
+        require(digits.isascii() and digits.isdigit(), f"{path} has other signs among its digits")
+        values = np.frombuffer(digits.encode(), np.uint8) - float(ord("0"))
+        sent = Recording.of_array("", values, files=(path,))
+    else:
+        sent = open_recording(source, None, choice)
+    values = sent.head(limit + 1)
+    if sent.count is None and len(values) <= limit:
+        if sent.others:  # A column of symbols ends sooner than a column of samples beside it.
+            values = values[: np.flatnonzero(~np.isnan(values)).max(initial=-1) + 1]
+        sent = replace(sent, count=len(values))
+    return sent, values[:limit] if is_bytes else as_samples(values[:limit])
+
+
+def to_indices(name: str, values: Array, given: Constellation | None) -> Indexed:
+    """Whole numbers from 0 to M - 1 are indices. Other values are levels, on any scale.
+
+    Args:
+        name: The file's, for messages.
+        values: Real or complex, of shape (N,). Bytes are always indices.
+        given: None takes BPSK for indices, and for levels the constellation that they form.
+    """
+    known = np.isfinite(values)
+    require(known.any(), f"{name} holds no symbols")
+    if not known.all():
+        found, symbols = to_indices(name, values[known], given), np.full(len(values), np.nan)
+        symbols[known] = found.symbols
+        return found._replace(symbols=symbols)
+    if np.iscomplexobj(values) and abs(values.imag).max() <= 1e-6 * abs(values.real).max():
+        values = values.real
+    levels = np.unique(values)
+    require(len(levels) > 1, f"the symbols in {name} are all the same: they teach nothing")
+    alphabet = given or Constellation.of("bpsk")
+    order, label = alphabet.order, alphabet.name
+    are_counts = not np.iscomplexobj(levels) and levels[0] >= 0 and not (levels % 1).any()
+    require(
+        order == 2 or not (are_counts and levels[-1] == 1),
+        f"{name} holds bits, and not symbols of {label}: programs map bits to points in "
+        "different ways, so save the levels that were sent",
+    )
+    if are_counts and levels[-1] < order:
+        note = (
+            f"{name} is read as indices, though it holds only {len(levels)} of the {order} that "
+            f"{label} has: if they are levels, save indices or check --constellation"
+        )
+        return Indexed(values.astype(np.uint8), alphabet, note if len(levels) < order else None)
+    not_indices = (
+        f"the symbols in {name} must be indices from 0 to {order - 1} for {label}, or its "
+        f"{order} levels, but it has {len(levels):,} values"
+    )
+    require(values.dtype != np.uint8, f"{not_indices} up to {levels[-1]}: give --constellation")
+    if are_counts and len(levels) == order == levels[-1]:
+        note = f"{name} is read as indices that count from 1"
+        return Indexed((values - 1).astype(np.uint8), alphabet, note)
+    # Without a name, 0 to 3 could be indices of 4-PAM or of QPSK.
+    for one in [alphabet] if given or are_counts else map(Constellation.of, NAMES):
+        if (indices := _nearest(levels, one)) is not None:
+            note = f"{name} holds the levels of {one.name}"
+            symbols = indices.astype(np.uint8)[np.searchsorted(levels, values)]
+            return Indexed(symbols, one, None if one == alphabet else note)
+    require(
+        len(levels) <= 256,
+        f"{name} holds samples, where symbols belong: it has {len(levels):,} different values",
+    )
+    shown = ", ".join(f"{level:.3g}" for level in levels[:5]) + ", ..." * (len(levels) > 5)
+    raise ViterbiNetError(f"{not_indices} ({shown}): check --constellation")
+
+
+def _nearest(levels: Array, constellation: Constellation) -> Array | None:
+    """Each level's index, if after scaling they lie on more than half of the points."""
+    points = constellation.points
+    if np.iscomplexobj(levels) != constellation.is_complex or len(levels) > _MOST_VALUES:
+        return None
+    if constellation.is_complex:
+        # The outermost level is one of the outermost points. The least turn is tried first.
+        outer = points[np.isclose(abs(points), abs(points).max())]
+        gains = outer / levels[abs(levels).argmax()]
+        trials = [levels * gain for gain in sorted(gains, key=lambda g: abs(np.angle(g) - 0.01))]
+    elif len(levels) == len(points):
+        return np.argsort(points)  # A transmitter may space its levels unevenly.
+    else:
+        trials = [np.interp(levels, levels[[0, -1]], [points.min(), points.max()])]
+    for scaled in trials:
+        distances = abs(scaled[:, None] - points)
+        indices = distances.argmin(axis=1)
+        is_close = distances.min(axis=1).max() < _TOLERANCE * constellation.spacing
+        if is_close and len(set(indices)) > len(points) / 2:
+            return indices
+    return None

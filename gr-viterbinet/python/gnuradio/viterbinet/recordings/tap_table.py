@@ -11,8 +11,7 @@ from ..base.files import PathLike
 from .choice import quadrature_name
 from .recording import Heading
 from .streams import failing_to
-from .text import cells
-from .text.table import TextTable
+from .tables import TextTable, is_comment, parse_number, split_cells
 
 _MAX_BYTES = 16 << 20
 _MAX_SPAN = 4096  # Symbols between the first delay and the last.
@@ -47,14 +46,14 @@ def _check_text(table: TextTable) -> None:
     for text, heading in zip(layout.typical, table.headings, strict=False):
         is_label = heading.stem and not re.search(r"\d", heading.stem)  # Dates or remarks.
         require(
-            not text or cells.number(text) is not None or is_label,
+            not text or parse_number(text) is not None or is_label,
             f"it has {text[:20]!r}, which is not a number",
         )
     require(all(layout.typical[layout.columns[0] : layout.columns[-1]]), "it has an empty cell")
-    if table.header and not cells.is_comment(table.header[-1]):
-        above = [text for text in cells.split(table.header[-1], layout.separator) if text]
-        numbers = [value for text in above if (value := cells.number(text)) is not None]
-        words = [text for text in above if cells.number(text) is None]
+    if table.header and not is_comment(table.header[-1]):
+        above = [text for text in split_cells(table.header[-1], layout.separator) if text]
+        numbers = [value for text in above if (value := parse_number(text)) is not None]
+        words = [text for text in above if parse_number(text) is None]
         counts = len(numbers) > 1 and (np.diff(numbers) == 1).all()
         if words and len(above) == layout.width and not counts:
             require(

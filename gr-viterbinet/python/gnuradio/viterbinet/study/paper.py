@@ -6,13 +6,15 @@ from typing import Any
 
 from ..base.arrays import Array
 from ..channels.taps import decaying_taps, fading_taps
-from . import fading
-from .fading import PAPER_BLOCKS, FadingPoint
-from .figure import Figure, Part
-from .plot import CODED_BER, SER, SNR, Labels
+from .figure import CODED_BER, SER, SNR, Figure, Labels, Part
+from .points import (
+    FADING_DETECTORS,
+    PAPER_BLOCKS,
+    FadingPoint,
+    StaticPoint,
+)
 from .scenario import Scenario, tap_rows
 from .scores import Score
-from .static import StaticPoint
 
 # Channels go by their gamma in tenths. The smaller sets are the middles of equal groups.
 _ALL, _FOUR, _TWO = range(1, 21), (3, 8, 13, 18), (5, 15)
@@ -114,7 +116,7 @@ class Study:
         return self._fading_figure("Block-fading Poisson channel", "poisson", range(26, 39, 2))
 
     def _fading_figure(self, title: str, noise: str, snrs: range) -> Figure:
-        parts = [Part(self._fading(name, noise, snr)) for name in fading.DETECTORS for snr in snrs]
+        parts = [Part(self._fading(name, noise, snr)) for name in FADING_DETECTORS for snr in snrs]
         return Figure(Labels(title, SNR, CODED_BER), parts)
 
     def threshold(self) -> Figure:

@@ -15,12 +15,17 @@ from ..framing.bare import BareFormat
 from ..framing.link import LinkFormat
 from ..likelihoods.classifier import MAX_CLASSES
 from ..trellis.structure import MAX_FULL_BRANCHES, Trellis
-from . import coded, fading
-from .figure import Figure, Part
-from .plot import CODED_BER, FRAME_LOSS, SER, SNR, Labels
+from .figure import CODED_BER, FRAME_LOSS, SER, SNR, Figure, Labels, Part
+from .points import (
+    CODED_DETECTORS,
+    FADING_DETECTORS,
+    PAPER_BLOCKS,
+    CodedPoint,
+    FadingPoint,
+    StaticPoint,
+)
 from .runner import Point
 from .scenario import Scenario, tap_rows
-from .static import StaticPoint
 
 _UNCERTAIN = ("viterbi", "viterbinet", "sbrnn", "least-squares")
 STATIC_DETECTORS = (
@@ -41,8 +46,8 @@ class _Kind(NamedTuple):
 
 
 _FIXED = _Kind("fixed taps", STATIC_DETECTORS, _USUAL, SER)
-_FADING = _Kind("fading taps", fading.DETECTORS, _USUAL_FADING, CODED_BER)
-_CODED = _Kind("the code", coded.DETECTORS, _USUAL, FRAME_LOSS)
+_FADING = _Kind("fading taps", FADING_DETECTORS, _USUAL_FADING, CODED_BER)
+_CODED = _Kind("the code", CODED_DETECTORS, _USUAL, FRAME_LOSS)
 
 
 def sweep(
@@ -88,13 +93,13 @@ def sweep(
         if convolutional:
             length = LinkFormat(alphabet, code="convolutional").max_symbols
             frames = len(rows) * max(max_symbols // (len(rows) * length), 1)
-            return coded.CodedPoint(scenario, names, frames, pilots, target_errors)
+            return CodedPoint(scenario, names, frames, pilots, target_errors)
         if not fades:
             return StaticPoint((scenario,), names, max_symbols, pilots, target_errors)
         # A run is never cut short, or the table's first rows would count for more than its last.
-        blocks = len(rows) * -(-fading.PAPER_BLOCKS // len(rows))
+        blocks = len(rows) * -(-PAPER_BLOCKS // len(rows))
         runs = max(max_symbols // (blocks * BareFormat(alphabet).max_symbols), 1)
-        return fading.FadingPoint(scenario, names, runs, blocks, pilots, target_errors)
+        return FadingPoint(scenario, names, runs, blocks, pilots, target_errors)
 
     title = f"{alphabet.name}, {trellis.memory} {'fading ' * fades}taps, {noise} noise"
     title += ", convolutional code" * convolutional

@@ -17,8 +17,8 @@ from ..classical.design import Run
 from ..classical.pulse import pulse_response
 from ..classical.receivers import Classical
 from ..classical.selection import KINDS
-from .network import describe_default, describe_network, paper_network
 from .results import Comparison, Views
+from .rivals import describe_default, describe_network, paper_network
 
 MIN_PILOTS = 200  # Fewer leave cross-validation nothing to count.
 UNSCORED_END = 100  # Symbols at the capture's end, whose echoes may be cut off.

@@ -1,20 +1,30 @@
-"""What a comparison counts, and its table."""
+"""What a comparison counts, and its table and pictures."""
 
 import csv
 import io
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ...base.arrays import Array
 from ...base.files import PathLike, write_whole
+from ...likelihoods import robust
 from ..classical.selection import KINDS
+from ..figure import SER
 from ..scores import Score
 
 DETECTORS = (*KINDS, "viterbinet", "default")
 
 _MAX_STRETCHES = 4096  # Beyond it neighbours are joined, so memory is bounded. Fewer blurs time.
+
+_COLOURS = ("tab:gray", "tab:olive", "tab:orange", "tab:purple", "black", "tab:blue", "tab:red")
+_TIME_POINTS = 40  # More leaves too few errors in each to see a trend.
+_ECHOES = 12  # Symbols: as many as any trellis here spans.
+_VISIBLE_PULSE = 0.02  # Of the peak. The plot ends a little beyond the last value this large.
 
 
 class Tally:
@@ -118,3 +128,126 @@ class Comparison:
 
 def _rate(value: float) -> str:
     return f"{value:.2e}" if value else "0"
+
+
+def write_pictures(comparison: Comparison, folder: Path) -> list[Path]:
+    from matplotlib.figure import Figure
+
+    for name, draw in PICTURES.items():
+        figure = Figure(figsize=(9, 4), layout="constrained")
+        draw(figure, comparison)
+        with write_whole(folder / name) as stream:
+            figure.savefig(stream, format="png", dpi=100)
+    return [folder / name for name in PICTURES]
+
+
+def _errors(figure: Any, comparison: Comparison) -> None:
+    scores = comparison.tally.scores()
+    panels = np.atleast_1d(figure.subplots(1, 1 + bool(comparison.frames), sharey=True))
+    axes = panels[0]
+    for row, (score, colour) in enumerate(zip(scores, _COLOURS, strict=True)):
+        low, high = score.interval()
+        if score.errors:
+            axes.plot([max(low, score.value / 100), high], [row, row], color=colour)
+        axes.plot(score.value or high, row, "o" if score.errors else "<", color=colour)
+        axes.annotate(
+            f"{score.errors:,}", (high, row), (8, 0), textcoords="offset points", va="center"
+        )
+    axes.set(xscale="log", xlabel=f"{SER} (bars: 95% confidence; ◀ no errors: upper bound)")
+    axes.set_title(f"Errors in {scores[0].trials:,} symbols")
+    axes.set_yticks(range(len(DETECTORS)), DETECTORS)
+    left, right = axes.get_xlim()
+    axes.set(
+        xlim=(left / 1.5, right * 1.5 * (right / left) ** 0.15), ylim=(len(scores) - 0.5, -0.5)
+    )
+    axes.grid(axis="x", alpha=0.3)
+    if comparison.frames:
+        bars = panels[1].barh(range(len(DETECTORS)), comparison.delivered, 0.6, color=_COLOURS)
+        panels[1].bar_label(bars, padding=3)
+        panels[1].set(xlim=(0, 1.15 * comparison.frames), xlabel="Frames")
+        panels[1].set_title(f"Delivered, of {comparison.frames:,}")
+        axes.set_xlabel(f"{SER} (95% confidence; ◀ upper bound)")
+
+
+def _over_time(figure: Any, comparison: Comparison) -> None:
+    tally, axes = comparison.tally, figure.subplots()
+    starts = np.arange(0, len(tally.trials), -(-len(tally.trials) // _TIME_POINTS))
+    trials = np.add.reduceat(tally.trials, starts)
+    rates = np.add.reduceat(tally.errors, starts, axis=1) / np.where(trials, trials, np.nan)
+    times = comparison.first_scored + comparison.stretch * tally.joined * starts
+    for name, rate, colour in zip(DETECTORS, rates, _COLOURS, strict=True):
+        width = 2 if name == "default" else 1
+        axes.plot(times, rate, ".-", color=colour, linewidth=width, markersize=4, label=name)
+    least = 10 ** np.floor(-np.log10(trials.max()))
+    axes.set_yscale("symlog", linthresh=least, linscale=0.5)  # So that zero has a place.
+    lowest = np.nanmin(rates) and 10 ** np.floor(np.log10(np.nanmin(rates) / 1.2))
+    axes.set(xlabel="Frame" if comparison.frames else "Symbol", ylabel=SER)
+    axes.set_ylim(lowest or -least / 5, 1)
+    axes.set_title("Errors over time")
+    axes.grid(alpha=0.3)
+    axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
+
+
+def _pulse(figure: Any, comparison: Comparison) -> None:
+    assert comparison.views
+    lags, pulse, axes = comparison.views.lags, comparison.views.pulse, figure.subplots()
+    pulse = pulse / (pulse[abs(pulse).argmax()] or 1)
+    axes.plot(lags, pulse.real, ".-", label="Real")
+    if np.iscomplexobj(pulse):
+        axes.plot(lags, pulse.imag, ".-", label="Imaginary")
+        axes.legend(frameon=False)
+    visible = np.r_[0, lags[abs(pulse) > max(_VISIBLE_PULSE, 5 * np.median(abs(pulse)))]]
+    axes.set_xlim(max(visible.min() - 4, lags[0]), min(visible.max() + 4, lags[-1]))
+    axes.set(xlabel="Delay (symbols)", ylabel="Over the peak")
+    axes.set_title("The pulse response, by least squares")
+    axes.grid(alpha=0.3)
+
+
+def _prefilter(figure: Any, comparison: Comparison) -> None:
+    assert comparison.views
+    views = comparison.views
+    panels = {
+        "Before the prefilter": views.before,
+        "After it": views.after,
+        "With the echoes out": _without_echoes(views.after, views.points),
+    }
+    sent = np.unique(views.points, return_inverse=True)[1]
+    for axes, (title, values) in zip(figure.subplots(1, 3), panels.items(), strict=True):
+        samples, symbols = values[np.isfinite(values)], sent[np.isfinite(values)]
+        axes.set_title(title)
+        if not len(samples):
+            continue
+        # Impulses would leave no room for the signal.
+        low, high = np.quantile(
+            np.r_[samples.real, samples.imag[samples.imag != 0]], [0.002, 0.998]
+        )
+        span = (low - 0.15 * (high - low) - 1e-9, high + 0.15 * (high - low) + 1e-9)
+        if np.iscomplexobj(samples):
+            colours = [f"C{symbol % 10}" for symbol in symbols]
+            axes.scatter(samples.real, samples.imag, 3, colours, linewidths=0)
+            axes.set(xlabel="In phase", ylabel="Quadrature", xlim=span, ylim=span, aspect="equal")
+        else:
+            for symbol in np.unique(symbols):
+                axes.hist(
+                    samples[symbols == symbol], 120, range=span, color=f"C{symbol % 10}", alpha=0.6
+                )
+            axes.set(xlabel="Sample", ylabel="Count")
+    figure.suptitle("Samples, coloured by the symbol sent")
+
+
+def _without_echoes(samples: Array, points: Array) -> Array:
+    """What the trellis has left to decide, once the earlier symbols are right."""
+    design = sliding_window_view(np.pad(points, (_ECHOES, 0)), _ECHOES + 1)
+    design, valid = np.column_stack([design, np.ones(len(points))]), np.isfinite(samples)
+    if np.count_nonzero(valid) < 4 * _ECHOES:
+        return samples
+    echoes = robust.regress(design[valid], samples[valid])[0][:_ECHOES]
+    return samples - design[:, :_ECHOES] @ echoes
+
+
+PICTURES: dict[str, Callable[[Any, Comparison], None]] = {
+    "errors.png": _errors,
+    "errors-over-time.png": _over_time,
+    "pulse.png": _pulse,
+    "prefilter.png": _prefilter,
+}

@@ -1,33 +1,42 @@
-"""The default receiver's rivals on a recording. Each learns only from what came before a frame's
-data: its preamble, and earlier frames that passed their CRC.
+"""The default receiver's rivals: the classical detectors, and the paper's network.
+
+On a recording, each learns only from what came before a frame's data: its preamble, and earlier
+frames that passed their CRC.
 """
 
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
+from ...adaptive.model import Model
 from ...base.arrays import Array, as_samples
+from ...base.constellation import Constellation
 from ...framing.format import Frame
 from ...framing.link import LinkFormat
 from ...frontends.protocol import MARGIN, Capture
+from ...likelihoods.alignment import estimate_alignment
+from ...likelihoods.classifier import MAX_CLASSES, Classifier
+from ...likelihoods.protocol import Pilots
 from ...receiving.decoding import Decoder
 from ...receiving.settings import Settings
 from ...receiving.trainer import Trainer
+from ...trellis.structure import Trellis
 from ..classical.design import Run
 from ..classical.judge import Judge, limited
 from ..classical.refitting import refit
 from ..classical.selection import KINDS, Baseline, Selection
-from ..rounds import decode_in_rounds
-from .network import describe_network, paper_network
+from ..detectors import decode_in_rounds
 
 _HISTORY_SYMBOLS = 12_000  # Verified ones that the classical sizes and weights come from.
 _RESELECT_FRAMES = 128  # After the first few. Choosing sizes takes as long as this many frames.
 _STALE = 1.5  # A preamble's error over the filter's usual one, at which the channel has changed.
 _REFITS = 2  # To a failed frame's own decisions. A third hardly ever saves one.
 _PAPER_PILOTS = 5000  # The network's initial training.
+
+_PILOTS_A_CLASS = 12  # At least. With fewer, the network cannot place its branches.
 
 
 class Answer(NamedTuple):
@@ -175,3 +184,28 @@ class PaperRival:
         """The frame just received, as pilots for the initial training only."""
         if self._trained_on < _PAPER_PILOTS:
             self._pilots[-1] = self._pilots[-1]._replace(symbols=symbols)
+
+
+def paper_network(constellation: Constellation, runs: Sequence[Run]) -> Model:
+    """From runs at one sample a symbol. Its delay counts from each symbol's own sample."""
+    samples = np.concatenate([run.samples[run.first :][: len(run.symbols)] for run in runs])
+    symbols = np.concatenate([run.symbols for run in runs])
+    classes = min(len(symbols) // _PILOTS_A_CLASS, MAX_CLASSES)
+    found = estimate_alignment(constellation, samples, symbols, None, None, classes, range(1))
+    memory, delay = found or (1, 0)
+    trellis = Trellis.of(constellation, memory)
+    sets = [
+        Pilots.of(trellis, as_samples(one.samples), one.symbols, one.first + delay) for one in runs
+    ]
+    pilots = Pilots(*map(np.concatenate, zip(*sets, strict=True)))
+    sample_type = "complex" if np.iscomplexobj(samples) else "float"
+    return Model(Classifier.fit(trellis, pilots), sample_type, delay)
+
+
+def describe_network(model: Model) -> str:
+    return f"the paper's network, memory {model.trellis.memory}"
+
+
+def describe_default(model: Model) -> str:
+    stages = model.stages.describe(model.trellis.order) if model.stages else []
+    return ", ".join([*stages, f"{model.likelihood.kind} with memory {model.trellis.memory}"])

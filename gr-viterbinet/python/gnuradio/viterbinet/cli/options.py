@@ -1,15 +1,18 @@
-"""The flags that describe a link, and the format and rates that follow from them."""
+"""What several commands share: the flags for files and links, and what follows from them."""
 
 import argparse
 import math
-from contextlib import suppress
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 
 from ..base.constellation import NAMES
 from ..base.errors import require
 from ..framing.link import CODES, LinkFormat
-from ..recordings.recording import Recording
-from .file_options import add_format_argument
+from ..recordings.choice import Choice
+from ..recordings.recording import FORMATS, Recording
 
 DEFAULT_SPS = 4.0
 HALF_WIDTH = 0.675  # Of the signal, in symbol rates, at the default roll-off.
@@ -17,6 +20,38 @@ HALF_WIDTH = 0.675  # Of the signal, in symbol rates, at the default roll-off.
 _EXPONENTS = {"k": "e3", "M": "e6", "G": "e9"}
 _DEVICE_SAMP_RATE = 1e6  # With the default --sps, it sets the default baud.
 _USABLE_BAND = 0.8  # Of the sample rate. A radio's filters spoil the rest.
+
+
+def add_format_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--format",
+        type=str.lower,
+        choices=FORMATS,
+        help="the type of raw samples, whatever the file's extension",
+    )
+
+
+def add_choice_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--column",
+        "--variable",
+        metavar="NAME",
+        help="the samples' column, variable or channel, by name or number, where a file holds "
+        "several; two, as in CH1,CH2, are I and Q",
+    )
+    parser.add_argument("--iq", action="store_true", help="real samples are I and Q in turn")
+
+
+def samples_choice(arguments: argparse.Namespace, is_complex: bool = False) -> Choice:
+    return Choice(
+        arguments.column, is_complex, flag=choice_flag(arguments.samples), iq=arguments.iq
+    )
+
+
+def choice_flag(path: str, prefix: str = "--") -> str:
+    """Of the flag's two names, the one that suits the file."""
+    has_variables = path.lower().endswith((".mat", ".npz", ".h5", ".hdf5", ".sigmf"))
+    return prefix + ("variable" if has_variables else "column")
 
 
 @dataclass(frozen=True)
@@ -183,3 +218,16 @@ def signed_number(text: str) -> float:
         if math.isfinite(value):
             return value
     raise argparse.ArgumentTypeError(f"{text!r} is not a number, such as -20000, 2.4e6 or 100k")
+
+
+@contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Print each warning once, when the work ends. One that fails may be explained by them."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        try:
+            yield
+        finally:
+            sys.stdout.flush()
+            for text in dict.fromkeys(str(warning.message) for warning in caught):
+                print(f"warning: {' '.join(text.split())}", file=sys.stderr)

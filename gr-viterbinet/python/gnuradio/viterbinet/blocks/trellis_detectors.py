@@ -1,4 +1,4 @@
-"""The base of the blocks that search a stream of costs."""
+"""The blocks that search a stream of branch costs, for symbols or for soft bits."""
 
 from collections.abc import Callable
 
@@ -6,9 +6,12 @@ import numpy as np
 import pmt
 
 from ..base.arrays import Array
+from ..base.constellation import Constellation, ConstellationLike
 from ..likelihoods.alignment import MAX_DELAY
+from ..trellis.bcjr import Bcjr
 from ..trellis.search import Search
 from ..trellis.structure import Trellis
+from ..trellis.viterbi import viterbi
 from . import loop_messages
 from .stream import Outputs, StreamBlock
 
@@ -63,3 +66,41 @@ class CostReader(StreamBlock):
     def _restart(self) -> Array:
         ended, self._search = self._search, self._new_search(0)
         return ended.flush()
+
+
+class trellis_detector(CostReader):
+    """Vectors of order**memory costs in, in gr-trellis's order; a symbol index out for each.
+
+    Args:
+        constellation: A name, a list of points or a GNU Radio constellation object.
+        memory: Symbols that touch one sample.
+        traceback: False gives the paper's Algorithm 1, which decides sooner and errs more.
+    """
+
+    def __init__(
+        self, constellation: ConstellationLike = "bpsk", memory: int = 4, traceback: bool = True
+    ) -> None:
+        trellis = Trellis.of(constellation, memory)
+        super().__init__(
+            "trellis_detector", trellis, lambda delay: viterbi(trellis, delay, traceback), np.uint8
+        )
+
+
+class bcjr_detector(CostReader):
+    """Vectors of order**memory costs in; out, an LLR for each bit of each symbol.
+
+    An LLR is log P(1) / P(0), so positive means 1, as GNU Radio's FEC decoders expect. A symbol's
+    most significant bit comes first. The bits are those of the point's index or, for an object that
+    applies a symbol map, of the map's entry at that index: as from `constellation_soft_decoder_cf`.
+
+    Args:
+        constellation: A name, a list of points or a GNU Radio constellation object.
+        memory: Symbols that touch one sample.
+    """
+
+    def __init__(self, constellation: ConstellationLike = "bpsk", memory: int = 4) -> None:
+        trellis = Trellis.of(Constellation.labelled(constellation), memory)
+        bits = trellis.constellation.bits.shape[1]
+        super().__init__(
+            "bcjr_detector", trellis, lambda delay: Bcjr(trellis, delay), np.float32, bits
+        )

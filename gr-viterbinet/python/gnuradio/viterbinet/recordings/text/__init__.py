@@ -1,1 +1,0 @@
-"""Tables of numbers as instruments, programs and spreadsheets save them."""
