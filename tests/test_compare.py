@@ -1,6 +1,7 @@
 """`viterbinet compare`, as a user runs it: on a capture, and on a recording of `tx`."""
 
 import csv
+import io
 import re
 
 import numpy as np
@@ -20,7 +21,7 @@ DATA_SYMBOLS, FRAME_SYMBOLS, PAYLOAD = 2040, 2148, 214
 
 @pytest.fixture
 def no_pictures(monkeypatch):
-    monkeypatch.setattr("gnuradio.viterbinet.cli.compare.write_pictures", lambda *_: [])
+    monkeypatch.setattr("gnuradio.viterbinet.cli.compare.PICTURES", {})
 
 
 def compare(folder, *words):
@@ -132,7 +133,7 @@ def test_where_no_frame_is_found_the_right_flags_are_named(tmp_path, capsys):
 def test_sent_frames_are_told_apart_after_a_gap_and_through_repeats():
     link, rng = LinkFormat(), np.random.default_rng(5)
     data = bytes(40 * PAYLOAD)  # Such frames differ only in their header, CRC and parity.
-    sent = SentFrames(link, len(data), lambda count, at: data[at : at + count], FRAME_SYMBOLS)
+    sent = SentFrames(link, io.BytesIO(data), FRAME_SYMBOLS)
 
     def noisy(index):
         return [link.encode(data[:PAYLOAD], index) ^ (rng.random(FRAME_SYMBOLS) < 0.1)]

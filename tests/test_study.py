@@ -12,6 +12,7 @@ from gnuradio.viterbinet.study.points import FadingPoint, StaticPoint
 from gnuradio.viterbinet.study.sbrnn import SMALL, Sbrnn
 from gnuradio.viterbinet.study.scenario import Scenario, Source, tap_rows
 from gnuradio.viterbinet.study.scores import Score
+from matplotlib.figure import Figure
 from scipy import stats
 
 
@@ -142,7 +143,8 @@ def test_quick_keeps_the_snrs_and_gammas_of_viterbi_and_viterbinet(name):
 
 def test_a_point_with_no_errors_is_drawn_as_a_bound():
     scores = [Score("viterbi", 0, 0.1, 100, 1000), Score("viterbi", 5, 0, 0, 1000)]
-    (axes,) = draw(scores, Labels("", "", "")).axes
+    axes = Figure().subplots()
+    draw(axes, scores, Labels("", "", ""))
     curve, bounds = axes.lines[:2]
     assert np.isnan(curve.get_ydata()[1])
     np.testing.assert_allclose(bounds.get_xydata(), [[5, 1 - 0.025 ** (1 / 1000)]])
@@ -152,7 +154,8 @@ def test_a_point_with_no_errors_is_drawn_as_a_bound():
 
 def test_one_point_shows_each_bar_whole_and_apart():
     scores = [Score("viterbi", 4, 0.058, 580, 10_000), Score("default", 4, 0.055, 550, 10_000)]
-    (axes,) = draw(scores, Labels("", "", "")).axes
+    axes = Figure().subplots()
+    draw(axes, scores, Labels("", "", ""))
     (low, high), places = axes.get_ylim(), {line.get_xdata()[0] for line in axes.lines[::2]}
     assert low < scores[1].interval()[0] and scores[0].interval()[1] < high
     assert len(places) == 2 and list(axes.get_xticks()) == [4]

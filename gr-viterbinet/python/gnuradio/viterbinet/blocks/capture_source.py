@@ -6,11 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.errors import ViterbiNetError, require
+from ..base.errors import require
 from ..frontends.protocol import MARGIN, Capture, FrontEnd
 from ..receiving.settings import Settings
-from . import loop_messages
-from .loop_messages import CaptureHeader, Metadata, TaggedSpans
+from .loop_messages import CAPTURE_TAG, Metadata, TaggedSpans, read_capture_tag
 from .no_frames import FOR_SAMPLES, NoFrames
 from .rx_time import RxClock
 from .tags import Tag
@@ -24,13 +23,21 @@ class CaptureSource:
     def __init__(self, settings: Settings, memory: int, warn: Callable[..., None]) -> None:
         self._format, self._memory, self._warn = settings.format, memory, warn
         self._search: FrontEnd | None = settings.symbol_rate_front_end()
-        self._spans: TaggedSpans[CaptureHeader] = TaggedSpans()
+        self._spans = TaggedSpans(
+            CAPTURE_TAG,
+            read_capture_tag,
+            lambda problem: warn(f"ignored a capture tag: {problem}", "capture tag"),
+        )
         self._clock, self._no_frames = RxClock(), NoFrames(settings.format, FOR_SAMPLES, warn)
 
     def push(self, offset: int, samples: Array, tags: list[Tag]) -> Captures:
-        for tag in tags:
-            if tag.key == loop_messages.CAPTURE_TAG and self._spans.is_free(tag.offset):
-                self._expect(tag)
+        for header, length in self._spans.expect(tags):
+            require(
+                np.array_equal(header.capture.preamble, self._format.preamble)
+                and length == self._format.max_symbols + 2 * MARGIN,
+                "likelihood and synchronizer have different frame formats",
+            )
+            self._search = None
         if self._search:
             self._clock.note(tags)
             return self._found(self._search.push(samples), offset + len(samples), False)
@@ -47,22 +54,6 @@ class CaptureSource:
             yield capture, self._clock.metadata(capture.offset)
         if count:  # Otherwise the block before has given nothing, as a synchronizer does on noise.
             self._no_frames.check(count, has_ended)
-
-    def _expect(self, tag: Tag) -> None:
-        if not (length := loop_messages.frame_length(tag.value)):
-            return
-        try:
-            header = loop_messages.read_capture_tag(tag.value)
-        except ViterbiNetError as problem:
-            self._warn(f"ignored a capture tag: {problem}", "capture tag")
-            return
-        require(
-            np.array_equal(header.capture.preamble, self._format.preamble)
-            and length == self._format.max_symbols + 2 * MARGIN,
-            "likelihood and synchronizer have different frame formats",
-        )
-        self._search = None
-        self._spans.expect(tag.offset, length, header)
 
     def _fitted(self, capture: Capture) -> Capture:
         """The cost vector's length is fixed, and so the channel estimate's must be."""

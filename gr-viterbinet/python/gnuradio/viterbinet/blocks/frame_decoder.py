@@ -5,20 +5,18 @@ from collections.abc import Iterable
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.errors import ViterbiNetError, require
+from ..base.errors import require
 from ..framing.custom import as_format
 from ..framing.format import Frame, FrameFormat
 from ..frontends.protocol import MARGIN, Capture
 from ..frontends.symbol_rate import SymbolRateFrontEnd
-from ..receiving.attempt import Attempt
 from ..receiving.decoding import Decoder
-from . import loop_messages, open_loop
-from .loop_messages import Metadata, Route, TaggedSpans
+from . import open_loop
+from .loop_messages import FRAME_TAG, Metadata, TaggedSpans, outcome_message, read_frame_tag
 from .messages import Delivery
 from .no_frames import FOR_SYMBOLS, NoFrames
 from .rx_time import RxClock
 from .stream import Outputs, StreamBlock
-from .tags import Tag
 
 
 class frame_decoder(StreamBlock):
@@ -39,7 +37,9 @@ class frame_decoder(StreamBlock):
         self._delivery, self._clock = Delivery(), RxClock()
         self._no_frames = NoFrames(self._format, FOR_SYMBOLS, self._warn)
         self._search: SymbolRateFrontEnd | None = SymbolRateFrontEnd(self._format, np.complex64)
-        self._spans: TaggedSpans[tuple[Attempt, Route]] = TaggedSpans()
+        self._spans = TaggedSpans(
+            FRAME_TAG, read_frame_tag, lambda problem: self._warn(f"ignored a frame tag: {problem}")
+        )
         self._stream_id = ""
 
     def _process(self, items: Array) -> Outputs:
@@ -58,9 +58,13 @@ class frame_decoder(StreamBlock):
         return ()
 
     def _decode(self, symbols: Array) -> None:
-        for tag in self._input_tags:
-            if tag.key == loop_messages.FRAME_TAG and self._spans.is_free(tag.offset):
-                self._expect(tag)
+        for (attempt, route), _ in self._spans.expect(self._input_tags):
+            self._search, self._stream_id = None, route.stream_id
+            require(
+                np.array_equal(attempt.capture.preamble, self._format.preamble)
+                and len(attempt.capture.samples) == self._format.max_symbols + 2 * MARGIN,
+                "frame_decoder and likelihood have different frame formats",
+            )
         constellation = self._format.constellation
         require(
             symbols.max() < constellation.order,
@@ -75,25 +79,9 @@ class frame_decoder(StreamBlock):
             outcome = Decoder(self._format).decode(attempt, decisions)
             self._deliver(outcome.frame, route.metadata)
             if self._core.listeners("frames"):
-                self._publish("frames", loop_messages.outcome_message(outcome, route))
+                self._publish("frames", outcome_message(outcome, route))
             else:
                 require(route.feedback == "live", "in lockstep, connect frames to a meta_trainer")
-
-    def _expect(self, tag: Tag) -> None:
-        if not (length := loop_messages.frame_length(tag.value)):
-            return
-        try:
-            attempt, route = loop_messages.read_frame_tag(tag.value)
-        except ViterbiNetError as problem:
-            self._warn(f"ignored a frame tag: {problem}")
-            return
-        self._search, self._stream_id = None, route.stream_id
-        require(
-            np.array_equal(attempt.capture.preamble, self._format.preamble)
-            and len(attempt.capture.samples) == self._format.max_symbols + 2 * MARGIN,
-            "frame_decoder and likelihood have different frame formats",
-        )
-        self._spans.expect(tag.offset, length, (attempt, route))
 
     def _decode_found(self, captures: Iterable[Capture]) -> None:
         for capture in captures:

@@ -50,7 +50,6 @@ class link_monitor(GuardedBlock):
         self._lock, self._history = threading.Lock(), History()
         self._unread: Pmt | None = None  # The newest message with a picture, until it is shown.
         self._picture = Picture()
-        self._has_warned = False
         self.widget: Any = LinkView(self._snapshot, self.fail)
         self.set_baud(baud)
         super().__init__("link_monitor", None, None, {MONITOR_PORT: self._take})
@@ -81,9 +80,7 @@ class link_monitor(GuardedBlock):
         return Snapshot(*counts, recent, slots, self._picture)
 
     def _ignore(self, problem: Exception) -> None:
-        if not self._has_warned:
-            self._has_warned = True
-            self.warn(f"ignoring messages that are no receiver's status: {problem}")
+        self.warn(f"ignoring messages that are no receiver's status: {problem}", once="status")
 
 
 def _status_of(message: Pmt) -> Status:

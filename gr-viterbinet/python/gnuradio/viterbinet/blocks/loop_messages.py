@@ -4,7 +4,7 @@ Arrays and models travel as byte vectors, so the loop shares no Python objects.
 """
 
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -20,6 +20,7 @@ from ..frontends.protocol import Capture, ChannelEstimate, Readings
 from ..receiving.attempt import Attempt, Outcome
 from .guard import Pmt
 from .messages import from_blob, to_blob, to_pdu
+from .tags import Tag
 
 # On a capture's first sample, from `synchronizer`: (its length in items . all but its samples).
 CAPTURE_TAG = "viterbinet_capture"
@@ -177,20 +178,35 @@ def _attempt_of(fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> tuple
 
 
 class TaggedSpans(Generic[Label]):
-    """`expect` each span when its tag comes, then `push` the items that the tags were on."""
+    """Collects the stretches of a stream that frame tags or capture tags announce.
 
-    def __init__(self) -> None:
+    Args:
+        key: That of the tags.
+        read: Gives a tag's label, or raises `ViterbiNetError`.
+        ignore: Is told why a tag could not be read.
+    """
+
+    def __init__(
+        self, key: str, read: Callable[[Pmt], Label], ignore: Callable[[Exception], None]
+    ) -> None:
+        self._key, self._read, self._ignore = key, read, ignore
         self._waiting: deque[tuple[int, int, Label]] = deque()
         self._held: Array | None = None  # The items from the first waiting span on.
         self._free_from = 0
 
-    def is_free(self, offset: int) -> bool:
-        """False inside a span, where a tag is stray or a repeat."""
-        return offset >= self._free_from
-
-    def expect(self, offset: int, length: int, label: Label) -> None:
-        self._free_from = offset + length
-        self._waiting.append((offset, length, label))
+    def expect(self, tags: Iterable[Tag]) -> Iterator[tuple[Label, int]]:
+        """The label and length of each new span. A tag inside a span is stray, or a repeat."""
+        for tag in tags:
+            is_free = tag.key == self._key and tag.offset >= self._free_from
+            if is_free and (length := frame_length(tag.value)):
+                try:
+                    label = self._read(tag.value)
+                except ViterbiNetError as problem:
+                    self._ignore(problem)
+                    continue
+                self._free_from = tag.offset + length
+                self._waiting.append((tag.offset, length, label))
+                yield label, length
 
     def push(self, offset: int, items: Array) -> list[tuple[Label, Array]]:
         """The spans that these items complete. `offset` is that of the first item."""

@@ -75,10 +75,9 @@ class StreamBlock(gr.hier_block2):
             core.set_min_output_buffer(0, _buffer_items(outgoing, buffer_bytes))
         else:
             core.set_max_noutput_items(2)  # The fewest calls of `forecast`.
+            core.inner_blocks.append(blocks.null_sink(1))
         if self._idle_seconds:
             core.set_blkd_input_timer_value(round(1000 * self._idle_seconds))
-        if not outputs:
-            core.inner_blocks.append(blocks.null_sink(1))
         self.connect(self, core, self if outputs else core.inner_blocks[-1])
         self.connect(self, core.watcher)
         self.msg_connect(core.watcher, _END_PORT, core.keep_open, _END_PORT)
@@ -175,7 +174,11 @@ class StreamCore(GuardedBlock):
         message_outputs: Iterable[str],
     ) -> None:
         self._owner = owner
-        self.watcher, self.keep_open = end_watcher(incoming.itemsize), KeepOpen(name, self._end)
+        self.watcher, self.keep_open = (
+            blocks.null_sink(incoming.itemsize),
+            KeepOpen(name, self._end),
+        )
+        self.watcher.message_port_register_out(pmt.intern(_END_PORT))  # It never sends on it.
         self._input: InputRing | None = None
         self._output: OutputRing | None = None
         self._run_address = 0
@@ -331,13 +334,6 @@ class StreamCore(GuardedBlock):
         if self._idle_at is not None:
             self._idle_at = time.monotonic() + self._owner._idle_seconds
         return written
-
-
-def end_watcher(item_size: int) -> Any:
-    """The null sink. Connect its `_END_PORT`, on which it never sends, to that of `KeepOpen`."""
-    sink = blocks.null_sink(item_size)
-    sink.message_port_register_out(pmt.intern(_END_PORT))
-    return sink
 
 
 class KeepOpen(GuardedBlock):

@@ -76,6 +76,15 @@ def flags_that_decode(
     return None
 
 
+def receiver_for(
+    frame_format: LinkFormat, sps: float, sample_type: str, offset: float | None, **options: Any
+) -> Any:
+    """The block for plain points or for IQ, whose carrier `offset` is over the symbol rate."""
+    if sps == 1:
+        return receiver(frame_format, sample_type=sample_type, **options)
+    return radio_receiver(frame_format, sps, carrier_offset=offset, **options)
+
+
 def _rates_to_try(samples: Array, rates: Rates) -> Iterator[float]:
     """Samples a symbol: as measured, as given, and the two that need no sample rate."""
     if not np.iscomplexobj(samples):
@@ -112,12 +121,8 @@ def _rate_flag(sps: float, rates: Rates) -> str:
 
 def _decodes(samples: Array, frame_format: LinkFormat, sps: float) -> bool:
     sample_type = "complex" if np.iscomplexobj(samples) else "float"
-    block: Any
     try:
-        if sps == 1:
-            block = receiver(frame_format, sample_type=sample_type, likelihood="linear")
-        else:
-            block = radio_receiver(frame_format, sps, likelihood="linear")
+        block = receiver_for(frame_format, sps, sample_type, None, likelihood="linear")
     except ViterbiNetError:  # Such as a complex constellation in real samples.
         return False
     part = _strongest(samples, round(_TRIAL_FRAMES * frame_format.max_symbols * sps))

@@ -3,34 +3,34 @@
 import argparse
 import os
 import sys
-from collections.abc import Iterator
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from typing import BinaryIO
 
 import numpy as np
 from tqdm import tqdm
 
-from ..base.arrays import Array
 from ..base.constellation import Constellation
 from ..base.errors import ViterbiNetError, require
+from ..base.files import failing_to, write_csv, write_picture
 from ..recordings.reading import open_recording
 from ..recordings.recording import Recording
-from ..recordings.streams import check_output, failing_to
+from ..recordings.streams import check_output
 from ..recordings.writing import SYMBOLS, check_export, write_export
 from ..study.comparison.capture import compare_capture, usual_pilots
 from ..study.comparison.link import LinkComparison, SentFrames, export_sps
-from ..study.comparison.results import DETECTORS, PICTURES, Comparison, write_pictures
+from ..study.comparison.results import DETECTORS, PICTURES, Comparison
 from .alternatives import Excerpt, flags_that_decode
 from .options import (
+    add_folder_option,
     add_signal_arguments,
     carrier_offset_of,
+    check_real_samples,
+    chunks_with_progress,
     frame_format_of,
     rates_of,
     samples_choice,
 )
-from .reproduce import add_folder_option
 from .train import add_labelled_arguments, labelled_of
 
 _TABLE = "compare.csv"
@@ -68,11 +68,13 @@ def run(arguments: argparse.Namespace) -> int:
     recording = _recording_of_tx(arguments)
     comparison = _compare_link(arguments, recording) if recording else _compare_capture(arguments)
     print(*comparison.table(), "", comparison.verdict(), *comparison.notes, sep="\n", flush=True)
-    with failing_to("make", str(arguments.out)):
+    with failing_to("make", arguments.out):
         arguments.out.mkdir(parents=True, exist_ok=True)
-    comparison.write_csv(arguments.out / _TABLE)
-    names = [_TABLE, *(path.name for path in write_pictures(comparison, arguments.out))]
-    print(f"Wrote {', '.join(names)} in {arguments.out}")
+    write_csv(arguments.out / _TABLE, comparison.csv_rows())
+    for name, draw in PICTURES.items():
+        with write_picture(arguments.out / name, (9, 4)) as figure:
+            draw(figure, comparison)
+    print(f"Wrote {', '.join([_TABLE, *PICTURES])} in {arguments.out}")
     return 0
 
 
@@ -132,13 +134,8 @@ def _compare_capture(arguments: argparse.Namespace) -> Comparison:
 def _compare_link(arguments: argparse.Namespace, recording: Recording) -> Comparison:
     frame_format, rates = frame_format_of(arguments), rates_of(arguments, recording)
     constellation, offset = frame_format.constellation, carrier_offset_of(arguments, rates)
-    if recording.sample_type == "float":
-        real = f"{recording.name} holds real samples"
-        require(
-            rates.sps == 1,
-            f"{real}, not IQ: give the SYMBOLS of a capture, or --sps 1 for tx's plain points",
-        )
-        require(not constellation.is_complex, f"{real}, but {constellation.name} is complex")
+    advice = "give the SYMBOLS of a capture, or --sps 1 for tx's plain points"
+    check_real_samples(recording, frame_format, rates, advice)
     inputs = (*recording.files, *filter(None, [arguments.sent]))
     _check_folder(arguments.out, inputs)
     place = f"in {recording.name} as {constellation.name} at {rates.describe()}"
@@ -147,9 +144,8 @@ def _compare_link(arguments: argparse.Namespace, recording: Recording) -> Compar
         if arguments.sent is not None:
             require(not Path(arguments.sent).is_fifo(), "--sent must be a file, not a pipe")
             file = stack.enter_context(open(arguments.sent, "rb"))
-            size, length = file.seek(0, os.SEEK_END), frame_format.max_symbols * rates.sps
-            require(size, f"{arguments.sent} is empty")
-            sent = SentFrames(frame_format, size, partial(_read_at, file), length)
+            sent = SentFrames(frame_format, file, frame_format.max_symbols * rates.sps)
+            require(sent.count, f"{arguments.sent} is empty")
         if arguments.export is not None:
             check_export(arguments.export, inputs)
             sps = export_sps(rates.sps)
@@ -161,7 +157,10 @@ def _compare_link(arguments: argparse.Namespace, recording: Recording) -> Compar
             )
         link = LinkComparison(frame_format, recording.sample_type, rates.sps, offset, sent, export)
         excerpt = Excerpt()
-        comparison = link.run(_chunks(recording, excerpt))
+        for chunk in chunks_with_progress(recording):
+            link.push(chunk)
+            excerpt.add(chunk)
+        comparison = link.finish()
         if not comparison.tally.trials.any():
             cause = f"no frame was found {place}"
             advice = "check tx's flags, or give the SYMBOLS of a capture"
@@ -174,18 +173,3 @@ def _compare_link(arguments: argparse.Namespace, recording: Recording) -> Compar
     trials = comparison.tally.trials.sum()
     print(f"{comparison.frames:,} frames {place}: scored on {trials:,} data symbols.\n")
     return comparison
-
-
-def _read_at(file: BinaryIO, count: int, offset: int) -> bytes:
-    file.seek(offset)
-    return file.read(count)
-
-
-def _chunks(recording: Recording, excerpt: Excerpt) -> Iterator[Array]:
-    with tqdm(
-        total=recording.count, unit="sample", unit_scale=True, leave=False, disable=None
-    ) as bar:
-        for chunk in recording.chunks():
-            yield chunk
-            excerpt.add(chunk)
-            bar.update(len(chunk))

@@ -17,13 +17,13 @@ from tqdm import tqdm
 
 from ..base.arrays import Array
 from ..base.errors import ViterbiNetError, require
+from ..base.files import failing_to
 from ..blocks.blas import Blas
-from ..framing import vetting
 from ..framing.ax25 import USUAL_BYTES, Ax25Format
 from ..framing.ccsds import BASES, SCRAMBLERS, Ax100Format, CcsdsFormat, CodeblockFormat
 from ..framing.format import FrameFormat
 from ..framing.sync import FrameSearch
-from ..framing.vetting import VettedFormat
+from ..framing.vetting import SCRAMBLER, SHORT, VettedFormat
 from ..frontends.fm.front_end import FmFrontEnd
 from ..receiving.loop import Receiver, Report
 from ..receiving.settings import Settings
@@ -31,8 +31,8 @@ from ..receiving.trainer import Trainer
 from ..recordings.choice import Choice
 from ..recordings.reading import open_recording
 from ..recordings.recording import Recording
-from ..recordings.streams import STANDARD, check_output, failing_to, input_name
-from .options import add_format_argument, positive_number, signed_number
+from ..recordings.streams import STANDARD, check_output
+from .options import add_format_argument, chunks_with_progress, positive_number, signed_number
 
 _IDLE_CHUNKS = 5  # A pipe gives an empty one for each 0.1 s of silence.
 # The formats' parameters, the framings that take them, and their flags.
@@ -78,16 +78,6 @@ _IQ = View("IQ", lambda chunk: chunk, True)
 _LEFT, _RIGHT = View("the left side", np.real), View("the right side", np.imag)
 
 
-@dataclass(frozen=True)
-class Input:
-    files: tuple[str, ...]
-    chunks: Callable[[], Iterator[Array]]
-    views: list[View]
-    samp_rate: float | None
-    count: int | None
-    is_damaged: Callable[[], bool]
-
-
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "recording",
@@ -131,17 +121,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     frame_format = _frame_format(arguments)
-    source = open_input(arguments.recording, arguments.format, arguments.iq)
-    name = input_name(arguments.recording)
-    samp_rate = source.samp_rate if arguments.samp_rate is None else arguments.samp_rate
+    recording = open_recording(arguments.recording, arguments.format, Choice(iq=arguments.iq))
+    name, samp_rate = recording.name, arguments.samp_rate or recording.samp_rate
     if samp_rate is None:
         raise ViterbiNetError(f"{name} does not state its sample rate: give --samp-rate")
-    check_output(STANDARD, source.files)
-    views = [
-        view
-        for view in source.views
-        if not view.is_iq or len(source.views) == 1 or samp_rate >= 2 * arguments.baud
-    ]
+    check_output(STANDARD, recording.files)
+    views = _views(recording, arguments.iq, may_be_iq=samp_rate >= 2 * arguments.baud)
     if arguments.offset is not None:
         views = [view for view in views if view.is_iq]
         require(views, f"--offset is for IQ, but {name} holds audio")
@@ -159,8 +144,8 @@ def run(arguments: argparse.Namespace) -> int:
     summary = PassSummary(
         name, arguments.framing, arguments.baud, samp_rate, is_iq, arguments.offset
     )
-    with Blas().single_threaded(), _kiss_writer(arguments.kiss, source.files) as write_kiss:
-        for outcome, status in _reports(source, front_ends, summary):
+    with Blas().single_threaded(), _kiss_writer(arguments.kiss, recording.files) as write_kiss:
+        for outcome, status in _reports(recording, front_ends, summary):
             if outcome.frame:
                 summary.add_frame(status)
                 write_kiss(outcome.frame.payload)
@@ -170,7 +155,7 @@ def run(arguments: argparse.Namespace) -> int:
     fullest = max(
         front_ends.values(), key=lambda each: (*each.survey.sync_words, each.survey.symbols)
     )
-    text = summary.text(names, source.is_damaged(), fullest)
+    text = summary.text(names, recording.cut_off or recording.is_damaged(), fullest)
     require(summary.frames, text)
     print(text, file=sys.stderr)
     return 0
@@ -189,7 +174,7 @@ def _frame_format(arguments: argparse.Namespace) -> FrameFormat:
 
 
 def _reports(
-    source: Input, front_ends: dict[View, FmFrontEnd], summary: "PassSummary"
+    recording: Recording, front_ends: dict[View, FmFrontEnd], summary: "PassSummary"
 ) -> Iterator[Report]:
     """The first view to give a frame is the right one: the others leave `front_ends`."""
     receivers = {
@@ -211,15 +196,13 @@ def _reports(
                     del front_ends[other]
                 yield report
 
-    with tqdm(total=source.count, unit="sample", unit_scale=True, leave=False, disable=None) as bar:
-        empty = 0
-        for chunk in source.chunks():
-            empty = 0 if len(chunk) else empty + 1
-            if empty in (0, _IDLE_CHUNKS):
-                summary.add_samples(chunk)
-                yield from receive(chunk)
-                bar.update(len(chunk))
-        yield from receive(None)
+    empty = 0
+    for chunk in chunks_with_progress(recording):
+        empty = 0 if len(chunk) else empty + 1
+        if empty in (0, _IDLE_CHUNKS):
+            summary.add_samples(chunk)
+            yield from receive(chunk)
+    yield from receive(None)
 
 
 @contextmanager
@@ -244,32 +227,20 @@ def _kiss_writer(path: str | None, inputs: tuple[str, ...]) -> Iterator[Callable
         yield write
 
 
-def open_input(path: str, raw_format: str | None, iq: bool) -> Input:
-    recording = open_recording(path, raw_format, Choice(iq=iq))
-    if recording.sample_type == "float":
-        views = [View("audio", np.real)]
-    else:
-        views = _stereo_views(recording) if recording.is_default and not iq else [_IQ]
-    return Input(
-        recording.files,
-        recording.chunks,
-        views,
-        recording.samp_rate,
-        recording.count,
-        lambda: recording.cut_off or recording.is_damaged(),
-    )
-
-
 def _sides(chunk: Array) -> Array:
     """Shape (N, 2), with silence in place of NaN and of values that are far too large."""
     sides = np.c_[chunk.real, chunk.imag]
     return np.where(abs(sides) < _LOUDEST, sides, np.float32(0))
 
 
-def _stereo_views(sound: Recording) -> list[View]:
-    """One view where the sides make it plain, and otherwise all that could hold the signal."""
+def _views(recording: Recording, is_iq: bool, may_be_iq: bool) -> list[View]:
+    """One view where the file or its stereo sides make it plain, or else all that could do."""
+    if recording.sample_type == "float":
+        return [View("audio", np.real)]
+    if is_iq or not recording.is_default:
+        return [_IQ]
     moments = np.zeros((2, 2))
-    for chunk in filter(len, sound.chunks()):
+    for chunk in filter(len, recording.chunks()):
         centred = _sides(chunk).astype(float)
         centred -= centred.mean(axis=0)
         moments += centred.T @ centred
@@ -279,7 +250,7 @@ def _stereo_views(sound: Recording) -> list[View]:
     if abs(shared) > _ALIKE * np.sqrt(left * right):
         mix = np.array([0.5, np.sign(shared) / 2], np.float32)
         return [View("both sides", lambda chunk: _sides(chunk) @ mix)]
-    return [_LEFT, _RIGHT, _IQ] if 0.5 < left / right < 2 else [_LEFT, _RIGHT]
+    return [_LEFT, _RIGHT, _IQ] if may_be_iq and 0.5 < left / right < 2 else [_LEFT, _RIGHT]
 
 
 @dataclass
@@ -345,7 +316,7 @@ class PassSummary:
                 baud = float(f"{rate * self.baud:.3g}")
                 return f"a signal of {baud:.0f} baud was seen. Try another --baud: {baud:.0f}"
         chance = _MIN_SIGNAL_SYMBOLS + _CHANCE_FRACTION * self._seconds * self.baud
-        remedies = (remedy_for(self.framing, frame_format, burst.llrs) for burst in survey.bursts)
+        remedies = (_remedy_for(self.framing, frame_format, burst.llrs) for burst in survey.bursts)
         remedy = next(filter(None, remedies), None)
         if not (upright + inverted or remedy or (survey.symbols > chance)):
             if rate:
@@ -376,19 +347,19 @@ class PassSummary:
         return f"{seen}. {remedy or (other if is_clear else f'{weak}. {other}')}"
 
 
-def _withheld(frame_format: vetting.VettedFormat) -> Iterator[str]:
+def _withheld(frame_format: VettedFormat) -> Iterator[str]:
     """Why frames that passed their check were not printed."""
     other = "ccsds" if getattr(frame_format.inner, "scrambler", "") == "none" else "none"
     reasons = {
-        vetting.SCRAMBLER: f"their bytes suggest --scrambler {other}, and any others may be wrong",
-        vetting.SHORT: f"short ones, under {USUAL_BYTES} bytes, need a third flag or a long frame",
+        SCRAMBLER: f"their bytes suggest --scrambler {other}, and any others may be wrong",
+        SHORT: f"short ones, under {USUAL_BYTES} bytes, need a third flag or a long frame",
     }
     for reason, text in reasons.items():
         if count := frame_format.count(reason):
             yield f"{count} frame{'s were' if count > 1 else ' was'} seen and withheld: {text}"
 
 
-def remedy_for(framing: str, given: FrameFormat, llrs: Array) -> str | None:
+def _remedy_for(framing: str, given: FrameFormat, llrs: Array) -> str | None:
     """Advice with the flags under which these symbols do hold a frame, if there are any."""
     for name, base in [(framing, given), *((name, new()) for name, new in FRAMINGS.items())]:
         is_tried = name == framing and np.array_equal(base.preamble, given.preamble)

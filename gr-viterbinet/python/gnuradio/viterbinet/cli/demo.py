@@ -14,7 +14,7 @@ from gnuradio import blocks, gr, trellis
 
 from ..base.arrays import Array
 from ..base.errors import number, whole_number
-from ..base.files import write_whole
+from ..base.files import write_picture
 from ..blocks import loop_messages
 from ..blocks.frame_decoder import frame_decoder
 from ..blocks.isi_channel import isi_channel
@@ -85,15 +85,13 @@ def run(arguments: argparse.Namespace) -> int:
         for name, errors in receivers:
             results[title][name] = errors
             print(f"  {name:46}{errors.delivered:5} of {count} frames delivered", flush=True)
-    _plot(results, arguments.output)
+    with write_picture(arguments.output, (9, 4.5)) as figure:
+        _draw(figure, results)
     print(f"\nErrors over time: {arguments.output}")
     return 0
 
 
-def _plot(results: dict[str, dict[str, Errors]], path: Path) -> None:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(9, 4.5), layout="constrained")
+def _draw(figure: Any, results: dict[str, dict[str, Errors]]) -> None:
     panels = figure.subplots(1, len(results), sharey=True)
     for axes, (title, curves), styles in zip(panels, results.items(), _STYLES, strict=True):
         for (name, errors), (colour, line, width) in zip(curves.items(), styles, strict=True):
@@ -107,8 +105,6 @@ def _plot(results: dict[str, dict[str, Errors]], path: Path) -> None:
         axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), frameon=False, title=heading)
     panels[0].set(ylabel="Wrong bytes of 255", ylim=(0, None))
     figure.suptitle("The paper's block fading, simulated. Reed-Solomon corrects the green band.")
-    with write_whole(path) as stream:
-        figure.savefig(stream, format="png", dpi=100)
 
 
 def gaussian(frames: int, snr_db: float, seed: int) -> Iterator[tuple[str, Errors]]:

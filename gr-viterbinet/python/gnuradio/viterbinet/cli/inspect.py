@@ -2,10 +2,11 @@
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 from ..adaptive.model import Model, load_model
 from ..base.errors import require
-from ..base.files import write_whole
+from ..base.files import write_picture
 from ..likelihoods.parametric import Parametric
 from ..monitor.drawing import (
     draw_likelihood,
@@ -45,19 +46,17 @@ def run(arguments: argparse.Namespace) -> int:
         print(f"SNR: {model.likelihood.snr_db:.1f} dB")
     if model.held_out_ser is not None:
         print(f"SER on held-out pilots: {model.held_out_ser:.2g}")
-    _draw(model, output, picture_format)
+    with write_picture(output, (9, 7 if model.stages else 4.5), picture_format) as figure:
+        _draw(figure, model)
     print(f"Picture: {output}")
     return 0
 
 
-def _draw(model: Model, path: str, picture_format: str) -> None:
-    from matplotlib.figure import Figure
-
+def _draw(figure: Any, model: Model) -> None:
     likelihood, stages = model.likelihood, model.stages
     layout = ["LT", "LN"] if isinstance(likelihood, Parametric) else ["LL"]
     if stages:
         layout.insert(0, "PW" if stages.network else "PP")
-    figure = Figure(figsize=(9, 7 if stages else 4.5), layout="constrained")
     panels = figure.subplot_mosaic(";".join(layout), width_ratios=[5, 4])
     draw_likelihood(panels["L"], model)
     if isinstance(likelihood, Parametric):
@@ -69,5 +68,3 @@ def _draw(model: Model, path: str, picture_format: str) -> None:
         draw_prefilter(panels["P"], stages.prefilter)
     if stages and stages.network:
         draw_network(panels["W"], stages.network)
-    with write_whole(path) as stream:
-        figure.savefig(stream, format=picture_format)

@@ -7,7 +7,11 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from pathlib import Path
 
+from tqdm import tqdm
+
+from ..base.arrays import Array
 from ..base.constellation import NAMES
 from ..base.errors import require
 from ..framing.link import CODES, LinkFormat
@@ -40,6 +44,16 @@ def add_choice_arguments(parser: argparse.ArgumentParser) -> None:
         "several; two, as in CH1,CH2, are I and Q",
     )
     parser.add_argument("--iq", action="store_true", help="real samples are I and Q in turn")
+
+
+def add_folder_option(parser: argparse.ArgumentParser, contents: str) -> None:
+    parser.add_argument(
+        "--out",
+        type=Path,
+        default=Path("results"),
+        metavar="DIR",
+        help=f"where {contents} go (default: results)",
+    )
 
 
 def samples_choice(arguments: argparse.Namespace, is_complex: bool = False) -> Choice:
@@ -146,6 +160,16 @@ def check_radio_or_recording(
     require(arguments.freq is not None, "--device needs --freq: there is no default frequency")
 
 
+def check_real_samples(
+    recording: Recording, frame_format: LinkFormat, rates: Rates, advice: str
+) -> None:
+    """Real samples can only be the plain points of a real constellation."""
+    if recording.sample_type == "float":
+        real, constellation = f"{recording.name} holds real samples", frame_format.constellation
+        require(rates.sps == 1, f"{real}, not IQ: {advice}")
+        require(not constellation.is_complex, f"{real}, but {constellation.name} is complex")
+
+
 def frame_format_of(arguments: argparse.Namespace) -> LinkFormat:
     """The frames that --constellation and --code describe."""
     return LinkFormat(arguments.constellation or "bpsk", code=arguments.code)
@@ -218,6 +242,15 @@ def signed_number(text: str) -> float:
         if math.isfinite(value):
             return value
     raise argparse.ArgumentTypeError(f"{text!r} is not a number, such as -20000, 2.4e6 or 100k")
+
+
+def chunks_with_progress(recording: Recording) -> Iterator[Array]:
+    """The bar shows only on a terminal, on stderr."""
+    total = recording.count
+    with tqdm(total=total, unit="sample", unit_scale=True, leave=False, disable=None) as bar:
+        for chunk in recording.chunks():
+            yield chunk
+            bar.update(len(chunk))
 
 
 @contextmanager

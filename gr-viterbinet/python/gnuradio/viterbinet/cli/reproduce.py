@@ -2,12 +2,12 @@
 
 import argparse
 from collections.abc import Mapping
-from pathlib import Path
 
 from ..base.errors import one_of, whole_number
 from ..study.figure import Figure
 from ..study.paper import FIGURES, Study
 from ..study.runner import Point, Result, run_points
+from .options import add_folder_option
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,16 +25,6 @@ def run(arguments: argparse.Namespace) -> int:
     names = [one_of("a figure", name, FIGURES) for name in arguments.figures or FIGURES]
     make_figures({name: FIGURES[name](study) for name in names}, arguments)
     return 0
-
-
-def add_folder_option(parser: argparse.ArgumentParser, contents: str) -> None:
-    parser.add_argument(
-        "--out",
-        type=Path,
-        default=Path("results"),
-        metavar="DIR",
-        help=f"where {contents} go (default: results)",
-    )
 
 
 def add_study_options(parser: argparse.ArgumentParser) -> None:

@@ -18,7 +18,6 @@ from ..base.arrays import SAMPLE_TYPES, Array
 from ..base.errors import ViterbiNetError, require
 from ..blocks.guard import GuardedBlock, Pmt
 from ..blocks.messages import from_pdu
-from ..blocks.receivers import radio_receiver, receiver
 from ..framing.link import LinkFormat
 from ..likelihoods import kinds
 from ..recordings.reading import open_recording
@@ -26,7 +25,7 @@ from ..recordings.reassembly import Reassembly, frames
 from ..recordings.recording import FORMATS, kind_of
 from ..recordings.streams import STANDARD, check_output
 from ..recordings.writing import write_recording
-from .alternatives import Excerpt, flags_that_decode
+from .alternatives import Excerpt, flags_that_decode, receiver_for
 from .devices import BUFFER_SAMPLES, Radio, driver_of
 from .flowgraph import ChunkSource, MessageSink, run_flowgraph
 from .options import (
@@ -34,6 +33,7 @@ from .options import (
     add_link_arguments,
     carrier_offset_of,
     check_radio_or_recording,
+    check_real_samples,
     frame_format_of,
     name_of,
     rates_of,
@@ -96,11 +96,9 @@ def _from_recording(arguments: argparse.Namespace, frame_format: LinkFormat) -> 
     require(arguments.record is None, "--record needs --device")
     recording = open_recording(arguments.samples, arguments.format)
     _check_outputs(arguments, None, recording.files)
-    rates, constellation = rates_of(arguments, recording), frame_format.constellation
-    if recording.sample_type == "float":
-        real = f"{recording.name} holds real samples"
-        require(rates.sps == 1, f"{real}, not IQ: give --sps 1 if there is one for each symbol")
-        require(not constellation.is_complex, f"{real}, but {constellation.name} is complex")
+    rates = rates_of(arguments, recording)
+    advice = "give --sps 1 if there is one for each symbol"
+    check_real_samples(recording, frame_format, rates, advice)
     remark = " (it is cut off, or holds another type of sample)" * recording.cut_off
     offset = carrier_offset_of(arguments, rates)
     tuning = Tuning(f"in {recording.name}", frame_format, rates, offset, remark)
@@ -166,11 +164,8 @@ def _receiver(
     arguments: argparse.Namespace, tuning: Tuning, sample_type: str, feedback: str
 ) -> Any:
     options = {"memory": arguments.memory, "likelihood": arguments.likelihood, "feedback": feedback}
-    if tuning.rates.sps == 1:
-        return receiver(tuning.format, sample_type=sample_type, **options)
-    return radio_receiver(
-        tuning.format, tuning.rates.sps, carrier_offset=tuning.carrier_offset, **options
-    )
+    sps, offset = tuning.rates.sps, tuning.carrier_offset
+    return receiver_for(tuning.format, sps, sample_type, offset, **options)
 
 
 @contextmanager

@@ -2,22 +2,58 @@
 
 import argparse
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from ..adaptive.training import MAX_PILOTS
 from ..base.arrays import Array
-from ..base.constellation import NAMES
-from ..base.errors import ViterbiNetError, require
+from ..base.constellation import NAMES, Constellation
+from ..base.errors import ViterbiNetError, one_of, require, whole_number
+from ..channels.isi import IsiChannel, check_snr_db
 from ..channels.noise import NOISES
 from ..channels.taps import fading_taps
-from ..framing.link import CODES
+from ..framing.bare import BareFormat
+from ..framing.link import CODES, LinkFormat
+from ..likelihoods.classifier import MAX_CLASSES
 from ..recordings.tap_table import read_taps
-from ..study.points import CODED_DETECTORS, FADING_DETECTORS, PAPER_BLOCKS
+from ..study.figure import CODED_BER, FRAME_LOSS, SER, SNR, Figure, Labels, Part
+from ..study.points import (
+    CODED_DETECTORS,
+    FADING_DETECTORS,
+    PAPER_BLOCKS,
+    CodedPoint,
+    FadingPoint,
+    StaticPoint,
+)
+from ..study.runner import Point
+from ..study.scenario import Scenario, tap_rows
 from ..study.scores import Score, by_curve
-from ..study.sweep import STATIC_DETECTORS, sweep
+from ..trellis.structure import MAX_FULL_BRANCHES, Trellis
 from .reproduce import add_study_options, make_figures
 
 _MAX_SNRS = 1000
+_UNCERTAIN = ("viterbi", "viterbinet", "sbrnn", "least-squares")
+_STATIC_DETECTORS = (
+    *_UNCERTAIN,
+    "default",
+    "viterbi-traceback",
+    *(f"{name}-uncertain" for name in _UNCERTAIN),
+)
+_USUAL = ("viterbi", "viterbinet", "least-squares", "default")
+_USUAL_FADING = ("viterbi-full-csi", "viterbinet-online", "least-squares", "default")
+
+
+class _Kind(NamedTuple):
+    name: str
+    detectors: tuple[str, ...]
+    usual: tuple[str, ...]
+    measure: str
+
+
+_FIXED = _Kind("fixed taps", _STATIC_DETECTORS, _USUAL, SER)
+_FADING = _Kind("fading taps", FADING_DETECTORS, _USUAL_FADING, CODED_BER)
+_CODED = _Kind("the code", CODED_DETECTORS, _USUAL, FRAME_LOSS)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -46,7 +82,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--detectors",
         metavar="LIST",
-        help=f"separated by commas: {', '.join(STATIC_DETECTORS)}; or for fading, "
+        help=f"separated by commas: {', '.join(_STATIC_DETECTORS)}; or for fading, "
         f"{', '.join(FADING_DETECTORS)}; or with the code, {', '.join(CODED_DETECTORS)} "
         "(default: Viterbi, ViterbiNet, least squares and default)",
     )
@@ -66,19 +102,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    usual_constellation = "ook" if arguments.noise == "poisson" else "bpsk"
-    figure = sweep(
-        _taps(arguments.taps),
-        _snrs(arguments.snr),
-        noise=arguments.noise,
-        constellation=arguments.constellation or usual_constellation,
-        detectors=arguments.detectors and arguments.detectors.replace(",", " ").split(),
-        pilots=arguments.pilots,
-        target_errors=arguments.errors,
-        max_symbols=arguments.max_symbols,
-        seed=arguments.seed,
-        convolutional=arguments.code == "convolutional",
-    )
+    figure = _figure(arguments)
     curves = by_curve(figure.scores(make_figures({"sweep": figure}, arguments)))
     print(f"\n{figure.labels.y}")
     rows = [[f"{row[0].x:g}", *map(_rate, row)] for row in zip(*curves.values(), strict=True)]
@@ -86,6 +110,61 @@ def run(arguments: argparse.Namespace) -> int:
     for row in (headings, *rows):
         print(*(cell.rjust(max(len(name), 9)) for cell, name in zip(row, headings)), sep="  ")
     return 0
+
+
+def _figure(arguments: argparse.Namespace) -> Figure:
+    """Symbol errors for one row of taps, and coded bit errors for a table, which is block fading.
+
+    With the convolutional code, either gives frame loss. All is checked before any work starts.
+    """
+    taps, snrs_db, noise = _taps(arguments.taps), _snrs(arguments.snr), arguments.noise
+    rows = IsiChannel(taps, 0, noise).taps
+    alphabet = Constellation.of(
+        arguments.constellation or ("ook" if noise == "poisson" else "bpsk")
+    )
+    convolutional, seed = arguments.code == "convolutional", arguments.seed
+    fades = len(rows) > 1
+    kind = _CODED if convolutional else _FADING if fades else _FIXED
+    names = tuple(
+        dict.fromkeys((arguments.detectors or "").replace(",", " ").split() or kind.usual)
+    )
+    for name in names:
+        one_of(f"a detector for {kind.name}", name, kind.detectors)
+    require(rows.shape[1] <= 12, f"a sweep takes at most 12 taps, not {rows.shape[1]}")
+    require(rows[0].any(), "the first row of taps is all zero: there is no signal to train on")
+    trellis = Trellis.of(alphabet, rows.shape[1])
+    trellis.require_at_most(MAX_FULL_BRANCHES, "a sweep")
+    if any(name.startswith("viterbinet") for name in names):
+        trellis.require_at_most(MAX_CLASSES, "viterbinet")
+    require(
+        noise != "poisson" or all(map(_non_negative, (rows, alphabet.points))),
+        "a Poisson channel needs real, non-negative taps and points, such as ook's",
+    )
+    pilots = whole_number("the number of pilots", arguments.pilots, 64, MAX_PILOTS)
+    target_errors = whole_number("the target error count", arguments.errors, 1, 10**9)
+    max_symbols = whole_number("the most symbols", arguments.max_symbols, 100, 10**10)
+
+    def point(snr_db: float) -> Point:
+        scenario = Scenario(tap_rows(rows), check_snr_db(snr_db), noise, alphabet.name, seed)
+        if convolutional:
+            length = LinkFormat(alphabet, code="convolutional").max_symbols
+            frames = len(rows) * max(max_symbols // (len(rows) * length), 1)
+            return CodedPoint(scenario, names, frames, pilots, target_errors)
+        if not fades:
+            return StaticPoint((scenario,), names, max_symbols, pilots, target_errors)
+        # A run is never cut short, or the table's first rows would count for more than its last.
+        blocks = len(rows) * -(-PAPER_BLOCKS // len(rows))
+        runs = max(max_symbols // (blocks * BareFormat(alphabet).max_symbols), 1)
+        return FadingPoint(scenario, names, runs, blocks, pilots, target_errors)
+
+    title = f"{alphabet.name}, {trellis.memory} {'fading ' * fades}taps, {noise} noise"
+    title += ", convolutional code" * convolutional
+    parts = [Part(point(snr_db)) for snr_db in dict.fromkeys(snrs_db)]
+    return Figure(Labels(title, SNR, kind.measure), parts)
+
+
+def _non_negative(values: Array) -> bool:
+    return not np.iscomplexobj(values) and bool((values >= 0).all())
 
 
 def _rate(score: Score) -> str:

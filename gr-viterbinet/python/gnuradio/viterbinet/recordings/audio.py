@@ -12,8 +12,8 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import ViterbiNetError, require
+from ..base.files import failing_to
 from .recording import Recording
-from .streams import failing_to
 
 SOUND = rb"(RIFF|RF64).{4}WAVE|riff\.\x91|fLaC|OggS|FORM.{4}AIF|caff\0|\.snd\0|ID3[\2-\4]"
 

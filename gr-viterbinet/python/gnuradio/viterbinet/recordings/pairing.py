@@ -14,7 +14,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, linalg, signal
-from scipy.signal import max_len_seq
 
 from ..base.arrays import Array
 from ..base.constellation import NAMES, Constellation
@@ -228,7 +227,8 @@ def pair_pattern(
 
     `agree` says that the two are equally long.
     """
-    symbols = symbols if agree else _one_period(symbols)
+    if not agree:  # Several periods and a part of one would not join up with their start.
+        symbols = symbols[: period_of(symbols, len(symbols) // 2) or None]
     period = len(symbols)
     points = constellation.points.astype("F" if constellation.is_complex else "f")[symbols]
     near = min(_NEAR, min(period, streams.count) // 4)
@@ -295,11 +295,11 @@ def _warn_of_more_bits(
         )
 
 
-def _one_period(symbols: Array) -> Array:
-    """A file may hold several periods and a part of one, which would not join up with its start."""
-    data = symbols.tobytes()
-    period = data.find(data[: len(data) // 2], 1)
-    return symbols[:period] if period > 0 and data[period:] == data[:-period] else symbols
+def period_of(symbols: Array, overlap: int) -> int:
+    """The shift at which their first `overlap` come again, if all repeat at it. Otherwise zero."""
+    data = symbols.astype(np.uint8).tobytes()
+    period = data.find(data[:overlap], 1)
+    return period if period > 0 and data[period:] == data[:-period] else 0
 
 
 def _fitting_span(streams: SymbolStreams, points: Array, start: int, lag: int) -> range | None:
@@ -429,7 +429,7 @@ def _register_bits(lags: Lags, state: Array, before: int, count: int) -> Array:
 
     def run(lags: Lags, state: Array, count: int) -> Array:
         taps = _reciprocal(lags)[:-1]
-        return max_len_seq(len(state), state, count, taps)[0].astype(np.uint8)
+        return signal.max_len_seq(len(state), state, count, taps)[0].astype(np.uint8)
 
     earlier = run(_reciprocal(lags), state[::-1], len(state) + before)[len(state) :]
     return np.concatenate([earlier[::-1], run(lags, state, count)])

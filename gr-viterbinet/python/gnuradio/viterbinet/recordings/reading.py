@@ -16,12 +16,13 @@ import numpy as np
 
 from ..base.arrays import Array, as_samples
 from ..base.errors import ViterbiNetError, one_of, require
+from ..base.files import failing_to
 from . import arrays, instruments
 from .audio import SOUND, sound_signals
 from .choice import AXIS, Choice, choose, is_axis
 from .recording import FORMATS, PREVIEW, Recording, raw_channels, raw_format_of, unknown_type
 from .sigmf_files import sigmf_signals
-from .streams import STANDARD, failing_to, input_size
+from .streams import STANDARD, input_size
 from .tables import looks_like_text, table_signals
 
 TEXT_EXTENSIONS = ("csv", "tsv", "txt")

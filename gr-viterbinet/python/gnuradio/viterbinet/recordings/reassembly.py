@@ -15,7 +15,8 @@ from itertools import count, islice
 from pathlib import Path
 from typing import BinaryIO, Literal
 
-from .streams import STANDARD, failing_to, open_output, output_name
+from ..base.files import failing_to
+from .streams import STANDARD, open_output, output_name
 
 _MAX_RANGES_SHOWN = 50
 

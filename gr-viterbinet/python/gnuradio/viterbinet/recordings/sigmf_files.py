@@ -21,9 +21,9 @@ from typing import IO, Any, BinaryIO
 
 from .. import __version__
 from ..base.errors import ViterbiNetError, require
-from ..base.files import write_whole
+from ..base.files import failing_to, write_whole
 from .recording import MAX_CHANNELS, Encoding, Recording, raw_channels
-from .streams import failing_to, input_size, parsing
+from .streams import input_size, parsing
 
 _DATATYPE = re.compile(r"[cr]((f32|f64|[iu]32|[iu]16)(_[lb]e)?|[iu]8(_[lb]e)?)")
 _MAX_METADATA_BYTES = 1 << 26

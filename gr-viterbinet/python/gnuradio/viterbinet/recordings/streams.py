@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from ..base.errors import ViterbiNetError, require
-from ..base.files import write_whole
+from ..base.files import failing_to, write_whole
 
 STANDARD = "-"
 
@@ -27,15 +27,6 @@ def input_name(path: str) -> str:
 
 def output_name(path: str) -> str:
     return "stdout" if path == STANDARD else path
-
-
-@contextmanager
-def failing_to(action: str, name: str) -> Iterator[None]:
-    """Turn an OSError into "cannot <action> <name>: <reason>"."""
-    try:
-        yield
-    except OSError as error:
-        raise ViterbiNetError(f"cannot {action} {name}: {error.strerror or error}") from error
 
 
 @contextmanager

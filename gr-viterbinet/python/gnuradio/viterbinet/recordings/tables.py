@@ -22,8 +22,8 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import ViterbiNetError, require
+from ..base.files import failing_to
 from .recording import MAX_CHANNELS, Heading, Recording
-from .streams import failing_to
 
 _SETTING_LINES = 32  # Below the header. Some scopes keep their settings beside the first rows.
 _CLOCK = re.compile(r"(\d\d?):(\d\d):(\d\d(?:[.,]\d+)?)")

@@ -7,10 +7,9 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import ViterbiNetError, require
-from ..base.files import PathLike
+from ..base.files import PathLike, failing_to
 from .choice import quadrature_name
 from .recording import Heading
-from .streams import failing_to
 from .tables import TextTable, is_comment, parse_number, split_cells
 
 _MAX_BYTES = 16 << 20

@@ -106,7 +106,7 @@ def _grid_costs(alpha: float, beta: float) -> Array:
     return -np.log(stats.levy_stable.pdf(np.linspace(-5, 5, 50), alpha, beta))
 
 
-def _detector(model: Model, traceback: bool) -> Detector:
+def frozen_detector(model: Model, traceback: bool) -> Detector:
     """`Model.detect`, frozen, with the table made once."""
     table = tabulate(model.likelihood, model.sample_type)
 
@@ -119,7 +119,7 @@ def _detector(model: Model, traceback: bool) -> Detector:
 def _viterbinet(kind: type[Classifier], trellis: Trellis, sets: list[Labelled]) -> list[Detector]:
     sample_type = "complex" if np.iscomplexobj(sets[0][0]) else "float"
     classifiers = kind.fit_many(trellis, [Pilots.of(trellis, *pilots) for pilots in sets])
-    return [_detector(Model(one, sample_type), traceback=False) for one in classifiers]
+    return [frozen_detector(Model(one, sample_type), traceback=False) for one in classifiers]
 
 
 def _sbrnn(design: sbrnn.SbrnnDesign, trellis: Trellis, sets: list[Labelled]) -> list[Detector]:
@@ -127,7 +127,7 @@ def _sbrnn(design: sbrnn.SbrnnDesign, trellis: Trellis, sets: list[Labelled]) ->
 
 
 def _least_squares(trellis: Trellis, sets: list[Labelled]) -> list[Detector]:
-    return [_detector(model_of("linear", trellis, pilots), traceback=True) for pilots in sets]
+    return [frozen_detector(model_of("linear", trellis, pilots), traceback=True) for pilots in sets]
 
 
 def _default(trellis: Trellis, sets: list[Labelled]) -> list[Detector]:

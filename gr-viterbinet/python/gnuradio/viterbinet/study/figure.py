@@ -1,20 +1,17 @@
 """A figure: which points make which curves, and their plot with its confidence intervals."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import cycle
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base.files import PathLike, write_whole
+from ..base.files import write_csv, write_picture
 from .runner import Point, Result
-from .scores import Score, by_curve, write_csv
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from .scores import Score, by_curve
 
 SNR, SER, CODED_BER = "SNR (dB)", "Symbol error rate", "Coded bit error rate"
 FRAME_LOSS = "Frame loss"
@@ -63,26 +60,22 @@ class Figure:
         ]
 
     def write(self, results: Mapping[Point, Result], folder: Path, name: str) -> list[Path]:
-        table, picture, scores = (
-            folder / f"{name}.csv",
-            folder / f"{name}.png",
-            self.scores(results),
-        )
-        write_csv(table, scores)
-        write_plot(picture, scores, self.labels)
+        picture, table = folder / f"{name}.png", folder / f"{name}.csv"
+        scores = self.scores(results)
+        write_csv(table, _rows(scores))
+        with write_picture(picture, (9, 5)) as figure:
+            draw(figure.subplots(), scores, self.labels)
         return [picture, table]
 
 
-def write_plot(path: PathLike, scores: Iterable[Score], labels: Labels) -> None:
-    with write_whole(path) as stream:
-        draw(scores, labels).savefig(stream, format="png", dpi=100)
+def _rows(scores: Iterable[Score]) -> Iterator[list[object]]:
+    yield ["curve", "x", "value", "errors", "trials"]
+    for curve in by_curve(scores).values():
+        for name, x, value, errors, trials, _ in curve:
+            yield [name, np.format_float_positional(x, trim="-"), value, errors, trials]
 
 
-def draw(scores: Iterable[Score], labels: Labels) -> "Figure":
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(9, 5), layout="constrained")
-    axes = figure.subplots()
+def draw(axes: Any, scores: Iterable[Score], labels: Labels) -> None:
     axes.set(title=labels.title, xlabel=labels.x, ylabel=labels.y)
     axes.grid(alpha=0.3)
     looks, spare, curves = dict(_LOOKS), cycle(_SPARE_LOOKS), by_curve(scores)
@@ -111,7 +104,6 @@ def draw(scores: Iterable[Score], labels: Labels) -> "Figure":
         handlelength=3,
         title="Bars: 95% confidence" if has_bars else None,
     )
-    return figure
 
 
 def _draw_rates(axes: Any, curve: list[Score], colour: str, marker: str, line: str) -> None:

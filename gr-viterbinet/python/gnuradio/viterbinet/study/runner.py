@@ -7,9 +7,9 @@ import signal
 import threading
 import time
 import warnings
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError
-from contextlib import closing, contextmanager
+from contextlib import closing
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple, TypeVar
@@ -97,24 +97,15 @@ def run_locally(
     count = min(workers or joblib.cpu_count(), len(tasks))
     parallel = joblib.Parallel(count, return_as="generator_unordered", batch_size=1)
     try:
-        with _interrupts_ignored():
+        # The workers inherit this, so Ctrl-C reaches the parent alone, which ends them.
+        handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+        try:
             answers = parallel(joblib.delayed(task)() for task in tasks)
+        finally:
+            signal.signal(signal.SIGINT, handler)
         yield from answers
     except BrokenExecutor as error:
         raise ViterbiNetError(f"a worker died, perhaps out of memory: {_ADVICE}") from error
-
-
-@contextmanager
-def _interrupts_ignored() -> Iterator[None]:
-    """Workers started in here inherit it, so Ctrl-C reaches the parent alone, which ends them."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    before = signal.signal(signal.SIGINT, signal.SIG_IGN)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, before)
 
 
 def run_on_cluster(

@@ -1,15 +1,11 @@
-"""Error counts, their confidence intervals, and their table."""
+"""Error counts, and their confidence intervals."""
 
-import csv
-import io
 from collections.abc import Iterable
 from typing import NamedTuple
 
-import numpy as np
 from scipy import stats
 
 from ..base.arrays import Array
-from ..base.files import PathLike, write_whole
 
 _TAIL = 0.025  # On each side of a 95% interval.
 
@@ -53,14 +49,3 @@ def by_curve(scores: Iterable[Score]) -> dict[str, list[Score]]:
     for score in scores:
         curves.setdefault(score.curve, []).append(score)
     return {name: sorted(curve) for name, curve in curves.items()}
-
-
-def write_csv(path: PathLike, scores: Iterable[Score]) -> None:
-    text = io.StringIO()
-    table = csv.writer(text, lineterminator="\n")
-    table.writerow(["curve", "x", "value", "errors", "trials"])
-    for curve in by_curve(scores).values():
-        for name, x, value, errors, trials, _ in curve:
-            table.writerow([name, np.format_float_positional(x, trim="-"), value, errors, trials])
-    with write_whole(path) as stream:
-        stream.write(text.getvalue().encode())

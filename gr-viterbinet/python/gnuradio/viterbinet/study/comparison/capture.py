@@ -10,13 +10,13 @@ from ...base.arrays import Array, as_samples
 from ...base.constellation import Constellation
 from ...base.errors import require
 from ...dsp.buffer import SampleBuffer
-from ...likelihoods.detection import Detection
-from ...likelihoods.table import tabulate
+from ...recordings.pairing import period_of
 from ..classical.conditioning import condition
 from ..classical.design import Run
 from ..classical.pulse import pulse_response
 from ..classical.receivers import Classical
 from ..classical.selection import KINDS
+from ..detectors import frozen_detector
 from .results import Comparison, Views
 from .rivals import describe_default, describe_network, paper_network
 
@@ -76,8 +76,7 @@ def compare_capture(
         conditioned = condition(samples, known, constellation, sps, classical.timing, limits=False)
     peaks = as_samples(conditioned.samples[:: conditioned.sps])
     network = paper_network(constellation, [Run(peaks, known)])
-    table = tabulate(network.likelihood, network.sample_type)
-    decisions.append(Detection(network.likelihood, network.delay, False, table=table).run(peaks))
+    decisions.append(frozen_detector(network, traceback=False)(peaks))
     result.details["viterbinet"] = describe_network(network)
     on_detector()
 
@@ -89,16 +88,9 @@ def compare_capture(
     pulse = pulse_response(classical.conditioned.samples, known, constellation, conditioned.sps)
     after = SampleBuffer(after).copy_of(model.delay, shown)
     result.views = Views(*pulse, peaks[:shown], after, constellation.points[known[:shown]])
-    if 0 < (period := _period(symbols[:count])) <= pilots:
+    if 0 < (period := period_of(symbols[:count], _PATTERN_START)) <= pilots:
         result.notes.append(
             f"The symbols repeat every {period:,}, so the pilots hold the pattern that is scored. "
             "A nonlinear detector can learn it, and do better than it would on random data."
         )
     return result
-
-
-def _period(symbols: Array) -> int:
-    """Zero if they do not repeat."""
-    text = symbols.astype(np.uint8).tobytes()
-    period = text.find(text[:_PATTERN_START], 1)
-    return period if period > 0 and text[period:] == text[:-period] else 0

@@ -4,8 +4,10 @@ A detector that learns from earlier frames needs them all at the same timing, ph
 `Aligner` sees to. `SentFrames` tells which of a file's frames a received one is.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+import os
+from collections.abc import Callable, Sequence
 from functools import lru_cache
+from typing import BinaryIO
 
 import numpy as np
 from scipy import fft, signal
@@ -77,10 +79,11 @@ class LinkComparison:
         self.result = Comparison()
         self.found = self._unscored = self._missed = 0
 
-    def run(self, chunks: Iterable[Array]) -> Comparison:
-        for chunk in chunks:
-            for report in self._receiver.push(chunk):
-                self._take(report)
+    def push(self, samples: Array) -> None:
+        for report in self._receiver.push(samples):
+            self._take(report)
+
+    def finish(self) -> Comparison:
         for report in self._receiver.flush():
             self._take(report)
         if self._sent and self._shown:
@@ -247,20 +250,13 @@ class SentFrames:
 
     Args:
         frame_format: What was sent.
-        size: The file's, in bytes.
-        read: `read(count, offset)` gives `count` bytes of the file.
+        file: The file that `tx` sent, which must be seekable.
         frame_samples: A frame's length in the recording.
     """
 
-    def __init__(
-        self,
-        frame_format: LinkFormat,
-        size: int,
-        read: Callable[[int, int], bytes],
-        frame_samples: float,
-    ) -> None:
-        self._format, self._read, self._frame_samples = frame_format, read, frame_samples
-        self.count = -(-size // frame_format.payload_bytes)
+    def __init__(self, frame_format: LinkFormat, file: BinaryIO, frame_samples: float) -> None:
+        self._format, self._file, self._frame_samples = frame_format, file, frame_samples
+        self.count = -(-file.seek(0, os.SEEK_END) // frame_format.payload_bytes)
         self.last = -1  # The latest frame that was identified.
         self._last_offset: int | None = None
         self._symbols = lru_cache(_FAR + 4 * _NEAR)(self._encode)
@@ -317,7 +313,8 @@ class SentFrames:
         return None
 
     def _payload(self, index: int) -> bytes:
-        return self._read(self._format.payload_bytes, index * self._format.payload_bytes)
+        self._file.seek(index * self._format.payload_bytes)
+        return self._file.read(self._format.payload_bytes)
 
     def _encode(self, index: int) -> Array:
         return self._format.encode(self._payload(index), index, last=index == self.count - 1)

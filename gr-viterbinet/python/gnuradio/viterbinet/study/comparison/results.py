@@ -1,17 +1,13 @@
 """What a comparison counts, and its table and pictures."""
 
-import csv
-import io
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ...base.arrays import Array
-from ...base.files import PathLike, write_whole
 from ...likelihoods import robust
 from ..classical.selection import KINDS
 from ..figure import SER
@@ -115,30 +111,15 @@ class Comparison:
             return f"These samples do not tell default from {rival}: {counts}."
         return f"default is {'ahead of' if gaps.sum() < 0 else 'behind'} {rival}: {counts}."
 
-    def write_csv(self, path: PathLike) -> None:
-        text = io.StringIO()
-        table, extra = csv.writer(text, lineterminator="\n"), bool(self.frames)
-        table.writerow(["detector", "errors", "trials", *["delivered", "frames"] * extra])
+    def csv_rows(self) -> Iterator[list[object]]:
+        extra = bool(self.frames)
+        yield ["detector", "errors", "trials", *["delivered", "frames"] * extra]
         for score, delivered in zip(self.tally.scores(), self.delivered, strict=True):
-            frames = [delivered, self.frames] * extra
-            table.writerow([score.curve, score.errors, score.trials, *frames])
-        with write_whole(path) as stream:
-            stream.write(text.getvalue().encode())
+            yield [score.curve, score.errors, score.trials, *[delivered, self.frames] * extra]
 
 
 def _rate(value: float) -> str:
     return f"{value:.2e}" if value else "0"
-
-
-def write_pictures(comparison: Comparison, folder: Path) -> list[Path]:
-    from matplotlib.figure import Figure
-
-    for name, draw in PICTURES.items():
-        figure = Figure(figsize=(9, 4), layout="constrained")
-        draw(figure, comparison)
-        with write_whole(folder / name) as stream:
-            figure.savefig(stream, format="png", dpi=100)
-    return [folder / name for name in PICTURES]
 
 
 def _errors(figure: Any, comparison: Comparison) -> None:
