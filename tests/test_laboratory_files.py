@@ -165,6 +165,60 @@ def test_bad_text_names_its_cause(text, cause):
         open_recording(saved(text)).head(9999)
 
 
+@pytest.mark.parametrize(
+    ("start", "row", "cause"),
+    [
+        ("oops,0.5\n", "{t},{v}", "line 1 has 'oops'"),
+        ("t,v\noops,0.5\n", "{t},{v}", "line 2 has 'oops'"),
+        ("t;v\r\n\r\ntimeout;0,5\r\n\r\n# note\r\n", "{k};{k},5", "line 3 has 'timeout'"),
+        ("oops\t1\n", "{t}\t{v}", "line 1 has 'oops'"),
+        ("not triggered 0.5\n", "{t} {v}", "line 1 has 'not triggered'"),
+        ("t,a,b\noops,0,1\n", "{t},{v},{w}", "line 2 has 'oops'"),
+        ("t,a,b\n0,oops\n", "{t},{v},{w}", "line 2 has 'oops'"),
+        ("when,v\nunknown,0.5\n", "2024-01-31 10:00:00.{k:03},{v}", "line 2 has 'unknown'"),
+        ("v\n0.5oops\n", "{v}", "line 2 has '0.5oops'"),
+        ("t,v\n-3e-7,0.5\nno,trigger\n", "{t},{v}", "line 3 has 'no'"),
+        ("t,v\n0,0.5\n1,0.6\nt,v\n", "{t},{v}", "line 4 has 't'"),
+    ],
+)
+def test_a_row_with_a_word_is_not_taken_for_the_header(start, row, cause):
+    with pytest.raises(ViterbiNetError, match=f"{cause}, which is not a number: .* with #"):
+        open_recording(saved(table(start, row)))
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("# Temperature,23.5\n", "{t},{v}"),
+        ("Temperature:,23.5\n", "{t},{v}"),
+        ("Temperature,23.5\nt,v\n", "{t},{v}"),
+        ("Record Length,300\n", "{t},{v}"),
+        ("Sample Rate (Hz),5e8\n", "{k},{v}"),
+        ("dt_ns,2\n", "{k},{v}"),
+        ("x-axis,1\n", "{t},{v}"),
+        ("Run 7\n", "{t} {v}"),
+        ("31.01.2024\n", "{v}"),
+        ("Points,Interval\n300,2e-9\nTime,CH1\n", "{t},{v}"),
+    ],
+)
+def test_a_setting_or_a_title_is_not_taken_for_a_row(header, row):
+    assert_holds(saved(table(header, row)), VOLTS)
+
+
+def test_a_first_sample_that_is_over_the_range_keeps_its_place():
+    with pytest.warns(UserWarning, match="clipped"):
+        assert_holds(saved(table("volts\n+OVER\n", "{v}")), np.r_[VOLTS.max(), VOLTS])
+
+
+def test_no_cell_of_a_table_on_its_side_is_passed_over():
+    cells = ",".join(map(str, VOLTS))
+    assert_holds(saved(f"CH1,{cells},V"), VOLTS)
+    assert_holds(saved(f"NA,{cells},,{cells}"), np.r_[np.nan, VOLTS, np.nan, VOLTS])
+    for text, cell in ((f"{cells},oops,{cells}", "oops"), (f"1.O,{cells}", "1.O")):
+        with pytest.raises(ViterbiNetError, match=f"line 1 has '{cell}'"):
+            open_recording(saved(text))
+
+
 def test_uneven_times_get_a_warning():
     np.savetxt("a.txt", np.c_[np.arange(300) ** 2, VOLTS])
     with pytest.warns(UserWarning, match="not evenly spaced"):

@@ -44,7 +44,20 @@ _UNIT = re.compile(
     r"|deg\w*|rad\w*|sequence|symbols?|samples?|UI|a\.?u\.?|lin(?:ear)?|V/V|-|",
     re.IGNORECASE,
 )
-_HAS_VALUE = re.compile(r"\d|#|^\W*(nan|n/?a|inf|infinity)\W*$", re.IGNORECASE)
+_HAS_VALUE = re.compile(r"\d|#|^\W*(nan|n/?a|inf|infinity|[-+]o\w+)\W*$", re.IGNORECASE)
+# A line of words and numbers above the rows may be a row with a bad cell. These words show that it
+# is not: the first those of a setting, and the second those of a title or of numbered columns.
+_SETTING_NAME = re.compile(
+    r"[:=]\s*$|(rate|interval|incr?|increment|period|freq|frequency|length|size|points|samples"
+    r"|offset|scale|resolution|step|delta[tx]?|sampl(e|ing)time|[ft]samp(le)?"
+    r"|(?<![a-z])(fs|sr|ts|dt))(?![a-z])",
+    re.IGNORECASE,
+)
+_TITLE = re.compile(
+    r"(?<![a-z])(x-axis|time|seconds?|index|block|frame|tap|ch|channel|run|test|version)(?![a-z])",
+    re.IGNORECASE,
+)
+_MISTYPED = re.compile(r"(?!\d+\.\d+\.\d{4})[-+(]?(\d+[.,]|[.,]\d)\S*")  # A date is not.
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _WORD_WITH_UNIT = re.compile(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?|[(\[][^)\]]*[)\]]")
 
@@ -172,8 +185,10 @@ def table_signals(path: str) -> list[Recording]:
     table = TextTable(path)
     columns, typical = table.layout.columns, table.layout.typical
     if len(columns) > MAX_CHANNELS or len(next(table.rows(columns[:1]))) == 1:
+        # A label may stand at either end, but a cell that is passed over would shift the rest.
+        places = [at for at, text in enumerate(typical) if _is_meant_as_number(text)]
         rows: list[Array] = []
-        for block in table.rows(columns):
+        for block in table.rows(range(min(*places, *columns), max(*places, *columns) + 1)):
             rows.extend(block)
             require(
                 len(rows) <= MAX_CHANNELS,
@@ -251,12 +266,14 @@ def find_layout(path: str, lines: list[str]) -> Layout:
     if separator is None and len(typical) > len(columns) + min(columns):  # As in "12 mV".
         word = next(text for text in typical[min(columns) :] if parse_number(text) is None)
         raise ViterbiNetError(f"{path}: its rows have {word[:20]!r}, which is not a number")
-    first_line, first = _first_row(lines, filled, separator, columns, typical)
+    first_line, first = _first_row(path, lines, filled, separator, columns, typical)
+    width = max(len(_filled(typical)), max(columns) + 1)
+    _refuse_row_in_header(path, lines[: first_line - 1], separator, columns, width)
     if len(first) <= max(columns):  # The rows differ in length, and the first one counts.
         return Layout(separator, first_line, tuple(sorted(_numeric(first))), len(first), (*first,))
     if _all_numbers(first):
         columns |= _numeric(first)
-    width = max(len(_filled(typical)), max(columns) + 1)
+        width = max(width, max(columns) + 1)
     return Layout(separator, first_line, tuple(sorted(columns)), width, tuple(typical))
 
 
@@ -335,7 +352,12 @@ def _commas_are_decimal(path: str, lines: list[str], filled: list[Line]) -> bool
 
 
 def _first_row(
-    lines: list[str], filled: list[Line], separator: str | None, columns: set[int], like: list[str]
+    path: str,
+    lines: list[str],
+    filled: list[Line],
+    separator: str | None,
+    columns: set[int],
+    like: list[str],
 ) -> tuple[int, list[str]]:
     def is_row(row: list[str]) -> bool:
         if _all_numbers(row):
@@ -363,9 +385,39 @@ def _first_row(
         is_names = len(row) == len(_filled(like)) > 1 and not any(map(_may_be_number, row))
         below = [(n, text) for n, text in filled[: 4 * number] if n > number]
         if is_names and not is_comment(line) and len(below) > number:
+            widths = (len(_filled(cells_of(text))) for n, text in filled if start <= n < number)
+            require(
+                len(row) not in widths or _SETTING_NAME.search(" ".join(lines[: number - 1])),
+                f"{path}: line {number} has {row[0][:20]!r}, which is not a number: if it names "
+                "the columns, start the lines of numbers above it with #",
+            )
             start = next((n for n, text in below if is_row(cells_of(text))), start)
             break
     return start, cells_of(lines[start - 1])
+
+
+def _refuse_row_in_header(
+    path: str, header: list[str], separator: str | None, columns: set[int], width: int
+) -> None:
+    """The header's last line must not be a first row that has a word in place of a number."""
+    lines = [one for one in enumerate(header, 1) if not (is_blank(one[1]) or is_comment(one[1]))]
+    if not lines:
+        return
+    number, line = lines[-1]
+    row = _filled(split_cells(tidied(line), separator))
+    if separator is None and _numeric(row):  # Several words may stand in one cell's place.
+        first = min(_numeric(row))
+        row = [" ".join(row[:first]), *row[first:]] if first else row
+    words = [text for text in row if not _may_be_number(text)]
+    numbers = [row[at] for at in sorted(_numeric(row) & columns)]
+    counts = len(numbers) > 2 and (np.diff(list(map(parse_number, numbers))) == 1).all()
+    is_named = any(_SETTING_NAME.search(text) or _TITLE.search(text) for text in words)
+    if words and len(row) <= width and not (is_named or counts):
+        require(
+            not (numbers or _MISTYPED.fullmatch(words[0])),
+            f"{path}: line {number} has {words[0][:20]!r}, which is not a number: "
+            "if the line is a heading or a setting, start it with #",
+        )
 
 
 def _kind(text: str) -> str:
@@ -374,6 +426,10 @@ def _kind(text: str) -> str:
 
 def _may_be_number(text: str) -> bool:
     return number_or_gap(text) is not None or is_spreadsheet_error(text)
+
+
+def _is_meant_as_number(text: str) -> bool:
+    return bool(text) and (_may_be_number(text) or is_number_like(text))
 
 
 def _numeric(row: list[str]) -> set[int]:

@@ -10,7 +10,7 @@ from ..base.errors import ViterbiNetError, require
 from ..base.files import PathLike, failing_to
 from .choice import quadrature_name
 from .recording import Heading
-from .tables import TextTable, is_comment, parse_number, split_cells
+from .tables import TextTable, parse_number
 
 _MAX_BYTES = 16 << 20
 _MAX_SPAN = 4096  # Symbols between the first delay and the last.
@@ -40,7 +40,7 @@ def read_taps(path: PathLike) -> Array:
 
 
 def _check_text(table: TextTable) -> None:
-    """A mistyped number must not pass for a label or for a heading."""
+    """A mistyped number must not pass for a label."""
     layout = table.layout
     for text, heading in zip(layout.typical, table.headings, strict=False):
         is_label = heading.stem and not re.search(r"\d", heading.stem)  # Dates or remarks.
@@ -49,16 +49,6 @@ def _check_text(table: TextTable) -> None:
             f"it has {text[:20]!r}, which is not a number",
         )
     require(all(layout.typical[layout.columns[0] : layout.columns[-1]]), "it has an empty cell")
-    if table.header and not is_comment(table.header[-1]):
-        above = [text for text in split_cells(table.header[-1], layout.separator) if text]
-        numbers = [value for text in above if (value := parse_number(text)) is not None]
-        words = [text for text in above if parse_number(text) is None]
-        counts = len(numbers) > 1 and (np.diff(numbers) == 1).all()
-        if words and len(above) == layout.width and not counts:
-            require(
-                not numbers and not re.fullmatch(r"[-+(]?\d*[.,]\S*", words[0]),
-                f"line {len(table.header)} has {words[0][:20]!r}, which is not a number",
-            )
 
 
 def _taps(headings: list[Heading], values: Array) -> Array:
