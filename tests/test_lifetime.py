@@ -75,3 +75,34 @@ collecting.wait()
 
 def test_a_program_may_end_while_a_block_is_collecting_its_own_flowgraph():
     subprocess.run([sys.executable, "-c", COLLECTED_BY_ITS_OWN_BLOCK], check=True, timeout=100)
+
+
+MADE_WHILE_LIBRARIES_LOAD = """
+import _ctypes, importlib.util, sys, threading, threadpoolctl
+from gnuradio import viterbinet
+
+# Older versions of threadpoolctl, such as Debian 12's, search this way on Linux.
+pools = threadpoolctl.ThreadpoolController
+pools._load_libraries = lambda self: self._find_libraries_with_dl_iterate_phdr()
+viterbinet.fsk_demodulator(48000, 9600)
+library, done = importlib.util.find_spec("_lsprof").origin, threading.Event()
+
+_ctypes.dlclose(_ctypes.dlopen(library))  # A failure in the thread would go unseen.
+
+
+def load():
+    while not done.is_set():
+        _ctypes.dlclose(_ctypes.dlopen(library))
+
+
+sys.setswitchinterval(1e-5)
+threading.Thread(target=load).start()
+try:
+    blocks = [viterbinet.fsk_demodulator(48000, 9600) for _ in range(10)]
+finally:
+    done.set()
+"""
+
+
+def test_a_block_may_be_made_while_another_thread_loads_a_library():
+    subprocess.run([sys.executable, "-c", MADE_WHILE_LIBRARIES_LOAD], check=True, timeout=100)
