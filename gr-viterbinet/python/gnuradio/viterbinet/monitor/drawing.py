@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..adaptive.channel import LAGS
+from ..adaptive.channel import LAGS, Estimator
 from ..adaptive.model import Model
 from ..adaptive.stages import Network, Prefilter
 from ..base.arrays import Array, as_samples
@@ -55,12 +55,12 @@ def equalized(model: Model, samples: Array) -> Array:
     if len(samples) < 4 * memory:
         return samples[:0]
     decided = points[Detection(model.metric).run(samples)]
-    windows = np.lib.stride_tricks.sliding_window_view(decided, memory)[:, ::-1]
-    design, received = np.column_stack([windows, np.ones(len(windows))]), samples[memory - 1 :]
-    fit = np.linalg.lstsq(design, received, rcond=None)[0]
-    taps = fit[:-1]
-    errors = np.correlate(received - design @ fit, taps) / (np.vdot(taps, taps).real + 1e-30)
-    return windows[: len(errors), 0] + errors
+    estimator = Estimator(decided, memory)
+    received = samples[estimator.rows, None]
+    response, expected = estimator.fit(received, 0)
+    taps, noise = response.taps[:, 0], (received - expected)[:, 0]
+    errors = np.correlate(noise, taps) / (np.vdot(taps, taps).real + 1e-30)
+    return decided[estimator.rows[: len(errors)]] + errors
 
 
 def draw_taps(axes: Axes, likelihood: Parametric, echoes: Array | None = None) -> None:
