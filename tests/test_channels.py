@@ -4,11 +4,9 @@ import numpy as np
 import pytest
 from flowgraphs import stream
 from gnuradio import viterbinet
-from gnuradio.viterbinet.channels.isi import IsiChannel
-from gnuradio.viterbinet.channels.noise import StableNoise
+from gnuradio.viterbinet.channels import IsiChannel, StableNoise, fading_taps
 from gnuradio.viterbinet.channels.optical import OpticalLink
-from gnuradio.viterbinet.channels.taps import fading_taps
-from gnuradio.viterbinet.recordings.tap_table import read_taps
+from gnuradio.viterbinet.recordings import read_taps
 from scipy import signal, stats
 
 POINTS = np.random.default_rng(0).integers(2, size=20_000).astype(np.float32)

@@ -10,12 +10,14 @@ import pytest
 import sigmf
 import soundfile
 from gnuradio.viterbinet import ViterbiNetError
-from gnuradio.viterbinet.recordings.choice import Choice
+from gnuradio.viterbinet.recordings import (
+    FORMATS,
+    Choice,
+    check_output,
+    open_recording,
+    write_recording,
+)
 from gnuradio.viterbinet.recordings.labelled import read_symbols
-from gnuradio.viterbinet.recordings.reading import open_recording
-from gnuradio.viterbinet.recordings.recording import FORMATS
-from gnuradio.viterbinet.recordings.streams import check_output
-from gnuradio.viterbinet.recordings.writing import write_recording
 from hypothesis import given, settings
 from hypothesis import strategies as st
 

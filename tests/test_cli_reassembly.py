@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from gnuradio.viterbinet.recordings.reassembly import MAX_FILES, MAX_GAP_BYTES, Reassembly
+from gnuradio.viterbinet.recordings import Reassembly
 
-SIZE = 4
+SIZE, MAX_FILES, MAX_GAP_BYTES = 4, 9, 64 << 20
 FIRST, SECOND = b"AAAABBBBCCCCDDDDEEEEFF", b"aaaabbbbccccddddeeeeffffgg"
 
 

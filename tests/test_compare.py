@@ -7,9 +7,8 @@ import re
 import numpy as np
 import pytest
 from conftest import ROOT
-from gnuradio.viterbinet.base.constellation import Constellation
+from gnuradio.viterbinet import LinkFormat, Trellis
 from gnuradio.viterbinet.cli.main import main
-from gnuradio.viterbinet.framing.link import LinkFormat
 from gnuradio.viterbinet.study.comparison.link import SentFrames
 from gnuradio.viterbinet.study.comparison.results import DETECTORS, Tally
 from matplotlib.image import imread
@@ -59,7 +58,7 @@ def test_no_detector_sees_the_symbols_that_it_is_scored_on(tmp_path):
     rng = np.random.default_rng(1)
     symbols = rng.integers(4, size=3000)
     times = np.arange(int(2.5 * len(symbols)))
-    samples = signal.resample_poly(Constellation.of("qpsk").points[symbols], 5, 2)
+    samples = signal.resample_poly(Trellis.of("qpsk", 1).constellation.points[symbols], 5, 2)
     samples = samples * np.exp(0.004j * times) + rng.normal(0, 0.03, 2 * len(times)).view(complex)
     np.save(tmp_path / "x.npy", samples)
     np.save(tmp_path / "s.npy", np.r_[symbols[:1000], 3 - symbols[1000:]])

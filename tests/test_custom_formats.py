@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from flowgraphs import receive, receive_in_loop
 from gnuradio import viterbinet
-from gnuradio.viterbinet.channels.isi import IsiChannel
+from gnuradio.viterbinet.channels import IsiChannel
 
 
 class Beacon(viterbinet.FrameFormat):

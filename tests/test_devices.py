@@ -1,6 +1,5 @@
 """`--device` and the Soapy examples, through gr-soapy and a driver that plays and records files."""
 
-import argparse
 import os
 import re
 import shlex
@@ -17,7 +16,6 @@ import soapy_driver
 from gnuradio import blocks, gr, viterbinet
 from gnuradio.viterbinet.cli import devices, rx
 from gnuradio.viterbinet.cli.main import main
-from gnuradio.viterbinet.cli.options import add_link_arguments, rates_of
 from radio_links import listen
 from sigmf import sigmffile
 from test_transmitter import sending_pdus, wait_for
@@ -232,11 +230,16 @@ def test_one_short_pdu_leaves_at_once(mode, sps):
         ("", [(10e6, 10e6), (2.5e6, 2.5e6)], "airspy", 2.5e6),
     ],
 )
-def test_the_rate_suits_the_radio(flags, limits, model, expected):
-    parser = argparse.ArgumentParser()
-    add_link_arguments(parser)
-    rates = rates_of(parser.parse_args([*flags.split(), "--device", "driver=any"]))
-    assert devices.suitable_rate(rates, limits, model) == expected
+def test_the_rate_suits_the_radio(monkeypatch, flags, limits, model, expected):
+    chosen = []
+
+    def open_radio(radio, device, transmit, freq, rates, gain):
+        chosen.append(devices.suitable_rate(rates, limits, model))
+        raise viterbinet.ViterbiNetError("this radio is only asked for its rate")
+
+    monkeypatch.setattr(devices.Radio, "__init__", open_radio)
+    assert run(f"tx file --freq 434e6 {flags}") == 1
+    assert chosen == [expected]
 
 
 def test_a_radio_that_only_receives_says_so(capfd):

@@ -4,11 +4,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from gnuradio.viterbinet import ViterbiNetError
-from gnuradio.viterbinet.base.constellation import Constellation
-from gnuradio.viterbinet.recordings.choice import Choice
+from gnuradio.viterbinet import Trellis, ViterbiNetError
+from gnuradio.viterbinet.recordings import Choice, write_export
 from gnuradio.viterbinet.recordings.labelled import LabelledSource, read_labelled
-from gnuradio.viterbinet.recordings.writing import write_export
 
 COUNT = 6000
 ECHO, PROAKIS_C = [1, 0.7, 0.4], [0.227, 0.46, 0.688, 0.46, 0.227]
@@ -19,8 +17,12 @@ def work_in(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+def constellation_of(name):
+    return Trellis.of(name, 1).constellation
+
+
 def points_of(name):
-    return Constellation.of(name).points
+    return constellation_of(name).points
 
 
 def random_symbols(count, order=2, seed=0):
@@ -230,14 +232,14 @@ def test_the_bits_of_four_levels_do_not_pass_for_bpsk():
 
 
 def test_neighbours_in_64qam_differ_by_one_bit():
-    qam = Constellation.of("64qam")
+    qam = constellation_of("64qam")
     first, second = np.nonzero(np.isclose(abs(qam.points[:, None] - qam.points), 2 / 42**0.5))
     assert len(first) == 2 * 2 * 7 * 8 and qam.power == pytest.approx(1)
     assert ((qam.bits[first] ^ qam.bits[second]).sum(axis=1) == 1).all()
 
 
 def test_an_export_states_all_that_training_needs():
-    sent, qpsk = random_symbols(500, 4), Constellation.of("qpsk")
+    sent, qpsk = random_symbols(500, 4), constellation_of("qpsk")
     capture(qpsk.points[sent], sps=2, carrier=0)
     with write_export("run", "complex", 2, qpsk, ()) as write:
         write(np.load("rx.npy"), sent)

@@ -3,6 +3,7 @@
 import struct
 import sys
 import tracemalloc
+import zlib
 from pathlib import Path
 
 import h5py
@@ -12,11 +13,8 @@ import pytest
 import soundfile
 from gnuradio import blocks, gr
 from gnuradio.viterbinet import ViterbiNetError
-from gnuradio.viterbinet.recordings import arrays
-from gnuradio.viterbinet.recordings.choice import Choice
+from gnuradio.viterbinet.recordings import Choice, open_recording, read_taps
 from gnuradio.viterbinet.recordings.labelled import read_symbols
-from gnuradio.viterbinet.recordings.reading import open_recording
-from gnuradio.viterbinet.recordings.tap_table import read_taps
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from scipy.io import savemat
@@ -459,10 +457,11 @@ def test_any_channel_of_a_sound_file_can_be_named():
         assert_holds(name, expected)
 
 
-def test_a_mat_file_is_refused_by_its_inflated_size(monkeypatch):
-    monkeypatch.setattr(arrays, "MAX_LOADED_BYTES", 1 << 20)
-    savemat("a.mat", {"a": VOLTS, "b": np.zeros(1 << 18)}, do_compression=True)
-    with pytest.raises(ViterbiNetError, match=r"over 1 MiB: save it with -v7\.3"):
+def test_a_mat_file_is_refused_by_its_inflated_size():
+    savemat("a.mat", {"a": VOLTS}, do_compression=True)
+    matrix = zlib.compress(struct.pack("<II", 14, 512 << 20))  # Only its tag, with its size.
+    saved(Path("a.mat").read_bytes() + struct.pack("<II", 15, len(matrix)) + matrix, "a.mat")
+    with pytest.raises(ViterbiNetError, match=r"over 512 MiB: save it with -v7\.3"):
         open_recording("a.mat")
 
 

@@ -2,6 +2,7 @@ import os
 import shutil
 import subprocess
 import sys
+import tempfile
 import time
 from itertools import pairwise, permutations
 from pathlib import Path
@@ -12,7 +13,6 @@ import pmt
 import pytest
 from flowgraphs import Inbox, run, source, stream
 from gnuradio import blocks, gr, viterbinet
-from gnuradio.viterbinet.cli.flowgraph import ChunkSource
 from gnuradio.viterbinet.cli.main import main
 from gnuradio.viterbinet.monitor.diagnosis import History, diagnose
 from gnuradio.viterbinet.monitor.drawing import draw_likelihood
@@ -234,9 +234,11 @@ def verdicts_after_each(faults, code=None, likelihood="auto"):
         viterbinet.LinkFormat("qpsk", code=code), likelihood=likelihood
     )
     graph, history = gr.top_block(), History()
-    graph.connect(ChunkSource(iter(parts), np.complex64), receiver)
     inbox = Inbox(graph, receiver, "status")
-    run(graph)
+    with tempfile.NamedTemporaryFile() as file:
+        np.concatenate(parts, dtype=np.complex64).tofile(file.name)
+        graph.connect(blocks.file_source(gr.sizeof_gr_complex, file.name), receiver)
+        run(graph)
     statuses, rate = inbox.messages(), 10_000
     for end in np.cumsum([len(part) for part in parts]):
         while statuses and statuses[0]["offset"] < end - 100:

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from flowgraphs import run, source
 from gnuradio import blocks, gr, viterbinet
-from gnuradio.viterbinet.blocks.no_frames import NoFrames
 
 
 @pytest.mark.parametrize(("sps", "count"), [(8, 0), (4, 1)])
@@ -21,9 +20,10 @@ def test_radio_receiver_warns_once_of_a_wrong_sps(sps, count, capfd):
 
 
 @pytest.mark.parametrize("items", [0, 1])
-def test_a_block_that_was_given_nothing_does_not_blame_its_settings(items):
-    said = []
-    NoFrames(viterbinet.LinkFormat(), "Check sps.", said.append).check(items, has_ended=True)
-    (text,) = said
-    assert ("Check sps." in text) == (items > 0)
+def test_a_block_that_was_given_nothing_does_not_blame_its_settings(items, capfd):
+    graph = gr.top_block()
+    graph.connect(source(np.zeros(items, np.uint8)), viterbinet.frame_decoder())
+    run(graph)
+    (text,) = "".join(capfd.readouterr()).splitlines()
+    assert ("check the frame format" in text) == (items > 0)
     assert ("the block before" in text) == (items == 0)

@@ -11,12 +11,12 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import fsk_signals as signals
+import numba
 import numpy as np
 import pytest
 import soundfile
 from gnuradio.viterbinet import Ax25Format, Ax100Format, CcsdsFormat
 from gnuradio.viterbinet.cli.main import clean_interrupts, main
-from gnuradio.viterbinet.dsp.interpolator import interpolate_cubic
 
 ROOT = Path(__file__).resolve().parent.parent
 RNG = np.random.default_rng(0)
@@ -245,13 +245,13 @@ def test_a_pipe_that_goes_idle_gives_up_its_last_frame_once():
 
 def test_an_interrupt_inside_a_kernel_is_still_an_interrupt():
     """Numba calls Python to return a tuple of arrays. One raised there becomes a SystemError."""
-    samples, times = np.zeros(100, np.float32), np.arange(20_000.0)
-    interpolate_cubic(samples, times, 4, 0)
+    kernel = numba.njit(nogil=True)(lambda times: (np.sin(times), np.cos(times)))
+    kernel(times := np.arange(20_000.0))
     for _ in range(20):
         with pytest.raises(KeyboardInterrupt), clean_interrupts():
             threading.Timer(0.002, os.kill, (os.getpid(), signal.SIGTERM)).start()
             while True:
-                interpolate_cubic(samples, times, 4, 0)
+                kernel(times)
 
 
 def test_examples_deliver_their_frames(tmp_path):

@@ -6,10 +6,10 @@ import pytest
 import reedsolo
 from gnuradio import blocks, digital, gr
 from gnuradio.viterbinet import Ax25Format, Ax100Format, CcsdsFormat, ViterbiNetError
-from gnuradio.viterbinet.framing.ccsds import bits_of, max_erasures, randomise
 from gnuradio.viterbinet.framing.sync import FrameSearch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.signal import max_len_seq
 
 quick = settings(max_examples=30, derandomize=True, deadline=None, database=None)
 
@@ -30,13 +30,15 @@ def test_frames_are_found_at_any_place_and_polarity(payload, inverted, place):
 
 
 def test_ccsds_follows_the_standard():
-    assert randomise(bytes(5)).hex() == "ff480ec09a"
+    randomiser = np.packbits(max_len_seq(8, length=8 * 396, taps=[3, 5, 7])[0])
+    assert randomiser[:5].tobytes().hex() == "ff480ec09a"
     payload = np.random.default_rng(0).bytes(300)
     sent = np.packbits(CcsdsFormat(300, 3, "conventional").encode(payload)).tobytes()
     codec = reedsolo.RSCodec(32, fcr=112, prim=0x187, generator=0xAD)
     assert sent[:4].hex() == "1acffc1d"
+    block = (np.frombuffer(sent[4:], np.uint8) ^ randomiser).tobytes()
     for lane in range(3):
-        assert randomise(sent[4:])[lane::3] == codec.encode(payload[lane::3])
+        assert block[lane::3] == codec.encode(payload[lane::3])
 
 
 def test_gnu_radio_deframes_our_ax25():
@@ -67,15 +69,21 @@ def test_erasures_let_reed_solomon_correct_more():
     assert np.array_equal(frame.symbols, form.encode(payload))
 
 
-def test_erasures_stop_where_the_manual_says():
-    assert (max_erasures(255), max_erasures(64)) == (6, 18)
+@pytest.mark.parametrize(("length", "erasures"), [(255, 6), (64, 18)])
+def test_erasures_stop_where_the_manual_says(length, erasures):
+    form, reach = CcsdsFormat(length - 32), erasures + (32 - erasures) // 2
+    sent = form.encode(np.random.default_rng(0).bytes(length - 32))
+    for count in (reach, reach + 1):
+        symbols = sent.copy()
+        symbols[64 + 16 * np.arange(count)] ^= 1
+        assert (form.decode(symbols, 0.4 * (symbols != sent)) is not None) == (count == reach)
 
 
 def test_no_length_from_the_air_makes_a_frame_of_noise():
     form, rng = Ax100Format(), np.random.default_rng(0)
     for length in range(256):
         for body in rng.bytes(255), rng.bytes(5):
-            symbols = np.append(form._head(length), bits_of(body))
+            symbols = np.append(form._head(length), np.unpackbits(np.frombuffer(body, np.uint8)))
             assert form.decode(symbols, rng.random(2096)) is None
 
 

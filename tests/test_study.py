@@ -4,13 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from gnuradio.viterbinet.channels.taps import decaying_taps, fading_taps
-from gnuradio.viterbinet.study.detectors import prepare
+from gnuradio.viterbinet.channels import decaying_taps, fading_taps
 from gnuradio.viterbinet.study.figure import Labels, draw
 from gnuradio.viterbinet.study.paper import FIGURES, Study
 from gnuradio.viterbinet.study.points import FadingPoint, StaticPoint
-from gnuradio.viterbinet.study.sbrnn import SMALL, Sbrnn
-from gnuradio.viterbinet.study.scenario import Scenario, Source, tap_rows
+from gnuradio.viterbinet.study.scenario import Scenario, tap_rows
 from gnuradio.viterbinet.study.scores import Score
 from matplotlib.figure import Figure
 from scipy import stats
@@ -91,13 +89,12 @@ def test_csi_uncertainty_hurts_viterbi_more_than_viterbinet():
 
 
 def test_a_learner_knows_only_its_pilots(monkeypatch):
-    told, real = scenario([1, 0.5], 12), scenario([-1, -0.5], 12)
-    pilots = real.pilots(2000)
+    told, pilots = scenario([1, 0.5], 12), scenario([-1, -0.5], 12).pilots(2000)
     monkeypatch.setattr(Scenario, "pilots", lambda *_: pilots)
-    samples, symbols = Source(real, "test").draw(2000)
-    for name in ("viterbinet", "least-squares", "default"):
-        assert np.mean(prepare(name, [told], 2000)[0](samples) != symbols) < 0.01
-    assert np.mean(prepare("viterbi", [told], 2000)[0](samples) != symbols) > 0.99
+    learners = ("viterbinet", "least-squares", "default")
+    rates = values(StaticPoint((told,), (*learners, "viterbi"), 2000, pilots=2000))
+    assert min(rates[name] for name in learners) > 0.99  # They have learned the inverse.
+    assert rates["viterbi"] < 0.01
 
 
 def test_a_model_survives_a_change_of_noise_but_not_of_gain():
@@ -110,10 +107,7 @@ def test_a_model_survives_a_change_of_noise_but_not_of_gain():
 
 @pytest.mark.parametrize("taps", [[0.6, 1, 0.6], [0.6j, 1, 0.6]])
 def test_sbrnn_learns_to_use_the_neighbouring_samples(taps):
-    channel = scenario(taps, 12)
-    network = Sbrnn(*channel.pilots(5000), 2, SMALL._replace(steps=200))
-    samples, symbols = Source(channel, "test").draw(3000)
-    assert np.mean(network.detect(samples) != symbols) < 0.02
+    assert values(StaticPoint((scenario(taps, 12),), ("sbrnn",), 3000))["sbrnn"] < 0.02
 
 
 def test_only_receivers_that_follow_the_fading_keep_their_frames():

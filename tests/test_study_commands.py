@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 import pytest
 from conftest import ROOT
-from gnuradio.viterbinet.base.errors import ViterbiNetError
+from gnuradio.viterbinet import ViterbiNetError
 from gnuradio.viterbinet.cli.main import main
 from gnuradio.viterbinet.study import runner
 from gnuradio.viterbinet.study.points import StaticPoint

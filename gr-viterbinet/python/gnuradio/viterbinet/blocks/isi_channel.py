@@ -8,9 +8,8 @@ from numpy.typing import ArrayLike
 from ..base.arrays import SAMPLE_TYPES, Array
 from ..base.errors import one_of, require
 from ..base.files import PathLike
-from ..channels.isi import IsiChannel, check_snr_db
-from ..channels.taps import fading_taps
-from ..recordings.tap_table import read_taps
+from ..channels import IsiChannel, check_snr_db, fading_taps
+from ..recordings import read_taps
 from .stream import Outputs, StreamBlock
 
 # Small, so that a new SNR takes effect at once behind a throttle. Smaller is slower.

@@ -13,10 +13,14 @@ from tqdm import tqdm
 from ..base.constellation import Constellation
 from ..base.errors import ViterbiNetError, require
 from ..base.files import failing_to, write_csv, write_picture
-from ..recordings.reading import open_recording
-from ..recordings.recording import Recording
-from ..recordings.streams import check_output
-from ..recordings.writing import SYMBOLS, check_export, write_export
+from ..recordings import (
+    SYMBOLS,
+    Recording,
+    check_export,
+    check_output,
+    open_recording,
+    write_export,
+)
 from ..study.comparison.capture import compare_capture, usual_pilots
 from ..study.comparison.link import LinkComparison, SentFrames, export_sps
 from ..study.comparison.results import DETECTORS, PICTURES, Comparison

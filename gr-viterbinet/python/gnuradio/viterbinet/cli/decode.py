@@ -28,10 +28,7 @@ from ..frontends.fm.front_end import FmFrontEnd
 from ..receiving.loop import Receiver, Report
 from ..receiving.settings import Settings
 from ..receiving.trainer import Trainer
-from ..recordings.choice import Choice
-from ..recordings.reading import open_recording
-from ..recordings.recording import Recording
-from ..recordings.streams import STANDARD, check_output
+from ..recordings import STANDARD, Choice, Recording, check_output, open_recording
 from .options import add_format_argument, chunks_with_progress, positive_number, signed_number
 
 _IDLE_CHUNKS = 5  # A pipe gives an empty one for each 0.1 s of silence.

@@ -22,15 +22,15 @@ from ..blocks.likelihood import likelihood
 from ..blocks.meta_trainer import meta_trainer
 from ..blocks.transmitters import frame_encoder
 from ..blocks.trellis_detectors import trellis_detector
-from ..channels.taps import fading_taps
+from ..channels import fading_taps
 from ..framing.link import LinkFormat
 from ..likelihoods import robust
 from ..trellis.structure import Trellis
 from .flowgraph import run_flowgraph
 
-FORMAT = LinkFormat()
+_FORMAT = LinkFormat()
 
-_LENGTH = FORMAT.max_symbols
+_LENGTH = _FORMAT.max_symbols
 _CORRECTABLE_BYTES = 16
 # The paper's alpha-stable noise. At 20 dB no receiver gets a frame, and at 34 dB most get them all.
 _IMPULSIVE_DB = 26
@@ -76,8 +76,8 @@ def run(arguments: argparse.Namespace) -> int:
     print("Sending frames over the paper's block fading (simulated).", flush=True)
     few = max(frames // _FEWER, 2)
     channels = {
-        f"Gaussian noise at {snr_db:g} dB": (frames, gaussian(frames, snr_db, seed)),
-        f"Impulsive noise at {_IMPULSIVE_DB} dB": (few, impulsive(few, _IMPULSIVE_DB, seed)),
+        f"Gaussian noise at {snr_db:g} dB": (frames, _gaussian(frames, snr_db, seed)),
+        f"Impulsive noise at {_IMPULSIVE_DB} dB": (few, _impulsive(few, _IMPULSIVE_DB, seed)),
     }
     results: dict[str, dict[str, Errors]] = {title: {} for title in channels}
     for title, (count, receivers) in channels.items():
@@ -107,28 +107,28 @@ def _draw(figure: Any, results: dict[str, dict[str, Errors]]) -> None:
     figure.suptitle("The paper's block fading, simulated. Reed-Solomon corrects the green band.")
 
 
-def gaussian(frames: int, snr_db: float, seed: int) -> Iterator[tuple[str, Errors]]:
+def _gaussian(frames: int, snr_db: float, seed: int) -> Iterator[tuple[str, Errors]]:
     samples, sent = _transmit(frames, snr_db, "gaussian", seed)
     rows, gains = samples.reshape(sent.shape), 10 ** (snr_db / 20) * fading_taps(frames)
     yield "ViterbiNet, online", _viterbinet(samples, sent, "soft")
     yield "ViterbiNet, trained once", _viterbinet(samples, sent, "off")
     for name, taps in (("the first frame's", gains[[0] * frames]), ("every frame's", gains)):
-        yield f"gr-trellis, told {name} taps", _classical(map(told, rows, taps), sent)
-    yield "gr-trellis, taps from each preamble", _classical(map(least_squares, rows), sent)
+        yield f"gr-trellis, told {name} taps", _classical(map(_told, rows, taps), sent)
+    yield "gr-trellis, taps from each preamble", _classical(map(_least_squares, rows), sent)
 
 
-def impulsive(frames: int, snr_db: float, seed: int) -> Iterator[tuple[str, Errors]]:
+def _impulsive(frames: int, snr_db: float, seed: int) -> Iterator[tuple[str, Errors]]:
     samples, sent = _transmit(frames, snr_db, "stable", seed)
     rows = samples.reshape(sent.shape)
     yield "ViterbiNet, online", _viterbinet(samples, sent, "soft")
-    for name, metric in (("clipping", clipped), ("a Cauchy metric", cauchy)):
-        answers = (robust_receiver(row, metric) for row in rows)
+    for name, metric in (("clipping", _clipped), ("a Cauchy metric", _cauchy)):
+        answers = (_robust_receiver(row, metric) for row in rows)
         yield f"gr-trellis, robust taps and {name}", _classical(answers, sent)
 
 
 def _transmit(frames: int, snr_db: float, noise: str, seed: int) -> tuple[Array, Array]:
     """The samples, and the sent symbols of shape (frames, symbols)."""
-    data = np.random.default_rng(seed).integers(256, size=frames * FORMAT.payload_bytes)
+    data = np.random.default_rng(seed).integers(256, size=frames * _FORMAT.payload_bytes)
     graph, samples, points = gr.top_block(), blocks.vector_sink_f(), blocks.vector_sink_f()
     encoder = frame_encoder(source="stream")
     channel = isi_channel("fading", snr_db, noise, block_symbols=_LENGTH, seed=seed)
@@ -162,29 +162,29 @@ def _classical(answers: Iterable[tuple[Array, bool]], sent: Array) -> Errors:
 
 
 def _wrong_bytes(decisions: Array, sent: Array) -> int:
-    body = slice(len(FORMAT.preamble), _LENGTH - FORMAT.tail_symbols)
+    body = slice(len(_FORMAT.preamble), _LENGTH - _FORMAT.tail_symbols)
     return np.count_nonzero(np.packbits(decisions[body] != sent[body]))
 
 
-def told(samples: Array, taps: Array) -> tuple[Array, bool]:
+def _told(samples: Array, taps: Array) -> tuple[Array, bool]:
     """One frame's decisions, and whether they deliver it."""
     costs = (samples[:, None] - _TRELLIS.branch_points @ taps) ** 2
     machine = trellis.fsm(_TRELLIS.order, _TRELLIS.memory)
     viterbi = trellis.viterbi_b(machine, len(samples), -1, -1)
     decisions = _through(viterbi, [costs], blocks.vector_sink_b()).astype(np.uint8)
-    return decisions, FORMAT.decode(decisions) is not None
+    return decisions, _FORMAT.decode(decisions) is not None
 
 
-def least_squares(samples: Array) -> tuple[Array, bool]:
+def _least_squares(samples: Array) -> tuple[Array, bool]:
     """The same with taps from the frame's preamble."""
-    points = _TRELLIS.branch_points[_TRELLIS.windows(FORMAT.preamble)]
-    known = samples[_TRELLIS.memory - 1 : len(FORMAT.preamble)]
-    return told(samples, np.linalg.lstsq(points, known, rcond=None)[0])
+    points = _TRELLIS.branch_points[_TRELLIS.windows(_FORMAT.preamble)]
+    known = samples[_TRELLIS.memory - 1 : len(_FORMAT.preamble)]
+    return _told(samples, np.linalg.lstsq(points, known, rcond=None)[0])
 
 
-def robust_receiver(samples: Array, metric: Metric) -> tuple[Array, bool]:
+def _robust_receiver(samples: Array, metric: Metric) -> tuple[Array, bool]:
     """For impulses: taps by an M-estimator, BCJR, and the same soft retries that ours has."""
-    labels, machine = FORMAT.preamble, trellis.fsm(_TRELLIS.order, _TRELLIS.memory)
+    labels, machine = _FORMAT.preamble, trellis.fsm(_TRELLIS.order, _TRELLIS.memory)
     for _ in range(1 + _REFITS):
         branches, known = _TRELLIS.windows(labels), samples[_TRELLIS.memory - 1 : len(labels)]
         means = _DESIGN @ robust.regress(_DESIGN[branches], known, rounds=8)[0]
@@ -195,18 +195,18 @@ def robust_receiver(samples: Array, metric: Metric) -> tuple[Array, bool]:
         found = _through(bcjr, [np.zeros(2 * len(samples)), costs], blocks.vector_sink_f())
         llrs = found[::2] - found[1::2]
         decisions, errors = (llrs > 0).astype(np.uint8), 1 / (1 + np.exp(abs(llrs).clip(0, 50)))
-        if FORMAT.decode(decisions, errors) or FORMAT.guess(decisions, errors, 1 - decisions):
+        if _FORMAT.decode(decisions, errors) or _FORMAT.guess(decisions, errors, 1 - decisions):
             return decisions, True
-        labels = np.concatenate([FORMAT.preamble, decisions[len(FORMAT.preamble) :]])
+        labels = np.concatenate([_FORMAT.preamble, decisions[len(_FORMAT.preamble) :]])
     return decisions, False
 
 
-def clipped(samples: Array, means: Array, scale: float) -> Array:
+def _clipped(samples: Array, means: Array, scale: float) -> Array:
     """Gaussian costs behind a limiter at the signal's own peaks. Other levels do about as well."""
     return (samples.clip(means.min(), means.max())[:, None] - means) ** 2 / (8 * scale**2)
 
 
-def cauchy(samples: Array, means: Array, scale: float) -> Array:
+def _cauchy(samples: Array, means: Array, scale: float) -> Array:
     """The usual metric for impulsive noise, at the width that does best on the demo's."""
     return np.log1p(((samples[:, None] - means) / (0.25 * scale)) ** 2)
 

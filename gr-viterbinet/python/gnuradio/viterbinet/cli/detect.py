@@ -14,9 +14,7 @@ from ..adaptive.model import load_model
 from ..base.arrays import SAMPLE_TYPES
 from ..base.errors import require
 from ..blocks.detector import detector
-from ..recordings.reading import open_recording
-from ..recordings.streams import output_name
-from ..recordings.writing import write_symbols
+from ..recordings import open_recording, output_name, write_symbols
 from .flowgraph import ChunkSink, ChunkSource, quiet_logs, run_flowgraph
 from .options import add_choice_arguments, add_format_argument, plain_warnings, samples_choice
 

@@ -16,7 +16,7 @@ from ..monitor.drawing import (
     draw_taps,
     taps_of,
 )
-from ..recordings.streams import check_output
+from ..recordings import check_output
 
 _FORMATS = ("png", "svg", "pdf")
 

@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    blocks, examples = block_files(), example_files()
+    blocks, examples = block_files(), _example_files()
     require(blocks, "this installation holds no block definitions: install the package again")
     target = (arguments.folder or user_folder()) / "viterbinet"
     _copy(blocks, target)
@@ -56,7 +56,7 @@ def block_files() -> list[Path]:
     return sorted(_shipped("grc", in_checkout="../../../grc").glob(BLOCK_PATTERN))
 
 
-def example_files() -> list[Path]:
+def _example_files() -> list[Path]:
     return sorted(_shipped("examples", in_checkout="../../../../examples").glob("*.grc"))
 
 

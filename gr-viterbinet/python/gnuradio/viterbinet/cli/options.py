@@ -15,8 +15,7 @@ from ..base.arrays import Array
 from ..base.constellation import NAMES
 from ..base.errors import require
 from ..framing.link import CODES, LinkFormat
-from ..recordings.choice import Choice
-from ..recordings.recording import FORMATS, Recording
+from ..recordings import FORMATS, Choice, Recording
 
 DEFAULT_SPS = 4.0
 HALF_WIDTH = 0.675  # Of the signal, in symbol rates, at the default roll-off.

@@ -19,7 +19,7 @@ from ..blocks.likelihood import likelihood
 from ..blocks.receivers import fsk_decoder, radio_receiver, receiver
 from ..blocks.transmitters import radio_transmitter
 from ..blocks.trellis_detectors import bcjr_detector
-from ..channels.isi import IsiChannel
+from ..channels import IsiChannel
 from ..dsp.interpolator import interpolate_cubic
 from ..framing.ax25 import Ax25Format
 from ..framing.ccsds import Ax100Format

@@ -20,11 +20,16 @@ from ..blocks.guard import GuardedBlock, Pmt
 from ..blocks.messages import from_pdu
 from ..framing.link import LinkFormat
 from ..likelihoods import kinds
-from ..recordings.reading import open_recording
-from ..recordings.reassembly import Reassembly, frames
-from ..recordings.recording import FORMATS, kind_of
-from ..recordings.streams import STANDARD, check_output
-from ..recordings.writing import write_recording
+from ..recordings import (
+    FORMATS,
+    STANDARD,
+    Reassembly,
+    check_output,
+    frames,
+    kind_of,
+    open_recording,
+    write_recording,
+)
 from .alternatives import Excerpt, flags_that_decode, receiver_for
 from .devices import BUFFER_SAMPLES, Radio, driver_of
 from .flowgraph import ChunkSource, MessageSink, run_flowgraph

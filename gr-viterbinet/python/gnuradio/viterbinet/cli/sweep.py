@@ -10,13 +10,11 @@ from ..adaptive.training import MAX_PILOTS
 from ..base.arrays import Array
 from ..base.constellation import NAMES, Constellation
 from ..base.errors import ViterbiNetError, one_of, require, whole_number
-from ..channels.isi import IsiChannel, check_snr_db
-from ..channels.noise import NOISES
-from ..channels.taps import fading_taps
+from ..channels import NOISES, IsiChannel, check_snr_db, fading_taps
 from ..framing.bare import BareFormat
 from ..framing.link import CODES, LinkFormat
 from ..likelihoods.classifier import MAX_CLASSES
-from ..recordings.tap_table import read_taps
+from ..recordings import read_taps
 from ..study.figure import CODED_BER, FRAME_LOSS, SER, SNR, Figure, Labels, Part
 from ..study.points import (
     CODED_DETECTORS,
@@ -118,16 +116,13 @@ def _figure(arguments: argparse.Namespace) -> Figure:
     With the convolutional code, either gives frame loss. All is checked before any work starts.
     """
     taps, snrs_db, noise = _taps(arguments.taps), _snrs(arguments.snr), arguments.noise
+    usual_constellation = "ook" if noise == "poisson" else "bpsk"
+    alphabet = Constellation.of(arguments.constellation or usual_constellation)
     rows = IsiChannel(taps, 0, noise).taps
-    alphabet = Constellation.of(
-        arguments.constellation or ("ook" if noise == "poisson" else "bpsk")
-    )
-    convolutional, seed = arguments.code == "convolutional", arguments.seed
-    fades = len(rows) > 1
+    fades, convolutional = len(rows) > 1, arguments.code == "convolutional"
     kind = _CODED if convolutional else _FADING if fades else _FIXED
-    names = tuple(
-        dict.fromkeys((arguments.detectors or "").replace(",", " ").split() or kind.usual)
-    )
+    detectors = (arguments.detectors or "").replace(",", " ").split()
+    names = tuple(dict.fromkeys(detectors or kind.usual))
     for name in names:
         one_of(f"a detector for {kind.name}", name, kind.detectors)
     require(rows.shape[1] <= 12, f"a sweep takes at most 12 taps, not {rows.shape[1]}")
@@ -145,7 +140,8 @@ def _figure(arguments: argparse.Namespace) -> Figure:
     max_symbols = whole_number("the most symbols", arguments.max_symbols, 100, 10**10)
 
     def point(snr_db: float) -> Point:
-        scenario = Scenario(tap_rows(rows), check_snr_db(snr_db), noise, alphabet.name, seed)
+        check_snr_db(snr_db)
+        scenario = Scenario(tap_rows(rows), snr_db, noise, alphabet.name, arguments.seed)
         if convolutional:
             length = LinkFormat(alphabet, code="convolutional").max_symbols
             frames = len(rows) * max(max_symbols // (len(rows) * length), 1)

@@ -10,9 +10,8 @@ from ..adaptive.training import MAX_PILOTS, train
 from ..base.constellation import NAMES
 from ..base.errors import require
 from ..likelihoods import kinds
-from ..recordings.choice import Choice
+from ..recordings import STANDARD, Choice, check_output
 from ..recordings.labelled import Labelled, LabelledSource, read_labelled
-from ..recordings.streams import STANDARD, check_output
 from .options import (
     add_choice_arguments,
     add_format_argument,

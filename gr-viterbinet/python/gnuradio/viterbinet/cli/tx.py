@@ -17,10 +17,16 @@ from ..blocks.transmitters import frame_encoder, radio_transmitter
 from ..framing.link import SEQUENCE_COUNT, LinkFormat
 from ..frontends.iq.modulator import Modulator
 from ..frontends.iq.waveform import Waveform
-from ..recordings.reassembly import frames
-from ..recordings.recording import FORMATS, kind_of
-from ..recordings.streams import input_name, input_size, output_name, read_bytes
-from ..recordings.writing import write_recording
+from ..recordings import (
+    FORMATS,
+    frames,
+    input_name,
+    input_size,
+    kind_of,
+    output_name,
+    read_bytes,
+    write_recording,
+)
 from .devices import Radio
 from .flowgraph import ChunkSink, ChunkSource, run_flowgraph
 from .options import (

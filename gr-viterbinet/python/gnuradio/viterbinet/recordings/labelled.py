@@ -16,12 +16,13 @@ from ..base.arrays import Array, as_samples
 from ..base.constellation import NAMES, Constellation
 from ..base.errors import ViterbiNetError, require
 from ..dsp.baud import measure_baud
+from .cells import text_blocks
 from .choice import Choice
 from .pairing import Pairing, SymbolStreams, pair_pattern, pair_prbs, prbs_length
 from .reading import open_recording, reader_of, split_name
 from .recording import Encoding, Recording, raw_channels, raw_format_of
 from .streams import input_size
-from .tables import table_signals, text_blocks
+from .tables import table_signals
 from .writing import CONSTELLATION, SPS, SYMBOLS
 
 MAX_PATTERN = 1 << 22  # Symbols of a file in which the capture's start is looked for.
@@ -108,7 +109,7 @@ def read_labelled(source: LabelledSource, max_symbols: int, say: Callable[[str],
             )
     else:
         sent, values = _sent(source, recording, choice.is_complex, max_symbols)
-        symbols, constellation, note = to_indices(sent.origin, values, stated)
+        symbols, constellation, note = _to_indices(sent.origin, values, stated)
         require(not sent.cut_off, f"{sent.name} is cut off")
         files, total, unknown = (*files, *sent.files), sent.count, np.isnan(symbols).sum()
         holes = f", {unknown:,} of them unknown" if unknown else ""
@@ -254,7 +255,7 @@ def read_symbols(source: str, limit: int, choice: Choice) -> tuple[Recording, Ar
     return sent, values[:limit] if is_bytes else as_samples(values[:limit])
 
 
-def to_indices(name: str, values: Array, given: Constellation | None) -> Indexed:
+def _to_indices(name: str, values: Array, given: Constellation | None) -> Indexed:
     """Whole numbers from 0 to M - 1 are indices. Other values are levels, on any scale.
 
     Args:
@@ -265,7 +266,7 @@ def to_indices(name: str, values: Array, given: Constellation | None) -> Indexed
     known = np.isfinite(values)
     require(known.any(), f"{name} holds no symbols")
     if not known.all():
-        found, symbols = to_indices(name, values[known], given), np.full(len(values), np.nan)
+        found, symbols = _to_indices(name, values[known], given), np.full(len(values), np.nan)
         symbols[known] = found.symbols
         return found._replace(symbols=symbols)
     if np.iscomplexobj(values) and abs(values.imag).max() <= 1e-6 * abs(values.real).max():

@@ -64,7 +64,7 @@ _ANGLES = 8  # Directions, over half a turn, in which complex samples are sliced
 
 
 class Match(NamedTuple):
-    correlation: float  # As from `correlation`.
+    correlation: float  # As from `_correlation`.
     lag: int  # Symbol k of the capture is symbol k + lag of the pattern.
 
 
@@ -104,7 +104,7 @@ class SymbolStreams:
         return np.array([_prediction_error(row) for row in self.plain(start, count)])
 
 
-def correlation(window: Array, points: Array) -> float:
+def _correlation(window: Array, points: Array) -> float:
     """The fraction of a window's power that one tap on the points explains, from 0 to 1.
 
     It is the best over timing phases and, for complex samples, over carrier offsets and an
@@ -128,8 +128,8 @@ def correlation(window: Array, points: Array) -> float:
     return best
 
 
-def is_significant(found: float, count: int, period: int | None = None) -> bool:
-    """Whether a `correlation` over `count` symbols is more than chance gives.
+def _is_significant(found: float, count: int, period: int | None = None) -> bool:
+    """Whether a `_correlation` over `count` symbols is more than chance gives.
 
     With `period`, it was the best of that many lags of a pattern that long. A short pattern
     resembles any other signal of its period, however often both repeat.
@@ -140,7 +140,7 @@ def is_significant(found: float, count: int, period: int | None = None) -> bool:
     return found > least
 
 
-def best_match(window: Array, points: Array, start: int, lags: range) -> Match:
+def _best_match(window: Array, points: Array, start: int, lags: range) -> Match:
     """The lag at which a repeating pattern best fits a window.
 
     Products of neighbouring samples are correlated too, since no carrier offset can turn them.
@@ -165,10 +165,10 @@ def best_match(window: Array, points: Array, start: int, lags: range) -> Match:
         kernels = kernels.astype(np.complex64 if np.iscomplexobj(kernels) else np.float32)
         heights = sum(abs(signal.oaconvolve(sent, kernel, "valid")) ** 2 for kernel in kernels)
         peaks.update(np.argpartition(heights, -min(_PEAKS, len(lags)))[-_PEAKS:].tolist())
-    return max(Match(correlation(window, stretch[at : at + count]), lags[at]) for at in peaks)
+    return max(Match(_correlation(window, stretch[at : at + count]), lags[at]) for at in peaks)
 
 
-def fitting_blocks(streams: SymbolStreams, points: Array, start: int, lag: int) -> Array:
+def _fitting_blocks(streams: SymbolStreams, points: Array, start: int, lag: int) -> Array:
     """Which blocks the pattern fits, following a clock offset outward from symbol `start`."""
     size, fits = streams.block, np.zeros(len(streams.powers), bool)
     middle = min(start // size, len(fits) - 1)
@@ -177,10 +177,10 @@ def fitting_blocks(streams: SymbolStreams, points: Array, start: int, lag: int) 
         for block in blocks:
             window, places = streams.whitened(block * size, size), block * size + np.arange(size)
             found = max(
-                Match(correlation(window, points[(places + near) % len(points)]), near)
+                Match(_correlation(window, points[(places + near) % len(points)]), near)
                 for near in (here - 1, here, here + 1)
             )
-            fits[block] = is_significant(found.correlation, size)
+            fits[block] = _is_significant(found.correlation, size)
             here = found.lag if fits[block] else here
     return fits
 
@@ -210,7 +210,7 @@ class Pairing(NamedTuple):
 
 def pair_prbs(length: int, streams: SymbolStreams, constellation: Constellation) -> Pairing | None:
     for start, size in streams.windows():
-        if found := find_prbs(length, streams, start, size, constellation):
+        if found := _find_prbs(length, streams, start, size, constellation):
             points = constellation.points[found.symbols]
             if span := _fitting_span(streams, points, start, found.lag):
                 _warn_of_more_bits(length, streams, start, size, constellation, points, found.lag)
@@ -235,14 +235,14 @@ def pair_pattern(
     searched = set()
     for start, size in streams.windows():
         window = streams.whitened(start, size)
-        match = best_match(window, points, start, range(-near, near + 1))
+        match = _best_match(window, points, start, range(-near, near + 1))
         # A long pattern takes seconds to search, so it gets one try with each size of window.
         is_new = size not in searched or period < _LONG
         if is_new and (match.correlation < _CLEAR or not agree):
             searched.add(size)
-            anywhere = best_match(window, points, start, range(period))
+            anywhere = _best_match(window, points, start, range(period))
             match = anywhere if anywhere.correlation > _FAR_BETTER * match.correlation else match
-        if not is_significant(match.correlation, size, period):
+        if not _is_significant(match.correlation, size, period):
             continue
         if agree and abs(match.lag) <= near:
             return Pairing(0, symbols[: streams.count])
@@ -278,12 +278,12 @@ def _warn_of_more_bits(
     window = streams.whitened(start, size)
 
     def fit(points: Array, lag: int) -> float:
-        return best_match(window, points, start, range(lag - 2, lag + 3)).correlation
+        return _best_match(window, points, start, range(lag - 2, lag + 3)).correlation
 
     best, least = used, _CLEARLY_BETTER * fit(points, lag)
     for other in map(Constellation.of, NAMES):
         may_fit = other.order > used.order and (np.iscomplexobj(window) or not other.is_complex)
-        if may_fit and (found := find_prbs(length, streams, start, size, other)):
+        if may_fit and (found := _find_prbs(length, streams, start, size, other)):
             explained = fit(other.points[found.symbols], found.lag)
             if explained > least:
                 best, least = other, explained
@@ -304,7 +304,7 @@ def period_of(symbols: Array, overlap: int) -> int:
 
 def _fitting_span(streams: SymbolStreams, points: Array, start: int, lag: int) -> range | None:
     """The symbols that the pattern fits, less a block at either end, which it may fit in part."""
-    fits = fitting_blocks(streams, points, start, lag)
+    fits = _fitting_blocks(streams, points, start, lag)
     if not fits.any() or streams.powers @ fits < _LEAST_COVER * streams.powers.sum():
         return None
     first, last = np.flatnonzero(fits)[[0, -1]].tolist()
@@ -338,7 +338,7 @@ def prbs_length(name: str) -> int | None:
     return int(found[1]) if found else None
 
 
-def find_prbs(
+def _find_prbs(
     length: int, streams: SymbolStreams, start: int, size: int, constellation: Constellation
 ) -> FoundPrbs | None:
     """The sequence that fits `size` symbols from `start` on, if any does."""
@@ -352,9 +352,9 @@ def find_prbs(
                 symbols = table[words]
                 points = constellation.points[symbols]
                 if lag is None:
-                    fit, shift = best_match(window, points, start, range(period))
+                    fit, shift = _best_match(window, points, start, range(period))
                 else:
-                    fit, shift = correlation(window, points[places + lag]), lag
+                    fit, shift = _correlation(window, points[places + lag]), lag
                 # Inverted bits may look just like an inverting channel. Then take the gain to be
                 # positive, so that a higher index is a higher level.
                 if not np.iscomplexobj(plain):
@@ -364,7 +364,7 @@ def find_prbs(
                     terms = " + ".join(f"x^{lag}" for lag in lags[::-1]).replace("^1 ", " ")
                     described = f"prbs{length} ({terms.removesuffix('^1')} + 1{mapping})"
                     best = FoundPrbs(fit, symbols, shift, described)
-    return best if best and is_significant(best.correlation, len(places), period) else None
+    return best if best and _is_significant(best.correlation, len(places), period) else None
 
 
 def _bit_streams(

@@ -19,11 +19,12 @@ from ..base.errors import ViterbiNetError, one_of, require
 from ..base.files import failing_to
 from . import arrays, instruments
 from .audio import SOUND, sound_signals
+from .cells import looks_like_text
 from .choice import AXIS, Choice, choose, is_axis
 from .recording import FORMATS, PREVIEW, Recording, raw_channels, raw_format_of, unknown_type
 from .sigmf_files import sigmf_signals
 from .streams import STANDARD, input_size
-from .tables import looks_like_text, table_signals
+from .tables import table_signals
 
 TEXT_EXTENSIONS = ("csv", "tsv", "txt")
 
@@ -92,7 +93,7 @@ def open_recording(path: str, raw_format: str | None = None, choice: Choice = _A
     is_interleaved = choice.iq and signal.sample_type == "float"
     real = f"--iq needs I and Q, but {signal.origin} holds one real signal"
     require(not (is_interleaved and signal.samp_rate), real)  # Its own header says so.
-    signal = replace(signal, samp_rate=signal.samp_rate or samp_rate_of(path, signal, everything))
+    signal = replace(signal, samp_rate=signal.samp_rate or _samp_rate_of(path, signal, everything))
     return _as_samples(signal, is_interleaved)
 
 
@@ -199,7 +200,7 @@ def _clipped(chunks: Iterator[Array], name: str) -> Iterator[Array]:
         yield chunk
 
 
-def samp_rate_of(path: str, signal: Recording, signals: list[Recording]) -> float | None:
+def _samp_rate_of(path: str, signal: Recording, signals: list[Recording]) -> float | None:
     """In Hz. Where a setting disagrees with times that have a unit, the times are right."""
     stated = _stated_rate(path, signal, [one for one in signals if one.count == 1])
     axes = [one for one in signals if one.count == signal.count != 1 and one.label != signal.label]

@@ -1,15 +1,10 @@
 """Tables of numbers as instruments, programs and spreadsheets save them.
 
 This is the one table reader, for samples, symbols and taps, and it streams in constant memory.
-`find_layout` tells the separator, the header and the columns from the first lines. The functions
-after it go from bytes to lines, from a line to its cells, and from a cell to a number.
+`_find_layout` tells the separator, the header and the columns from the first lines.
 """
 
 import cmath
-import codecs
-import csv
-import io
-import math
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -22,7 +17,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import ViterbiNetError, require
-from ..base.files import failing_to
+from . import cells as cell
 from .recording import MAX_CHANNELS, Heading, Recording
 
 _SETTING_LINES = 32  # Below the header. Some scopes keep their settings beside the first rows.
@@ -61,43 +56,6 @@ _MISTYPED = re.compile(r"(?!\d+\.\d+\.\d{4})[-+(]?(\d+[.,]|[.,]\d)\S*")  # A dat
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _WORD_WITH_UNIT = re.compile(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?|[(\[][^)\]]*[)\]]")
 
-_MAX_LINE_CHARACTERS = 8 << 20
-
-# The first block must reach past the header. Larger ones leave the processor's cache.
-_BLOCK_CHARACTERS = 1 << 18
-_SNIFFED_BYTES = 4096
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
-_CONTROL = re.compile("[\x00-\x08\x0e-\x19\x1c-\x1f]")
-_PLAIN: dict[str, str | int | None] = {
-    "\N{MINUS SIGN}": "-",
-    "\N{EN DASH}": "-",
-    "\N{NO-BREAK SPACE}": " ",
-    "\N{ZERO WIDTH SPACE}": "",
-    "\N{BYTE ORDER MARK}": "",
-    "\N{INFINITY}": "inf",
-    "\N{IDEOGRAPHIC SPACE}": " ",
-    **{chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)},  # The full-width forms.
-}
-_UNSIGNED = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-_REAL = re.compile(rf"[-+]?(?:{_UNSIGNED}|inf|infinity|nan)", re.IGNORECASE)
-_COMPLEX = re.compile(rf"\(?(?:[-+]?{_UNSIGNED}(?=[-+]))?[-+]?{_UNSIGNED}[ij]\)?")
-_SPACED_COMPLEX = re.compile(r"(?<=[\d.]) *([-+]) +(?=[-\d.][-+\d.,eE]*[ij]\b)")
-_PAIR = re.compile(rf"\(([-+]?{_UNSIGNED}), ?([-+]?{_UNSIGNED})\)")  # As C++ prints one.
-_SPREADSHEET_ERROR = re.compile(r"#(?:[A-Z/0]+[!?]|N/A)")
-_COMMENT_MARK = re.compile(r"\s*\"?(?:#+|%+|//|!)")
-_IMAGINARY = re.compile(r"[\d.][ij]\b|\d\)")
-_QUANTITY = re.compile(r"(?<=[\d.])(?:[eE]([-+]?\d+))? ?([pnuµμmk]?)[VAWs]\b")
-_EXPONENTS = {"p": -12, "n": -9, "u": -6, "µ": -6, "μ": -6, "m": -3, "": 0, "k": 3}
-_OVER_RANGE = re.compile(r"([-+]?)(?:over ?(?:range|load|flow)?|ovld|ol|1\.#inf0*)", re.IGNORECASE)
-# A number with a sign or a short word beside it, or with its digits in groups.
-_NUMBER_LIKE = re.compile(r"[^\w#]{0,2}\d[\d.,' _]*(?:[eE][-+]?\d+)? ?\D{0,3}")
-
 
 class TextTable:
     """A text file's columns of numbers, under any header.
@@ -109,13 +67,13 @@ class TextTable:
 
     def __init__(self, path: str, item: str = "values") -> None:
         self.path, self._item = path, item
-        blocks = text_blocks(path)
+        blocks = cell.text_blocks(path)
         self.start = next(blocks, "")  # The header and the first rows.
         self._is_short = next(blocks, None) is None
         lines = self.start.split("\n")
-        self.layout = find_layout(path, lines)
+        self.layout = _find_layout(path, lines)
         self.header = lines[: self.layout.first_line - 1]
-        self.headings = find_headings(self.header, self.layout)
+        self.headings = _find_headings(self.header, self.layout)
 
     def rows(self, columns: Sequence[int], finite: bool = False) -> Iterator[Array]:
         """Blocks of shape (rows, len(columns)), each float64 or complex128.
@@ -125,7 +83,7 @@ class TextTable:
             finite: Refuse missing values, which are otherwise NaN, and infinity.
         """
         number = 1
-        for block in [self.start] if self._is_short else text_blocks(self.path):
+        for block in [self.start] if self._is_short else cell.text_blocks(self.path):
             if number == 1:
                 number = self.layout.first_line
                 block = block.split("\n", number - 1)[-1]
@@ -144,7 +102,7 @@ class TextTable:
             return None
         if separator != ",":
             block = block.replace(",", ".")
-        is_complex = ("j" in block or "i" in block) and _IMAGINARY.search(block)
+        is_complex = ("j" in block or "i" in block) and cell.IMAGINARY.search(block)
         lines = (block.replace("i", "j") if is_complex else block).replace('"', "").split("\n")
         with suppress(ValueError, IndexError):
             return np.loadtxt(
@@ -155,9 +113,9 @@ class TextTable:
     def _any_rows(self, block: str, first: int, columns: Sequence[int], finite: bool) -> Array:
         width, values = self.layout.width, []
         for number, line in enumerate(block.split("\n"), first):
-            if is_blank(line) or is_comment(line):
+            if cell.is_blank(line) or cell.is_comment(line):
                 continue
-            row = split_cells(tidied(line), self.layout.separator)
+            row = cell.split(cell.tidied(line), self.layout.separator)
             if len(row) <= max(columns) or any(row[width:]):
                 self._require_numbers(number, row, range(len(row)), False)
                 raise ViterbiNetError(
@@ -170,7 +128,7 @@ class TextTable:
     def _require_numbers(
         self, number: int, row: list[str], columns: Sequence[int], finite: bool
     ) -> list[complex | None]:
-        values = [number_or_gap(row[at]) for at in columns]
+        values = [cell.number_or_gap(row[at]) for at in columns]
         for at, value in zip(columns, values, strict=True):
             if value is None or (finite and not cmath.isfinite(value)):
                 shown = repr(row[at][:20]) if row[at] else "an empty cell"
@@ -202,7 +160,7 @@ def table_signals(path: str) -> list[Recording]:
     signals = []
     for at, (text, heading) in enumerate(zip(typical, table.headings)):
         # A column that is nearly numbers is refused if it is read, and not passed over.
-        if at in columns or is_number_like(text):
+        if at in columns or cell.is_number_like(text):
             label, unit = heading.label, heading.stated_unit
             signals.append(Recording(label, unit, partial(chunks, at), number=at + 1))
         elif _CLOCK.search(text):
@@ -224,8 +182,8 @@ def _settings(table: TextTable) -> list[Recording]:
     *lines, _ = table.start.split("\n", len(table.header) + _SETTING_LINES)
     lines = [line[:1000] for line in lines]
     for above, below in pairwise(lines[: len(table.header)]):
-        if not any(map(parse_number, names := split_cells(above, separator))):
-            lines += map("=".join, zip(names, split_cells(below, separator)))
+        if not any(map(cell.number, names := cell.split(above, separator))):
+            lines += map("=".join, zip(names, cell.split(below, separator)))
     pattern = _SETTING.format("." if separator == "," else ".,")
     return [
         Recording.of_array(name, float(value.replace(",", ".")), stated_unit=unit)
@@ -242,19 +200,19 @@ class Layout:
     typical: tuple[str, ...]  # The cells of one row.
 
 
-def find_layout(path: str, lines: list[str]) -> Layout:
+def _find_layout(path: str, lines: list[str]) -> Layout:
     """The layout of a table that starts with `lines`, which must reach well past its header."""
     filled = [
         (number, line)
         for number, line in enumerate(lines, 1)
-        if not is_comment(line) and _HAS_VALUE.search(line)
+        if not cell.is_comment(line) and _HAS_VALUE.search(line)
     ]
     require(filled, f"{path} holds no numbers")
-    last = [(n, tidied(line)) for n, line in filled[len(filled) // 2 :][-_TYPICAL_LINES:]]
+    last = [(n, cell.tidied(line)) for n, line in filled[len(filled) // 2 :][-_TYPICAL_LINES:]]
     separator = Counter(_separator(line) for _, line in reversed(last)).most_common(1)[0][0]
     if separator == "," and _commas_are_decimal(path, lines, filled):
         separator = None
-    rows = [split_cells(line, separator) for _, line in last]
+    rows = [cell.split(line, separator) for _, line in last]
     numeric = [_numeric(row) for row in rows]
     columns = set().union(*numeric)
     if not columns:
@@ -264,7 +222,7 @@ def find_layout(path: str, lines: list[str]) -> Layout:
         _refuse_thousands(path, column)
     typical = rows[max(range(len(rows)), key=lambda row: len(numeric[row]))]
     if separator is None and len(typical) > len(columns) + min(columns):  # As in "12 mV".
-        word = next(text for text in typical[min(columns) :] if parse_number(text) is None)
+        word = next(text for text in typical[min(columns) :] if cell.number(text) is None)
         raise ViterbiNetError(f"{path}: its rows have {word[:20]!r}, which is not a number")
     first_line, first = _first_row(path, lines, filled, separator, columns, typical)
     width = max(len(_filled(typical)), max(columns) + 1)
@@ -277,9 +235,9 @@ def find_layout(path: str, lines: list[str]) -> Layout:
     return Layout(separator, first_line, tuple(sorted(columns)), width, tuple(typical))
 
 
-def find_headings(header: list[str], layout: Layout) -> list[Heading]:
+def _find_headings(header: list[str], layout: Layout) -> list[Heading]:
     """One for each cell of a row. A line of units may stand below the names."""
-    filled = [line for line in header if not is_blank(line) and re.search(r"[^-=#\s]", line)]
+    filled = [line for line in header if not cell.is_blank(line) and re.search(r"[^-=#\s]", line)]
     rows = [_names(line, layout) for line in filled[-2:]]
     if not rows or rows[-1] is None:
         return [Heading()] * layout.width
@@ -291,12 +249,12 @@ def find_headings(header: list[str], layout: Layout) -> list[Heading]:
 
 def _names(line: str, layout: Layout) -> list[str] | None:
     """The line's cells, if it has one for each column."""
-    text = uncommented(line)
-    if layout.separator is not None and len(row := split_cells(text, layout.separator)) > 1:
+    text = cell.uncommented(line)
+    if layout.separator is not None and len(row := cell.split(text, layout.separator)) > 1:
         return row[: layout.width] if len(row) >= layout.width else None
     if layout.width == 1:
         return [text.strip(' \t";')]
-    for row in (split_cells(text, ","), _WORD_WITH_UNIT.findall(text), re.split(r"\s\s+", text)):
+    for row in (cell.split(text, ","), _WORD_WITH_UNIT.findall(text), re.split(r"\s\s+", text)):
         if len(row) == layout.width:
             return [name.strip(' "') for name in row]
     return None
@@ -328,7 +286,7 @@ def _refuse_thousands(path: str, column: tuple[str, ...]) -> None:
 
 def _commas_are_decimal(path: str, lines: list[str], filled: list[Line]) -> bool:
     """Whether lines such as `0,55` are one column and not two."""
-    rows = [(n, tidied(line).strip()) for n, line in filled[:_DECIMAL_LINES]]
+    rows = [(n, cell.tidied(line).strip()) for n, line in filled[:_DECIMAL_LINES]]
     rows = [(n, row) for n, row in rows if re.fullmatch(r"[-+]?\d[-+\d,.eE\s]*", row)]
     if not rows or not all(re.fullmatch(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?", row) for _, row in rows):
         return False
@@ -363,12 +321,12 @@ def _first_row(
         if _all_numbers(row):
             return row != ["", *map(str, range(len(row) - 1))]  # pandas numbers its columns so.
         if len(_filled(row)) == len(_filled(like)) > 0 and (
-            0 in _numeric(row[:1]) or all(map(is_number_like, _filled(row)))
+            0 in _numeric(row[:1]) or all(map(cell.is_number_like, _filled(row)))
         ):
             return True  # With a mistyped cell, which is then reported.
         if len(row) <= max(columns) or not all(_may_be_number(row[at]) for at in columns):
             return False
-        if min(columns) >= _TEKTRONIX_SETTINGS or any(map(is_spreadsheet_error, row)):
+        if min(columns) >= _TEKTRONIX_SETTINGS or any(map(cell.is_spreadsheet_error, row)):
             return any(row[at] for at in columns)
         others = range(min(columns))
         return any(row[at] for at in columns) and all(
@@ -376,7 +334,7 @@ def _first_row(
         )
 
     def cells_of(line: str) -> list[str]:
-        return split_cells(tidied(line), separator)
+        return cell.split(cell.tidied(line), separator)
 
     start = next((n for n, line in filled if is_row(cells_of(line))), filled[-1][0])
     # Numbers in the header, such as a count or a date, are known by the columns' names below them.
@@ -384,7 +342,7 @@ def _first_row(
         row = _filled(cells_of(line))
         is_names = len(row) == len(_filled(like)) > 1 and not any(map(_may_be_number, row))
         below = [(n, text) for n, text in filled[: 4 * number] if n > number]
-        if is_names and not is_comment(line) and len(below) > number:
+        if is_names and not cell.is_comment(line) and len(below) > number:
             widths = (len(_filled(cells_of(text))) for n, text in filled if start <= n < number)
             require(
                 len(row) not in widths or _SETTING_NAME.search(" ".join(lines[: number - 1])),
@@ -400,17 +358,21 @@ def _refuse_row_in_header(
     path: str, header: list[str], separator: str | None, columns: set[int], width: int
 ) -> None:
     """The header's last line must not be a first row that has a word in place of a number."""
-    lines = [one for one in enumerate(header, 1) if not (is_blank(one[1]) or is_comment(one[1]))]
+    lines = [
+        one
+        for one in enumerate(header, 1)
+        if not (cell.is_blank(one[1]) or cell.is_comment(one[1]))
+    ]
     if not lines:
         return
     number, line = lines[-1]
-    row = _filled(split_cells(tidied(line), separator))
+    row = _filled(cell.split(cell.tidied(line), separator))
     if separator is None and _numeric(row):  # Several words may stand in one cell's place.
         first = min(_numeric(row))
         row = [" ".join(row[:first]), *row[first:]] if first else row
     words = [text for text in row if not _may_be_number(text)]
     numbers = [row[at] for at in sorted(_numeric(row) & columns)]
-    counts = len(numbers) > 2 and (np.diff(list(map(parse_number, numbers))) == 1).all()
+    counts = len(numbers) > 2 and (np.diff(list(map(cell.number, numbers))) == 1).all()
     is_named = any(_SETTING_NAME.search(text) or _TITLE.search(text) for text in words)
     if words and len(row) <= width and not (is_named or counts):
         require(
@@ -425,133 +387,21 @@ def _kind(text: str) -> str:
 
 
 def _may_be_number(text: str) -> bool:
-    return number_or_gap(text) is not None or is_spreadsheet_error(text)
+    return cell.number_or_gap(text) is not None or cell.is_spreadsheet_error(text)
 
 
 def _is_meant_as_number(text: str) -> bool:
-    return bool(text) and (_may_be_number(text) or is_number_like(text))
+    return bool(text) and (_may_be_number(text) or cell.is_number_like(text))
 
 
 def _numeric(row: list[str]) -> set[int]:
-    return {at for at, text in enumerate(row) if parse_number(text) is not None}
+    return {at for at, text in enumerate(row) if cell.number(text) is not None}
 
 
 def _all_numbers(row: list[str]) -> bool:
-    return any(row) and all(not text or parse_number(text) is not None for text in row)
+    return any(row) and all(not text or cell.number(text) is not None for text in row)
 
 
 def _filled(row: list[str]) -> list[str]:
     """Without the empty cells at its end."""
     return row[: max((at + 1 for at, text in enumerate(row) if text), default=0)]
-
-
-def text_blocks(path: str) -> Iterator[str]:
-    """Whole lines, many at a time, each of which ends in a newline."""
-    with failing_to("read", path), open(path, "rb") as stream:
-        encoding = _encoding(stream.peek(_SNIFFED_BYTES))
-        with io.TextIOWrapper(stream, encoding, errors="replace") as text:
-            while block := text.read(_BLOCK_CHARACTERS):
-                rest = text.readline(_MAX_LINE_CHARACTERS + 1)
-                require(
-                    len(block) - block.rfind("\n") - 1 + len(rest.rstrip("\n"))
-                    <= _MAX_LINE_CHARACTERS,
-                    f"{path} has a line of over {_MAX_LINE_CHARACTERS >> 20} MiB: "
-                    "save one value a line",
-                )
-                block += rest
-                require("\0" not in block.rstrip("\0\n"), f"{path} is not text")
-                block = block if block.isascii() else block.translate(str.maketrans(_PLAIN))
-                # DOS ends a file with Ctrl-Z.
-                yield block.replace("\x1a", "").rstrip("\0").removesuffix("\n") + "\n"
-
-
-def looks_like_text(path: str) -> bool:
-    """Whether a file starts with digits among printable characters, as raw samples hardly do."""
-    with failing_to("read", path), open(path, "rb") as stream:
-        head = stream.read(_SNIFFED_BYTES)
-    text = head.decode(_encoding(head), errors="replace")
-    text = text.translate(str.maketrans(_PLAIN))
-    plain = len(text.encode("ascii", errors="ignore"))
-    return bool(re.search(r"[0-9]", text)) and not _CONTROL.search(text) and plain > 0.7 * len(text)
-
-
-def _encoding(head: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if head.startswith(mark):
-            return encoding
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    if max(even, odd) > 0.4 * len(head) and not min(even, odd):
-        return "utf-16-be" if even else "utf-16-le"
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return "cp1252"  # Only headings hold other letters, so a wrong code page does no harm.
-    return "utf-8"
-
-
-def is_comment(line: str) -> bool:
-    return bool(_COMMENT_MARK.match(line)) and not is_spreadsheet_error(line.strip(' "'))
-
-
-def uncommented(line: str) -> str:
-    """A comment's text. NumPy writes the columns' names as one."""
-    is_marked = is_comment(line) and not re.match(r'\s*"?#"?[,;\t]', line)
-    return _COMMENT_MARK.sub("", line, count=1) if is_marked else line
-
-
-def is_spreadsheet_error(cell: str) -> bool:
-    return bool(_SPREADSHEET_ERROR.match(cell))
-
-
-def is_blank(line: str) -> bool:
-    return not line.strip(' \t\f,;|"[]')
-
-
-def tidied(line: str) -> str:
-    """Without a comment at its end, a list's brackets or SI units. Each number is one word."""
-    line = _QUANTITY.sub(lambda unit: f"e{int(unit[1] or 0) + _EXPONENTS[unit[2]]}", line)
-    if "#" in line:
-        line = re.sub(r"\s#\s.*", "", line)
-    if _IMAGINARY.search(line):
-        line = _SPACED_COMPLEX.sub(r"\1", _PAIR.sub(r"\1+\2j", line)).replace("+-", "-")
-    if "[" in line or "]" in line:
-        line = re.sub(r"^\s*\[+(?=\s*[-+(.\d])|(?<=[\d.)ij ])\]+(?=[,;]?\s*$)", "", line)
-    return line
-
-
-def split_cells(line: str, separator: str | None) -> list[str]:
-    """The cells, without quotes or spaces around them. A separator of None is any white space."""
-    if separator is None:
-        return line.replace('"', "").rstrip(" \t;").split()
-    if '"' in line:
-        try:
-            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-            return [cell.strip() for cell in cells]
-        except csv.Error:
-            pass
-    return [cell.strip() for cell in line.split(separator)]
-
-
-def parse_number(cell: str) -> complex | None:
-    """A float, or a complex as in `1-2j` or `1-2i`. A comma in a cell is a decimal one.
-
-    `(0.25)` is no number: to a spreadsheet it is negative, and to Python positive.
-    """
-    cell = cell.replace(",", ".")
-    if _REAL.fullmatch(cell):
-        return float(cell)
-    if _COMPLEX.fullmatch(cell):
-        return complex(cell.strip("()").replace("i", "j"))
-    return None
-
-
-def number_or_gap(cell: str) -> complex | None:
-    """As `parse_number`, with NaN for a missing value and infinity for one over the range."""
-    if found := _OVER_RANGE.fullmatch(cell):
-        return float(f"{found[1]}inf") if found[1] or "#" in cell else math.nan
-    return math.nan if cell.upper() in ("", "NA", "N/A", "#N/A") else parse_number(cell)
-
-
-def is_number_like(cell: str) -> bool:
-    """Whether it was meant as a number, so that it must not pass for a label if it is none."""
-    return bool(_NUMBER_LIKE.fullmatch(cell)) and not re.match(r"\d+\.\d+\.\d{4}", cell)

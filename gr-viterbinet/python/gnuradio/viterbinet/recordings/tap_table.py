@@ -8,9 +8,10 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import ViterbiNetError, require
 from ..base.files import PathLike, failing_to
+from . import cells
 from .choice import quadrature_name
 from .recording import Heading
-from .tables import TextTable, parse_number
+from .tables import TextTable
 
 _MAX_BYTES = 16 << 20
 _MAX_SPAN = 4096  # Symbols between the first delay and the last.
@@ -45,7 +46,7 @@ def _check_text(table: TextTable) -> None:
     for text, heading in zip(layout.typical, table.headings, strict=False):
         is_label = heading.stem and not re.search(r"\d", heading.stem)  # Dates or remarks.
         require(
-            not text or parse_number(text) is not None or is_label,
+            not text or cells.number(text) is not None or is_label,
             f"it has {text[:20]!r}, which is not a number",
         )
     require(all(layout.typical[layout.columns[0] : layout.columns[-1]]), "it has an empty cell")

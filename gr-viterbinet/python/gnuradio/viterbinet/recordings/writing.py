@@ -132,7 +132,7 @@ def _wav(stream: BinaryIO, samp_rate: float | None) -> Iterator[Write]:
         yield write
 
 
-def export_paths(name: str) -> tuple[str, str]:
+def _export_paths(name: str) -> tuple[str, str]:
     """The metadata files of the samples and of the symbols."""
     stem = re.sub(r"\.sigmf(-meta|-data)?$", "", name, flags=re.IGNORECASE)
     return f"{stem}.sigmf-meta", f"{stem}-symbols.sigmf-meta"
@@ -140,7 +140,7 @@ def export_paths(name: str) -> tuple[str, str]:
 
 def check_export(name: str, inputs: tuple[str, ...]) -> None:
     """Refuse, before any work is done, a name whose four files cannot all be written."""
-    for path in export_paths(name):
+    for path in _export_paths(name):
         check_output(path, inputs)
         check_output(path.removesuffix("meta") + "data", inputs)
 
@@ -159,14 +159,14 @@ def write_export(
     The symbols are stored as their points, so that any SigMF tool can plot them.
 
     Args:
-        name: As for `export_paths`.
+        name: As for `_export_paths`.
         sample_type: "float" or "complex".
         sps: Samples a symbol.
         constellation: One that has a name.
         inputs: Files that must not be overwritten.
         samp_rate: Of the samples written, in Hz.
     """
-    samples_path, symbols_path = export_paths(name)
+    samples_path, symbols_path = _export_paths(name)
     named = {CONSTELLATION: constellation.name}
     fields = {**named, SPS: sps, SYMBOLS: Path(symbols_path).name}
     point_type = "complex" if constellation.is_complex else "float"

@@ -12,8 +12,7 @@ from ..adaptive.model import Model
 from ..adaptive.training import train
 from ..base.arrays import Array
 from ..base.errors import ViterbiNetError
-from ..channels.isi import IsiChannel
-from ..channels.noise import StableNoise
+from ..channels import IsiChannel, StableNoise
 from ..framing.format import Frame
 from ..framing.link import LinkFormat
 from ..likelihoods.classifier import Classifier, PaperClassifier

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ..base.arrays import Array
-from ..channels.taps import decaying_taps, fading_taps
+from ..channels import decaying_taps, fading_taps
 from .figure import CODED_BER, SER, SNR, Figure, Labels, Part
 from .points import (
     FADING_DETECTORS,

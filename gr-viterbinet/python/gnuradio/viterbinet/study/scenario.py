@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..base.arrays import Array
-from ..channels.isi import IsiChannel
+from ..channels import IsiChannel
 from ..trellis.structure import Trellis
 
 Taps = tuple[tuple[complex, ...], ...]
