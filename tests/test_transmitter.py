@@ -138,13 +138,18 @@ class Keeper(StreamBlock):
         return ()
 
 
-def test_pdus_keep_their_numbers_through_lock_and_unlock():
-    sink = Keeper(np.uint8)
-    with sending_pdus(viterbinet.frame_encoder(LINK, "byte"), sink) as (graph, send):
+@pytest.mark.parametrize("delay", [0, 0.1])
+def test_pdus_keep_their_numbers_through_lock_and_unlock(delay):
+    """With a delay, the sink is stopped before the encoder has worked at all since `unlock()`."""
+    sender, sink = viterbinet.frame_encoder(LINK, "byte"), Keeper(np.uint8)
+    work = sender.handle_general_work
+    sender.handle_general_work = lambda *arguments: time.sleep(delay) or work(*arguments)
+    with sending_pdus(sender, sink) as (graph, send):
         send(DATA.tobytes())
         wait_for(lambda: len(sink.items))
         for _ in range(3):
             send(DATA.tobytes())
+            time.sleep(delay / 4)
             graph.lock()
             graph.unlock()
         wait_for(lambda: len(sink.items) == 16 * LINK.max_symbols)

@@ -6,6 +6,7 @@ it are contiguous. Python gets a view of them only in `work`, and is never told 
 
 import itertools
 import threading
+import time
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,11 @@ from ..base.arrays import Array
 from .guard import view_at
 
 _written_by_us: dict[int, "OutputRing"] = {}  # By the ring's address, which may be used again.
+_reader_stops: dict[int, tuple[int, float]] = {}  # The tick and time of the latest, by the same.
 ticks = itertools.count()  # They order events, which tells a ring of this run from an earlier one.
+
+# Blocks are stopped one by one, within this long. An older stop was at an address since used again.
+_STOPPING_SECONDS = 1.0
 
 
 def address_of(view: Array) -> int:
@@ -50,6 +55,14 @@ class OutputRing(_Ring):
         if not written:
             _written_by_us[self.address] = self
         self._locate(room, written)
+
+    def is_abandoned(self, started_at: int) -> bool:
+        """Whether a reader has just stopped, in the run that began at this tick. Ask after `show`.
+
+        If it did so before the writer's first `work` call, it cannot wait for what is written.
+        """
+        tick, stopped_at = _reader_stops.get(self.address, (-1, 0.0))
+        return started_at < tick and time.monotonic() < stopped_at + _STOPPING_SECONDS
 
     def stop(self, written: int) -> None:
         self.written = written
@@ -95,6 +108,7 @@ class InputRing(_Ring):
         `started_at` is the tick of `start`. Every block has started before any block works.
         """
         ring: _Ring = self
+        _reader_stops[self.address] = next(ticks), time.monotonic()
         if (writer := _written_by_us.get(self.address)) and writer.made_at > started_at:
             writer.stopped.wait()
             ring, count = writer, writer.written - self._taken

@@ -279,6 +279,8 @@ class StreamCore(GuardedBlock):
             self._input, self._output = self._enter_run(inputs, room)
         self._input.show(items)
         self._output.show(room, self.nitems_written(0))
+        if self._output.is_abandoned(self._started_at):
+            return 0
         self._found_no_input = not len(items)
         # The input was counted before this call, so only what an earlier call saw is behind it all.
         ended, self._end_seen = self._end_seen, self._input_ended

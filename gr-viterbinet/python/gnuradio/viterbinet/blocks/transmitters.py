@@ -18,7 +18,7 @@ from ..frontends.iq.waveform import Waveform
 from .guard import GuardedBlock, Pmt
 from .messages import from_pdu
 from .outlet import Outlet, Outputs
-from .rings import OutputRing, address_of
+from .rings import OutputRing, address_of, ticks
 from .stream import StreamBlock
 from .tags import Tag
 
@@ -151,7 +151,7 @@ class _PduEncoder(GuardedBlock):
     def start(self) -> bool:
         if self._ring:
             self._ring.forget()
-        self._ring = None
+        self._ring, self._started_at = None, next(ticks)
         return True
 
     def stop(self) -> bool:
@@ -168,6 +168,8 @@ class _PduEncoder(GuardedBlock):
     def _work(self, _: list[Array], room: Array) -> int:
         self._ring = self._ring or OutputRing(address_of(room))
         self._ring.show(room, self.nitems_written(0))
+        if self._ring.is_abandoned(self._started_at):
+            return 0
         if not self._outlet.is_busy:
             self._outlet.send(self._bursts())
         written, tags = self._outlet.write(room)
