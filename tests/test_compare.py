@@ -1,16 +1,16 @@
 """`viterbinet compare`, as a user runs it: on a capture, and on a recording of `tx`."""
 
 import csv
+import io
 import re
 
 import numpy as np
 import pytest
 from conftest import ROOT
-from gnuradio.viterbinet.base.constellation import Constellation
+from gnuradio.viterbinet import LinkFormat, Trellis
 from gnuradio.viterbinet.cli.main import main
-from gnuradio.viterbinet.framing.link import LinkFormat
+from gnuradio.viterbinet.study.comparison.link import SentFrames
 from gnuradio.viterbinet.study.comparison.results import DETECTORS, Tally
-from gnuradio.viterbinet.study.comparison.sent import SentFrames
 from matplotlib.image import imread
 from scipy import signal, stats
 
@@ -20,7 +20,7 @@ DATA_SYMBOLS, FRAME_SYMBOLS, PAYLOAD = 2040, 2148, 214
 
 @pytest.fixture
 def no_pictures(monkeypatch):
-    monkeypatch.setattr("gnuradio.viterbinet.cli.compare.write_pictures", lambda *_: [])
+    monkeypatch.setattr("gnuradio.viterbinet.cli.compare.PICTURES", {})
 
 
 def compare(folder, *words):
@@ -58,7 +58,7 @@ def test_no_detector_sees_the_symbols_that_it_is_scored_on(tmp_path):
     rng = np.random.default_rng(1)
     symbols = rng.integers(4, size=3000)
     times = np.arange(int(2.5 * len(symbols)))
-    samples = signal.resample_poly(Constellation.of("qpsk").points[symbols], 5, 2)
+    samples = signal.resample_poly(Trellis.of("qpsk", 1).constellation.points[symbols], 5, 2)
     samples = samples * np.exp(0.004j * times) + rng.normal(0, 0.03, 2 * len(times)).view(complex)
     np.save(tmp_path / "x.npy", samples)
     np.save(tmp_path / "s.npy", np.r_[symbols[:1000], 3 - symbols[1000:]])
@@ -132,7 +132,7 @@ def test_where_no_frame_is_found_the_right_flags_are_named(tmp_path, capsys):
 def test_sent_frames_are_told_apart_after_a_gap_and_through_repeats():
     link, rng = LinkFormat(), np.random.default_rng(5)
     data = bytes(40 * PAYLOAD)  # Such frames differ only in their header, CRC and parity.
-    sent = SentFrames(link, len(data), lambda count, at: data[at : at + count], FRAME_SYMBOLS)
+    sent = SentFrames(link, io.BytesIO(data), FRAME_SYMBOLS)
 
     def noisy(index):
         return [link.encode(data[:PAYLOAD], index) ^ (rng.random(FRAME_SYMBOLS) < 0.1)]

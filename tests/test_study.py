@@ -4,15 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from gnuradio.viterbinet.channels.taps import decaying_taps, fading_taps
-from gnuradio.viterbinet.study.detectors import prepare
-from gnuradio.viterbinet.study.fading import FadingPoint
+from gnuradio.viterbinet.channels import decaying_taps, fading_taps
+from gnuradio.viterbinet.study.figure import Labels, draw
 from gnuradio.viterbinet.study.paper import FIGURES, Study
-from gnuradio.viterbinet.study.plot import Labels, draw
-from gnuradio.viterbinet.study.sbrnn import SMALL, Sbrnn
-from gnuradio.viterbinet.study.scenario import Scenario, Source, tap_rows
+from gnuradio.viterbinet.study.points import FadingPoint, StaticPoint
+from gnuradio.viterbinet.study.scenario import Scenario, tap_rows
 from gnuradio.viterbinet.study.scores import Score
-from gnuradio.viterbinet.study.static import StaticPoint
+from matplotlib.figure import Figure
 from scipy import stats
 
 
@@ -91,13 +89,12 @@ def test_csi_uncertainty_hurts_viterbi_more_than_viterbinet():
 
 
 def test_a_learner_knows_only_its_pilots(monkeypatch):
-    told, real = scenario([1, 0.5], 12), scenario([-1, -0.5], 12)
-    pilots = real.pilots(2000)
+    told, pilots = scenario([1, 0.5], 12), scenario([-1, -0.5], 12).pilots(2000)
     monkeypatch.setattr(Scenario, "pilots", lambda *_: pilots)
-    samples, symbols = Source(real, "test").draw(2000)
-    for name in ("viterbinet", "least-squares", "default"):
-        assert np.mean(prepare(name, [told], 2000)[0](samples) != symbols) < 0.01
-    assert np.mean(prepare("viterbi", [told], 2000)[0](samples) != symbols) > 0.99
+    learners = ("viterbinet", "least-squares", "default")
+    rates = values(StaticPoint((told,), (*learners, "viterbi"), 2000, pilots=2000))
+    assert min(rates[name] for name in learners) > 0.99  # They have learned the inverse.
+    assert rates["viterbi"] < 0.01
 
 
 def test_a_model_survives_a_change_of_noise_but_not_of_gain():
@@ -110,10 +107,7 @@ def test_a_model_survives_a_change_of_noise_but_not_of_gain():
 
 @pytest.mark.parametrize("taps", [[0.6, 1, 0.6], [0.6j, 1, 0.6]])
 def test_sbrnn_learns_to_use_the_neighbouring_samples(taps):
-    channel = scenario(taps, 12)
-    network = Sbrnn(*channel.pilots(5000), 2, SMALL._replace(steps=200))
-    samples, symbols = Source(channel, "test").draw(3000)
-    assert np.mean(network.detect(samples) != symbols) < 0.02
+    assert values(StaticPoint((scenario(taps, 12),), ("sbrnn",), 3000))["sbrnn"] < 0.02
 
 
 def test_only_receivers_that_follow_the_fading_keep_their_frames():
@@ -143,7 +137,8 @@ def test_quick_keeps_the_snrs_and_gammas_of_viterbi_and_viterbinet(name):
 
 def test_a_point_with_no_errors_is_drawn_as_a_bound():
     scores = [Score("viterbi", 0, 0.1, 100, 1000), Score("viterbi", 5, 0, 0, 1000)]
-    (axes,) = draw(scores, Labels("", "", "")).axes
+    axes = Figure().subplots()
+    draw(axes, scores, Labels("", "", ""))
     curve, bounds = axes.lines[:2]
     assert np.isnan(curve.get_ydata()[1])
     np.testing.assert_allclose(bounds.get_xydata(), [[5, 1 - 0.025 ** (1 / 1000)]])
@@ -153,7 +148,8 @@ def test_a_point_with_no_errors_is_drawn_as_a_bound():
 
 def test_one_point_shows_each_bar_whole_and_apart():
     scores = [Score("viterbi", 4, 0.058, 580, 10_000), Score("default", 4, 0.055, 550, 10_000)]
-    (axes,) = draw(scores, Labels("", "", "")).axes
+    axes = Figure().subplots()
+    draw(axes, scores, Labels("", "", ""))
     (low, high), places = axes.get_ylim(), {line.get_xdata()[0] for line in axes.lines[::2]}
     assert low < scores[1].interval()[0] and scores[0].interval()[1] < high
     assert len(places) == 2 and list(axes.get_xticks()) == [4]

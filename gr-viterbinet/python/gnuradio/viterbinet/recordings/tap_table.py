@@ -7,12 +7,11 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import ViterbiNetError, require
-from ..base.files import PathLike
+from ..base.files import PathLike, failing_to
+from . import cells
 from .choice import quadrature_name
 from .recording import Heading
-from .streams import failing_to
-from .text import cells
-from .text.table import TextTable
+from .tables import TextTable
 
 _MAX_BYTES = 16 << 20
 _MAX_SPAN = 4096  # Symbols between the first delay and the last.
@@ -42,7 +41,7 @@ def read_taps(path: PathLike) -> Array:
 
 
 def _check_text(table: TextTable) -> None:
-    """A mistyped number must not pass for a label or for a heading."""
+    """A mistyped number must not pass for a label."""
     layout = table.layout
     for text, heading in zip(layout.typical, table.headings, strict=False):
         is_label = heading.stem and not re.search(r"\d", heading.stem)  # Dates or remarks.
@@ -51,16 +50,6 @@ def _check_text(table: TextTable) -> None:
             f"it has {text[:20]!r}, which is not a number",
         )
     require(all(layout.typical[layout.columns[0] : layout.columns[-1]]), "it has an empty cell")
-    if table.header and not cells.is_comment(table.header[-1]):
-        above = [text for text in cells.split(table.header[-1], layout.separator) if text]
-        numbers = [value for text in above if (value := cells.number(text)) is not None]
-        words = [text for text in above if cells.number(text) is None]
-        counts = len(numbers) > 1 and (np.diff(numbers) == 1).all()
-        if words and len(above) == layout.width and not counts:
-            require(
-                not numbers and not re.fullmatch(r"[-+(]?\d*[.,]\S*", words[0]),
-                f"line {len(table.header)} has {words[0][:20]!r}, which is not a number",
-            )
 
 
 def _taps(headings: list[Heading], values: Array) -> Array:

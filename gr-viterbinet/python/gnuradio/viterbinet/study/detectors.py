@@ -12,12 +12,15 @@ from ..adaptive.model import Model
 from ..adaptive.training import train
 from ..base.arrays import Array
 from ..base.errors import ViterbiNetError
-from ..channels.isi import IsiChannel
-from ..channels.noise import StableNoise
+from ..channels import IsiChannel, StableNoise
+from ..framing.format import Frame
+from ..framing.link import LinkFormat
 from ..likelihoods.classifier import Classifier, PaperClassifier
 from ..likelihoods.detection import Detection
 from ..likelihoods.protocol import Pilots
 from ..likelihoods.table import tabulate
+from ..receiving.turbo import MAX_ROUNDS
+from ..trellis.bcjr import MIN_PRIOR
 from ..trellis.structure import Trellis
 from ..trellis.viterbi import viterbi
 from . import sbrnn
@@ -102,7 +105,7 @@ def _grid_costs(alpha: float, beta: float) -> Array:
     return -np.log(stats.levy_stable.pdf(np.linspace(-5, 5, 50), alpha, beta))
 
 
-def _detector(model: Model, traceback: bool) -> Detector:
+def frozen_detector(model: Model, traceback: bool) -> Detector:
     """`Model.detect`, frozen, with the table made once."""
     table = tabulate(model.likelihood, model.sample_type)
 
@@ -115,7 +118,7 @@ def _detector(model: Model, traceback: bool) -> Detector:
 def _viterbinet(kind: type[Classifier], trellis: Trellis, sets: list[Labelled]) -> list[Detector]:
     sample_type = "complex" if np.iscomplexobj(sets[0][0]) else "float"
     classifiers = kind.fit_many(trellis, [Pilots.of(trellis, *pilots) for pilots in sets])
-    return [_detector(Model(one, sample_type), traceback=False) for one in classifiers]
+    return [frozen_detector(Model(one, sample_type), traceback=False) for one in classifiers]
 
 
 def _sbrnn(design: sbrnn.SbrnnDesign, trellis: Trellis, sets: list[Labelled]) -> list[Detector]:
@@ -123,7 +126,7 @@ def _sbrnn(design: sbrnn.SbrnnDesign, trellis: Trellis, sets: list[Labelled]) ->
 
 
 def _least_squares(trellis: Trellis, sets: list[Labelled]) -> list[Detector]:
-    return [_detector(model_of("linear", trellis, pilots), traceback=True) for pilots in sets]
+    return [frozen_detector(model_of("linear", trellis, pilots), traceback=True) for pilots in sets]
 
 
 def _default(trellis: Trellis, sets: list[Labelled]) -> list[Detector]:
@@ -143,3 +146,26 @@ _LEARNERS: dict[str, Callable[[Trellis, list[Labelled]], list[Detector]]] = {
     "default": _default,
     "least-squares": _least_squares,
 }
+
+
+def decode_in_rounds(
+    link: LinkFormat, detect: Callable[[Array], Array], rounds: int = MAX_ROUNDS
+) -> tuple[Frame | None, Array]:
+    """The frame if its CRC holds, and the likeliest symbols.
+
+    Args:
+        link: With an inner code.
+        detect: From each point's prior to its probability: both of shape (max_symbols, order).
+        rounds: The most. They also stop once two have lessened the expected errors no further.
+    """
+    assert link.inner_code
+    decoding, errors = None, [np.inf, np.inf]
+    for _ in range(rounds):
+        priors = np.maximum((decoding or link.inner_code).priors, MIN_PRIOR)
+        likelihoods = (detect(priors) / priors).astype(np.float32)
+        decoding = link.inner_code.decode(likelihoods, decoding)
+        errors.append(decoding.byte_errors.sum())
+        if (frame := link.decode_outer(decoding)) or errors[-1] >= errors[-3]:
+            break
+    assert decoding
+    return frame, (likelihoods * decoding.priors).argmax(axis=1).astype(np.uint8)

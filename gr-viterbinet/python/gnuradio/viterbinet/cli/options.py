@@ -1,15 +1,21 @@
-"""The flags that describe a link, and the format and rates that follow from them."""
+"""What several commands share: the flags for files and links, and what follows from them."""
 
 import argparse
 import math
-from contextlib import suppress
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from pathlib import Path
 
+from tqdm import tqdm
+
+from ..base.arrays import Array
 from ..base.constellation import NAMES
 from ..base.errors import require
 from ..framing.link import CODES, LinkFormat
-from ..recordings.recording import Recording
-from .file_options import add_format_argument
+from ..recordings import FORMATS, Choice, Recording
 
 DEFAULT_SPS = 4.0
 HALF_WIDTH = 0.675  # Of the signal, in symbol rates, at the default roll-off.
@@ -17,6 +23,48 @@ HALF_WIDTH = 0.675  # Of the signal, in symbol rates, at the default roll-off.
 _EXPONENTS = {"k": "e3", "M": "e6", "G": "e9"}
 _DEVICE_SAMP_RATE = 1e6  # With the default --sps, it sets the default baud.
 _USABLE_BAND = 0.8  # Of the sample rate. A radio's filters spoil the rest.
+
+
+def add_format_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--format",
+        type=str.lower,
+        choices=FORMATS,
+        help="the type of raw samples, whatever the file's extension",
+    )
+
+
+def add_choice_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--column",
+        "--variable",
+        metavar="NAME",
+        help="the samples' column, variable or channel, by name or number, where a file holds "
+        "several; two, as in CH1,CH2, are I and Q",
+    )
+    parser.add_argument("--iq", action="store_true", help="real samples are I and Q in turn")
+
+
+def add_folder_option(parser: argparse.ArgumentParser, contents: str) -> None:
+    parser.add_argument(
+        "--out",
+        type=Path,
+        default=Path("results"),
+        metavar="DIR",
+        help=f"where {contents} go (default: results)",
+    )
+
+
+def samples_choice(arguments: argparse.Namespace, is_complex: bool = False) -> Choice:
+    return Choice(
+        arguments.column, is_complex, flag=choice_flag(arguments.samples), iq=arguments.iq
+    )
+
+
+def choice_flag(path: str, prefix: str = "--") -> str:
+    """Of the flag's two names, the one that suits the file."""
+    has_variables = path.lower().endswith((".mat", ".npz", ".h5", ".hdf5", ".sigmf"))
+    return prefix + ("variable" if has_variables else "column")
 
 
 @dataclass(frozen=True)
@@ -111,6 +159,16 @@ def check_radio_or_recording(
     require(arguments.freq is not None, "--device needs --freq: there is no default frequency")
 
 
+def check_real_samples(
+    recording: Recording, frame_format: LinkFormat, rates: Rates, advice: str
+) -> None:
+    """Real samples can only be the plain points of a real constellation."""
+    if recording.sample_type == "float":
+        real, constellation = f"{recording.name} holds real samples", frame_format.constellation
+        require(rates.sps == 1, f"{real}, not IQ: {advice}")
+        require(not constellation.is_complex, f"{real}, but {constellation.name} is complex")
+
+
 def frame_format_of(arguments: argparse.Namespace) -> LinkFormat:
     """The frames that --constellation and --code describe."""
     return LinkFormat(arguments.constellation or "bpsk", code=arguments.code)
@@ -183,3 +241,25 @@ def signed_number(text: str) -> float:
         if math.isfinite(value):
             return value
     raise argparse.ArgumentTypeError(f"{text!r} is not a number, such as -20000, 2.4e6 or 100k")
+
+
+def chunks_with_progress(recording: Recording) -> Iterator[Array]:
+    """The bar shows only on a terminal, on stderr."""
+    total = recording.count
+    with tqdm(total=total, unit="sample", unit_scale=True, leave=False, disable=None) as bar:
+        for chunk in recording.chunks():
+            yield chunk
+            bar.update(len(chunk))
+
+
+@contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Print each warning once, when the work ends. One that fails may be explained by them."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        try:
+            yield
+        finally:
+            sys.stdout.flush()
+            for text in dict.fromkeys(str(warning.message) for warning in caught):
+                print(f"warning: {' '.join(text.split())}", file=sys.stderr)

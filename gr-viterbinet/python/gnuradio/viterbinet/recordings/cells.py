@@ -7,10 +7,10 @@ import math
 import re
 from collections.abc import Iterator
 
-from ...base.errors import require
-from ..streams import failing_to
+from ..base.errors import require
+from ..base.files import failing_to
 
-MAX_LINE_CHARACTERS = 8 << 20
+_MAX_LINE_CHARACTERS = 8 << 20
 
 # The first block must reach past the header. Larger ones leave the processor's cache.
 _BLOCK_CHARACTERS = 1 << 18
@@ -54,11 +54,11 @@ def text_blocks(path: str) -> Iterator[str]:
         encoding = _encoding(stream.peek(_SNIFFED_BYTES))
         with io.TextIOWrapper(stream, encoding, errors="replace") as text:
             while block := text.read(_BLOCK_CHARACTERS):
-                rest = text.readline(MAX_LINE_CHARACTERS + 1)
+                rest = text.readline(_MAX_LINE_CHARACTERS + 1)
                 require(
                     len(block) - block.rfind("\n") - 1 + len(rest.rstrip("\n"))
-                    <= MAX_LINE_CHARACTERS,
-                    f"{path} has a line of over {MAX_LINE_CHARACTERS >> 20} MiB: "
+                    <= _MAX_LINE_CHARACTERS,
+                    f"{path} has a line of over {_MAX_LINE_CHARACTERS >> 20} MiB: "
                     "save one value a line",
                 )
                 block += rest
@@ -149,7 +149,7 @@ def number(cell: str) -> complex | None:
 
 
 def number_or_gap(cell: str) -> complex | None:
-    """As `number`, with NaN for a missing value and infinity for one that is over the range."""
+    """As `number`, with NaN for a missing value and infinity for one over the range."""
     if found := _OVER_RANGE.fullmatch(cell):
         return float(f"{found[1]}inf") if found[1] or "#" in cell else math.nan
     return math.nan if cell.upper() in ("", "NA", "N/A", "#N/A") else number(cell)
