@@ -24,7 +24,7 @@ from gnuradio.viterbinet.receiving.decoding import Decoder
 from gnuradio.viterbinet.receiving.loop import Receiver
 from gnuradio.viterbinet.receiving.settings import Settings
 from gnuradio.viterbinet.receiving.trainer import Trainer
-from radio import TARGET_RATE, listen, rate
+from radio import listen, speed_row
 from radio_channels import COMPARED, SPS, add_noise, propagate, transmit
 from radio_curves import FRAMES, Curve, threshold, trace
 
@@ -249,18 +249,14 @@ def gaussian_rounds(frame_format: Any, sent: Array, noise: str, snr_db: float) -
 
 
 def speed() -> None:
-    print("\n| `live`, 2 dB above the threshold | Msample/s | Over 2.4 | Frames of 100 |")
+    print("\n| Msample/s (over the stock receiver's) | `live` | `lockstep` | Stock |")
     print("|---|---|---|---|")
     for name, frame_format in FORMATS.items():
         iq = transmit(frame_format, 100, seed=1)[1]
         for label, start in STARTS[name].items():
             channel = COMPARED[label]
             samples = add_noise(propagate(iq, channel, 1), channel, start + 2, 1)
-            make = partial(viterbinet.radio_receiver, frame_format, feedback="live")
-            delivered = len(listen(make(), blocks.vector_source_c(samples.tolist()))[0])
-            ours = rate(samples, len(samples), lambda make=make: [make()])
-            cells = f"{ours / 1e6:.1f} | {ours / TARGET_RATE:.2f} | {delivered}"
-            print(f"| {name}, {label}, {start + 2} dB | {cells} |", flush=True)
+            speed_row(f"{name}, {label}, {start + 2} dB", frame_format, samples, 2 * len(samples))
 
 
 def main() -> None:

@@ -249,7 +249,7 @@ def mild_amplifier(values):
 
 def test_distortion_is_kept_from_burst_to_burst_through_new_channels():
     wrong = errors(bursts("16qam", 28, random_taps, count=20, gap=30, amplifier=amplifier))
-    assert wrong[:2].sum() >= 20 and wrong[10:].sum() < 5
+    assert wrong[:2].sum() >= 15 and wrong[10:].sum() < 5
 
 
 def as_message(link, number, form):

@@ -77,6 +77,8 @@ class Acquisition:
             count: The symbols over which rivals are compared.
         """
         carrier = self._carrier(burst, channels[0].link.state if channels else None)
+        # A sender that has kept its carrier has kept its clock too.
+        clock = channels[0].link.state.loops[RATE, TIMING] if carrier[1] else 0.0
         known, rivals = sequence.values, []
         for channel in channels:
             design = channel.link.design
@@ -95,7 +97,7 @@ class Acquisition:
             rivals.append(Lock(channel, state, error / _KEPT_MARGIN))
         for scale in scales:
             channel = self._from_sequence(burst, scale)
-            first = Lock(channel, channel.link.state, scale=scale)
+            first = Lock(channel, channel.link.state.shifted(TIMING, clock, RATE), scale=scale)
             state = self._with_carrier(first, burst, sequence, carrier, count)
             lock = self._refined(channel, state, count, known * np.float32(scale))
             rivals.append(lock._replace(scale=scale))
@@ -207,7 +209,7 @@ class Acquisition:
 
     def _channel_for(self, response: Response) -> Channel:
         model = equalizer_for(response, self._constellation, self._distortion.shifts)
-        return Channel(model, has_bursts=self._has_bursts, response=response)
+        return Channel(model, has_bursts=self._has_bursts, lags=response.lags)
 
     def refitted(self, lock: Lock, block: Block, values: Array) -> Lock | None:
         """The lock that made a block, with the response that these values of its symbols show."""
@@ -215,8 +217,10 @@ class Acquisition:
         if not (response := response_of(samples, values, self._constellation, self._lags)):
             return None
         channel = self._channel_for(response)
-        channel.symbols, state = lock.channel.symbols, channel.link.state
-        return Lock(channel, lock.state._replace(taps=state.taps, echoes=state.echoes, misfit=1.0))
+        channel.symbols, loops = lock.channel.symbols, lock.state.loops.copy()
+        loops[RATE] = block.state.loops[RATE]
+        ages = {"age": lock.state.age, "rate_age": block.state.rate_age}
+        return Lock(channel, channel.link.state._replace(loops=loops, past=lock.state.past, **ages))
 
     def _refined(self, channel: Channel, state: State, count: int, known: Array) -> Lock:
         """With the response estimated again from the decisions, for as long as that helps."""

@@ -34,6 +34,7 @@ _NOISE_FLOOR = 1 / 4000  # Of the squared distance between points. A sharper fil
 _TOLERANCE = 0.005  # The part by which fewer echoes may raise the error: 0.02 dB.
 _WEAK_ECHOES = 0.03  # Of the first tap's energy. Such echoes need no states of their own.
 _SURVIVORS = {False: 8, True: 16}  # By whether there are echoes among more than four points.
+_LEAST_AFTER = 4  # Symbols that a filter looks ahead, so that it can adapt to a new echo.
 _LIMIT = 4.0  # In RMS values of the samples: beyond it on either axis lies an impulse.
 # The noise's autocorrelation is measured over this many symbols, with enough samples for each lag.
 _COLOUR_SYMBOLS, _SAMPLES_A_COLOUR = 8, 64
@@ -174,6 +175,12 @@ def equalizer_for(response: Response, constellation: Constellation, shifts: Arra
 
     energy, axes = np.vdot(target, target).real, 1 + np.iscomplexobj(taps)
     survivors = _SURVIVORS[constellation.order > 4 and energy > 1 + _WEAK_ECHOES]
+    # Each tap costs time at every symbol, so those at the ends must repay it.
+    energies = (abs(forward[:-1]) ** 2).reshape(-1, rate).sum(axis=1)
+    spare = _TOLERANCE / 2 * shortener.errors[length - 1] / (response.signal + noise)
+    early, late = (int(np.searchsorted(one.cumsum(), spare)) for one in (energies, energies[::-1]))
+    early, late = min(early, before - 1), max(min(late, after - _LEAST_AFTER), 0)
+    forward, before = forward[rate * early : len(forward) - rate * late], before - early
     # The filter leaves the present symbol a little weak, and the error holds the rest of it.
     error = min(float(shortener.errors[length - 1]), 0.5 * power)
     variance = error * (1 - error / power)

@@ -135,6 +135,10 @@ class State(NamedTuple):
         loops[row, loop] += amount
         return self._replace(loops=loops)
 
+    def with_taps_of(self, other: "State") -> "State":
+        """The same loops, for another model of the same conditioned samples."""
+        return self._replace(taps=other.taps, echoes=other.echoes, misfit=1.0)
+
     @property
     def time(self) -> float:
         return self.loops.item(VALUE, TIMING)
@@ -307,10 +311,14 @@ def _loop(
         symbol = first - LOOP_DELAY - WARM_UP  # The first of the tile that the loops learn from.
         if symbol >= count:
             continue
-        misfit, expected, is_heard = _weigh(first, misfit, outputs, design, recent, errors)
+        misfit, signal, is_heard = _weigh(first, misfit, outputs, design, errors)
         if adapt and is_heard:
             ages = state.age + symbol + TILE, state.rate_age + symbol + TILE
-            _steer(first, ages, expected, (direct, mirrored), work, design, loops)
+            if design.axes == 2:
+                _steer_carrier(first, ages, signal, work, design, loops)
+            if _is_run(first, recent):
+                continue
+            _steer(first, ages, signal, (direct, mirrored), work, design, loops)
             if abs(loops[VALUE, LAG]) > _MOST_LAG:
                 slipped = min(slipped, symbol)
             if design.adapts_taps:
@@ -377,15 +385,19 @@ def _interpolate(
     nearest = int(place)
     fraction = np.uint64((place - nearest) * phases)
     for phase in range(rate):
-        real = imag = spread(0)
-        for tap in range(taps):
-            index = nearest + phase + tap - (taps - 1) // 2
-            real += load(scaled, (REAL, index & shift, index >> shift)) * bank[fraction, tap]
-            imag += load(scaled, (IMAG, index & shift, index >> shift)) * bank[fraction, tap]
-        index = nearest + phase
+        index, real, imag = nearest + phase, spread(0), spread(0)
+        store(timed, (MISSING, phase, at), load(scaled, (MISSING, index & shift, index >> shift)))
+        for first_tap in range(rate):  # Every other tap falls on the samples of one phase.
+            index = nearest + phase + first_tap - (taps - 1) // 2
+            for tap in range(taps >> shift):
+                row, weight = (
+                    (index >> shift) + tap,
+                    bank[fraction, np.uint64(first_tap + rate * tap)],
+                )
+                real += load(scaled, (REAL, index & shift, row)) * weight
+                imag += load(scaled, (IMAG, index & shift, row)) * weight
         store(timed, (REAL, phase, at), real)
         store(timed, (IMAG, phase, at), imag)
-        store(timed, (MISSING, phase, at), load(scaled, (MISSING, index & shift, index >> shift)))
 
 
 @inlined
@@ -546,17 +558,20 @@ def _look_back(
 
 @inlined
 def _weigh(
-    first: int, misfit: float, outputs: Array, design: Design, recent: Array, errors: Array
+    first: int, misfit: float, outputs: Array, design: Design, errors: Array
 ) -> tuple[float, Any, bool]:
     """Clip the tile's errors, and weigh them by their reliability, in place.
 
-    Returns the running misfit; what the path expected, less the mean; and whether the errors can
-    teach anything. They cannot in a run of one or two symbols, which would only let the taps decay.
+    Returns the running misfit; the signal, less its mean; and whether any of it was heard. Unless
+    the errors are orthogonal to the samples, those would bias a loop, so the path's means stand in.
     """
     at, real, imag = first + TILE - LOOP_DELAY, load(errors, (REAL, 0)), load(errors, (IMAG, 0))
-    along = load(outputs, (REAL, at)) - real - design.level.real
-    across = load(outputs, (IMAG, at)) - imag - design.level.imag
-    is_tame = where_less(along * along + across * across, 25 * design.power, 1, 0)
+    along = load(outputs, (REAL, at)) - design.level.real
+    across = load(outputs, (IMAG, at)) - design.level.imag
+    if not design.shrinks:
+        along, across = along - real, across - imag
+        is_tame = where_less(along * along + across * across, 25 * design.power, 1, 0)
+        along, across = along * is_tame, across * is_tame  # An impulse leaves only rounding.
 
     weights = load(outputs, (_RELIABILITY, at)) * load(errors, (2, 0))
     misfits, most = (real * real + imag * imag) * (1 / design.variance), _CLIP * max(misfit, 1.0)
@@ -564,14 +579,18 @@ def _weigh(
     weights *= square_root(lesser(most / misfits, 1))
     store(errors, (REAL, 0), real * weights)
     store(errors, (IMAG, 0), imag * weights)
+    return misfit, (along, across), total_of(weights) > 1
 
+
+@inlined
+def _is_run(first: int, recent: Array) -> bool:
+    """Whether the last symbols repeat or alternate. Only the carrier can be told from such a run."""
     changes, newest = spread(0), recent.shape[1] - PAST - 1 - first
     for age in range(newest, newest + 3 * TILE, TILE):
         for plane in (REAL, IMAG):
             change = load(recent, (plane, age)) - load(recent, (plane, age + 2))
             changes += change * change
-    is_heard = total_of(weights) > 1 and total_of(changes) > 0
-    return misfit, (along * is_tame, across * is_tame), is_heard
+    return total_of(changes) == 0
 
 
 @subkernel
@@ -591,28 +610,38 @@ def _differentiate(taps: Array, count: int, frequency: float, slopes: Array) -> 
 
 
 @inlined
+def _steer_carrier(
+    first: int, ages: tuple[float, float], signal: Any, work: _Work, design: Design, loops: Array
+) -> None:
+    """One step of the carrier's loop.
+
+    Each loop's error is Re(e . conj(d)) / |d|^2, for the errors e in `real` and `imag`. The
+    derivative d of the prefilter's output y is jy for the phase, y for the gain, and y's slope for
+    the timing.
+    """
+    real, imag = load(work.errors, (REAL, 0)), load(work.errors, (IMAG, 0))
+    symbol, at = first - LOOP_DELAY - WARM_UP, first + TILE - LOOP_DELAY
+    along = signal[REAL] - 2 * load(work.outputs, (_MIRROR_REAL, at))  # That turns the other way.
+    across = signal[IMAG] - 2 * load(work.outputs, (_MIRROR_IMAG, at))
+    power = max(total_of(along * along + across * across), TILE * design.power)
+    error = total_of(imag * along - real * across) / power
+    _correct(loops, PHASE, error, symbol, ages, design.most_step)
+
+
+@inlined
 def _steer(
     first: int,
     ages: tuple[float, float],
-    expected: tuple[Any, Any],
+    signal: Any,
     dc_gains: tuple[complex, complex],
     work: _Work,
     design: Design,
     loops: Array,
 ) -> None:
-    """One step of the gain, DC, carrier and clock loops, each along its own gradient.
-
-    Each loop's error is Re(e . conj(d)) / |d|^2, for the errors e in `real` and `imag`. The
-    derivative d of the prefilter's output y is in `along` and `across`: y for the gain, jy for
-    the phase, and y's slope for the timing.
-    """
-    line, outputs, most = work.line, work.outputs, design.most_step
-    symbol, at = first - LOOP_DELAY - WARM_UP, first + TILE - LOOP_DELAY
+    """One step of the gain, DC and clock loops."""
+    line, most, symbol = work.line, design.most_step, first - LOOP_DELAY - WARM_UP
     real, imag = load(work.errors, (REAL, 0)), load(work.errors, (IMAG, 0))
-    along = load(outputs, (REAL, at)) - design.level.real
-    across = load(outputs, (IMAG, at)) - design.level.imag
-    if not design.shrinks:  # The samples' own noise would bias the gain, so the means stand in.
-        along, across = expected
+    along, across = signal
     error = total_of(real * along + imag * across) / (TILE * design.power)
     _correct(loops, GAIN, error, symbol, ages, most)
 
@@ -629,13 +658,9 @@ def _steer(
     passed = math.sqrt(power_of(direct)) + math.sqrt(power_of(mirrored))
     dc *= math.exp(loops[VALUE, GAIN]) / TILE / (passed * passed + design.variance)
     _correct(loops, DC_I, dc.real, symbol, ages, most)
-
     if design.axes == 2:
         _correct(loops, DC_Q, dc.imag, symbol, ages, most)
-        along -= 2 * load(outputs, (_MIRROR_REAL, at))  # A mirror image turns the other way.
-        across -= 2 * load(outputs, (_MIRROR_IMAG, at))
-        power = max(total_of(along * along + across * across), TILE * design.power)
-        _correct(loops, PHASE, total_of(imag * along - real * across) / power, symbol, ages, most)
+
     # At one sample a symbol the signal is aliased, and its timing cannot be moved.
     if line.shape[1] == 2:
         along, across, _, _ = _widely(line, 0, work.slopes[0], work.slopes[1], design)
@@ -648,7 +673,7 @@ def _sum(values: tuple[Any, Any]) -> complex:
     return complex(total_of(values[0]), total_of(values[1]))
 
 
-@inlined
+@subkernel
 def _correct(
     loops: Array, loop: int, error: float, symbol: int, ages: tuple[float, float], most_step: float
 ) -> None:

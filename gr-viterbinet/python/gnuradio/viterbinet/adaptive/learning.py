@@ -12,7 +12,6 @@ from ..base.constellation import Constellation
 from ..base.errors import ViterbiNetError
 from ..likelihoods.kinds import LikelihoodChoice, fitter
 from ..likelihoods.linear import Linear
-from .channel import Response
 from .core import MAX_STEP, WARM_UP, Block, Design, State
 from .design import adapted, load
 from .link import Link
@@ -53,7 +52,7 @@ class Channel:
         refits: Whether the model is fitted again as symbols accrue. Its taps adapt in any case.
         has_bursts: Whether silence and foreign symbols are allowed for. That costs a little where
             there are none, since the loops wait for them to pass.
-        response: The one that the model was designed for, if it was.
+        lags: Those of the response that the model was designed for, if it was.
     """
 
     def __init__(
@@ -61,9 +60,9 @@ class Channel:
         model: Model,
         refits: bool = True,
         has_bursts: bool = True,
-        response: Response | None = None,
+        lags: range = range(1),
     ) -> None:
-        self.response = response
+        self.lags = lags
         self.symbols = 0 if refits else _LAST_REFIT  # That it has decided.
         self._due = _FIRST_REFIT if refits else math.inf
         self._pieces: list[tuple[Array, Array]] = []  # Conditioned samples and their values.
@@ -78,8 +77,7 @@ class Channel:
             raise ViterbiNetError(
                 f"the equalizer needs a {model.likelihood.kind} likelihood's span()"
             )
-        taps, echoes = loaded.state.taps, loaded.state.echoes
-        state = state._replace(taps=taps, echoes=echoes, misfit=1.0) if state else loaded.state
+        state = state.with_taps_of(loaded.state) if state else loaded.state
         self.model, self.link = model, Link(loaded.design, state, model.trellis.constellation)
 
     def note(self, block: Block, count: int) -> Array:

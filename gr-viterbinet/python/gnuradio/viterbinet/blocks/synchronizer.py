@@ -1,6 +1,7 @@
 """The block that turns a radio's IQ into each frame's samples, one a symbol."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -84,7 +85,7 @@ class synchronizer(StreamBlock):
 
     def _frames(self, reports: Iterable[Report], has_ended: bool = False) -> Outputs:
         with self._blas.single_threaded():  # The input is valid only until the first `yield`.
-            tried = [report.outcome.attempt.capture for report in reports]
+            tried = [replace(one.outcome.attempt.capture, readings=one.readings) for one in reports]
             captures = [self._front_end.refine(one, None) if one.is_rough else one for one in tried]
         for capture in filter(None, captures):
             self._no_frames.note_frame(is_good=True)

@@ -5,13 +5,14 @@ anew at each round, this is BICM with iterative decoding (Li and Ritcey, IEEE Co
 """
 
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..base.arrays import Array
 from ..base.constellation import Constellation
-from ..trellis.bcjr import posteriors
+from ..base.jit import inlined, kernel
+from ..base.simd import WIDTH, deinterleave, interleave, load, spread, store, total_of, where_less
 from ..trellis.structure import Trellis
 
 # Constraint length 7, newest bit first: the only length that gr-fec decodes. Length 5 would need
@@ -29,15 +30,18 @@ _MAX_LLR = 9.0  # In nats. Surer bits gain nothing, and one that is wrong could 
 _TRUST = np.float32(0.85)
 _TINY = np.float32(1e-30)
 
-# Shape (branches, 3): the two coded bits of each branch, and the data bit that makes them.
+# Shape (branches, 2): the two coded bits of each branch.
 _BRANCH_BITS = np.array(
     [
-        [(branch & taps).bit_count() % 2 for taps in (*GENERATORS, _TRELLIS.states)]
+        [(branch & taps).bit_count() % 2 for taps in GENERATORS]
         for branch in range(_TRELLIS.branches)
     ],
     np.uint8,
 )
-_BRANCH_SIDES = np.vstack([_BRANCH_BITS.T, 1 - _BRANCH_BITS.T]).astype(np.float32)
+# Both generators tap the newest bit and the oldest. So the branches from states 2j and 2j + 1 carry
+# one pair of bits, or its inverse. These are the pairs from state 2j with a data bit of 0, as signs.
+_SIGNS = np.ascontiguousarray(2 * _BRANCH_BITS[: _TRELLIS.states : 2].T.astype(np.float32) - 1)
+_FLOOR = np.float32(1e-12)  # The least probability of a state. Products then stay within float32.
 
 
 class InnerDecoding(NamedTuple):
@@ -100,7 +104,7 @@ class InnerCode:
             weights *= helped.priors.take(self._data, axis=0)
         sides = np.log(self._sides @ weights.T + _TINY)
         llrs = sides[:width] - sides[width:] - (helped.llrs if helped else 0)
-        coded, data = decode_bits((_TRUST * llrs.take(self._places)).clip(-_MAX_LLR, _MAX_LLR))
+        coded, data = decode_bits(_TRUST * llrs.take(self._places))
         # The last symbol's filling stays unknown.
         llrs = np.append(coded.clip(-_MAX_LLR, _MAX_LLR), np.float32(0)).take(self._sources)
         ones = 1 / (1 + np.exp(-llrs))
@@ -114,21 +118,84 @@ class InnerCode:
 
 def encode_bits(bits: Array) -> Array:
     """From the zero state and back to it: 2 (N + 6) coded bits for N."""
-    branches = _TRELLIS.windows(np.pad(bits, _FLUSH_BITS))
-    return _BRANCH_BITS[:, :2].take(branches, axis=0).ravel()
+    padded = np.zeros(len(bits) + 2 * _FLUSH_BITS, np.uint8)
+    padded[_FLUSH_BITS:-_FLUSH_BITS] = bits
+    return _BRANCH_BITS.take(_TRELLIS.windows(padded), axis=0).ravel()
 
 
 def decode_bits(llrs: Array) -> tuple[Array, Array]:
     """From the LLRs of `encode_bits`' output: their extrinsic ones, and the data bits' LLRs."""
-    # Steps before the first bit, with zeros for certain, bring the search to the zero state.
-    pairs = np.zeros((_FLUSH_BITS + len(llrs) // 2, 2), np.float32)
-    pairs[_FLUSH_BITS:] = llrs.reshape(-1, 2)
-    costs = pairs @ -_BRANCH_SIDES[:2]
-    costs[:_FLUSH_BITS, _TRELLIS.states :] = costs[-_FLUSH_BITS:, _TRELLIS.states :] = np.inf
-    branches = posteriors(_TRELLIS, costs, overwrite=True).branches[_FLUSH_BITS:]
-    sides = np.log(branches @ _BRANCH_SIDES.T + _TINY).T
-    total = sides[:3] - sides[3:]
-    return total[:2].T.ravel() - llrs, total[2, :-_FLUSH_BITS]
+    steps, llrs = len(llrs) // 2, llrs.astype(np.float32).clip(-_MAX_LLR, _MAX_LLR)
+    states, sides = (
+        np.empty((steps + 3, _TRELLIS.states), np.float32),
+        np.empty((2, steps, 3), np.float32),
+    )
+    _smooth(np.tanh(llrs / 2).reshape(steps, 2), _SIGNS, states, sides)
+    total = np.log(sides[1] / sides[0])
+    return total[:, :2].ravel() - llrs, total[:-_FLUSH_BITS, 2]
+
+
+@kernel
+def _smooth(means: Array, signs: Array, states: Array, sides: Array) -> None:
+    """BCJR by butterflies, from the zero state and back to it: eight times the general one's speed.
+
+    Args:
+        means: Of each step's two coded bits, as signs: shape (steps, 2).
+        signs: `_SIGNS`.
+        states: Room for the forward probabilities, and then two rows for the backward ones.
+        sides: Gets the weights of a zero and of a one, for each step's coded bits and data bit.
+    """
+    steps, half = len(means), signs.shape[1]
+    for state in range(2 * half):
+        states[0, state] = states[steps + 1 + (steps & 1), state] = _FLOOR if state else 1
+    scale = np.float32(1)
+    for step in range(steps):
+        total = spread(0)
+        for pair in range(0, half, WIDTH):
+            same, inverse = _weights(means, step, signs, pair, scale)
+            even, odd = deinterleave(
+                load(states, (step, 2 * pair)), load(states, (step, 2 * pair + WIDTH))
+            )
+            low, high = even * same + odd * inverse, even * inverse + odd * same
+            store(states, (step + 1, pair), low + _FLOOR)
+            store(states, (step + 1, half + pair), high + _FLOOR)
+            total += low + high
+        scale = np.float32(1) / total_of(total)
+    scale = np.float32(1)
+    for step in range(steps - 1, -1, -1):
+        later, now = steps + 1 + (~step & 1), steps + 1 + (step & 1)
+        total = first_0 = first_1 = second_0 = second_1 = data_0 = data_1 = spread(0)
+        for pair in range(0, half, WIDTH):
+            same, inverse = _weights(means, step, signs, pair, scale)
+            low, high = load(states, (later, pair)), load(states, (later, half + pair))
+            from_even, from_odd = low * same + high * inverse, low * inverse + high * same
+            lower, upper = interleave(from_even + _FLOOR, from_odd + _FLOOR)
+            store(states, (now, 2 * pair), lower)
+            store(states, (now, 2 * pair + WIDTH), upper)
+            total += from_even + from_odd
+
+            even, odd = deinterleave(
+                load(states, (step, 2 * pair)), load(states, (step, 2 * pair + WIDTH))
+            )
+            data_0 += (even * same + odd * inverse) * low
+            data_1 += (even * inverse + odd * same) * high
+            same, inverse = same * (even * low + odd * high), inverse * (odd * low + even * high)
+            first, second = load(signs, (0, pair)), load(signs, (1, pair))
+            first_0 += where_less(first, 0, same, inverse)
+            first_1 += where_less(first, 0, inverse, same)
+            second_0 += where_less(second, 0, same, inverse)
+            second_1 += where_less(second, 0, inverse, same)
+        scale = np.float32(1) / total_of(total)
+        sides[0, step, 0], sides[1, step, 0] = total_of(first_0), total_of(first_1)
+        sides[0, step, 1], sides[1, step, 1] = total_of(second_0), total_of(second_1)
+        sides[0, step, 2], sides[1, step, 2] = total_of(data_0), total_of(data_1)
+
+
+@inlined
+def _weights(means: Array, step: int, signs: Array, pair: int, scale: float) -> tuple[Any, Any]:
+    """The likelihoods of eight butterflies' pairs of bits, and of their inverses."""
+    first, second = load(signs, (0, pair)) * means[step, 0], load(signs, (1, pair)) * means[step, 1]
+    return (1 + first) * (1 + second) * scale, (1 - first) * (1 - second) * scale
 
 
 @cache

@@ -14,6 +14,7 @@ from ..base.arrays import Array
 from ..base.errors import require
 
 _LENGTH = 255
+_PLACES = ctypes.c_int * _LENGTH
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ class ReedSolomon:
                 return None
         padding = _LENGTH - len(word)
         buffer = ctypes.create_string_buffer(bytes(padding) + word, _LENGTH)
-        places = (ctypes.c_int * _LENGTH)(*(place + padding for place in erasures))
+        places = _PLACES(*[place + padding for place in erasures])
         if library.decode_rs_char(_compiled_codec(self), buffer, places, len(erasures)) < 0:
             return None
         # A correction in the padding means that the shortened code has no such word.

@@ -20,5 +20,9 @@ def shift_register_bits(lags: tuple[int, ...], count: int) -> Array:
 
 def scramble(data: bytes, lags: tuple[int, ...]) -> bytes:
     """XOR with `shift_register_bits`, most significant bit first."""
-    mask = np.packbits(shift_register_bits(lags, 8 * len(data)))
-    return (np.frombuffer(data, np.uint8) ^ mask).tobytes()
+    return (int.from_bytes(data, "big") ^ _mask(lags, len(data))).to_bytes(len(data), "big")
+
+
+@cache
+def _mask(lags: tuple[int, ...], length: int) -> int:
+    return int.from_bytes(np.packbits(shift_register_bits(lags, 8 * length)).tobytes(), "big")

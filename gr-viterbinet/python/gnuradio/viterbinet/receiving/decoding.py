@@ -1,9 +1,10 @@
 """Decoding a capture: the one ladder of attempts, each tried only where the one before has failed.
 
-1. The Viterbi algorithm's decisions.
-2. BCJR's, with the least reliable bytes erased, and then Chase decoding.
-3. The same again on each better capture that the front end can make from those decisions.
-4. The same with models that EM has adapted to the capture (`adaptation`).
+1. The front end's own decisions, if it makes any.
+2. The Viterbi algorithm's.
+3. BCJR's, with the least reliable bytes erased, and then Chase decoding.
+4. The same again on each better capture that the front end can make from those decisions.
+5. The same with models that EM has adapted to the capture (`adaptation`).
 
 A frame with an inner code goes through the rounds of `turbo` instead.
 The format's check has the last word. The counts here bound the false frames (docs/formats.md).
@@ -81,6 +82,12 @@ class Decoder:
                 return replace(outcome, labels=outcome.decisions[: self._data_end])
             attempt = outcome.attempt
         return self._retry_with_adaptation(attempt)
+
+    def unaided(self, attempt: Attempt, decisions: Array) -> Outcome:
+        """The outcome of decisions that the attempt's model had no part in. They teach nothing."""
+        if frame := self._format.decode(decisions):
+            return replace(self.verified(attempt, decisions, frame), labels=None)
+        return Outcome(attempt, decisions, None, self._rough_ser(decisions), None)
 
     def verified(self, attempt: Attempt, decisions: Array, frame: Frame) -> Outcome:
         """The outcome of an attempt whose decisions gave this frame."""

@@ -27,7 +27,9 @@ def impairments_of(outcome: Outcome, with_snr: bool = False) -> dict[str, float]
     """
     model, capture = outcome.attempt.model, outcome.attempt.capture
     had_errors = not outcome.frame or outcome.ser > _WORTH_MEASURING_SER
-    if capture.model or not (had_errors or with_snr) or len(outcome.pilots.samples) < _MIN_SAMPLES:
+    if capture.model or capture.is_rough or not (had_errors or with_snr):
+        return {}
+    if len(outcome.pilots.samples) < _MIN_SAMPLES:
         return {}
     pilots, found = outcome.pilots, {}
     if capture.channel and outcome.attempt.is_estimate_only and not with_snr:

@@ -3,14 +3,12 @@
 from collections import deque
 from collections.abc import Iterator
 from copy import deepcopy
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 from ..adaptive.model import Model
 from ..base.arrays import Array
 from ..base.errors import one_of
-from ..framing.format import Frame
-from ..frontends.protocol import MARGIN, Capture, Decisions, FrontEnd
+from ..frontends.protocol import MARGIN, Capture, Decisions, FrontEnd, Readings
 from .attempt import Attempt, Outcome
 from .background import BackgroundTrainer
 from .budget import Budget, SpareTime
@@ -21,15 +19,15 @@ from .trainer import Trainer
 
 FEEDBACK = ("lockstep", "live")
 
-# A frame with at most this share of its bytes corrected is easy: an eighth of the default parity.
-_EASY_SHARE = 1 / 50
-# In a run of easy frames, the front end's decisions serve, and only every eighth frame trains.
-_EASY_FRAMES_AN_UPDATE = 8
+# Where a front end's own decisions give the frames, the first of this many in a row teach the model,
+# and after those one in this many does. A frame that fails always reaches the likelihood.
+_FRAMES_AN_UPDATE = 8
 _MAX_EARLY_FRAMES = 256  # More than any front end holds back.
 
 
 class Report(NamedTuple):
     outcome: Outcome
+    readings: Readings
     status: dict[str, Any]
 
 
@@ -60,7 +58,7 @@ class Receiver:
         self._front_end = front_end or settings.symbol_rate_front_end()
         self._budget = budget or (SpareTime() if live else Budget())
         self._early: deque[int] = deque(maxlen=_MAX_EARLY_FRAMES)  # Offsets that `idle` gave.
-        self._frames = self._easy_run = 0
+        self._frames = self._good_run = 0
         self.reports_status = True  # False leaves each status empty, which saves measuring it.
 
     @property
@@ -89,13 +87,14 @@ class Receiver:
 
     def _reports(self, captures: Iterator[Capture]) -> Iterator[Report]:
         for capture in captures:
-            if outcome := self._skim(capture) or self._decode(capture, self._front_end):
+            if outcome := self._as_decided(capture) or self._decode(capture, self._front_end):
                 yield from self._report_once(outcome, self._front_end)
 
     def _report_once(
         self, outcome: Outcome, front_end: FrontEnd, is_early: bool = False
     ) -> Iterator[Report]:
         """Leave out what `idle` has given. More samples may have moved a frame a little."""
+        self._budget.settle()
         capture, slack = outcome.attempt.capture, MARGIN * front_end.sps
         is_repeat = any(abs(capture.offset - offset) <= slack for offset in self._early)
         if is_repeat or (is_early and not outcome.frame):
@@ -106,27 +105,24 @@ class Receiver:
         yield self._learn(outcome, front_end)
 
     def _learn(self, outcome: Outcome, front_end: FrontEnd) -> Report:
-        self._easy_run = self._easy_run + 1 if _is_easy(outcome.frame) else 0
+        self._good_run = self._good_run + 1 if outcome.frame else 0
         updated = self._trainer.learn(outcome)
         readings = front_end.conclude(outcome.attempt.capture, outcome.frame, self.model)
         status = status_of(outcome, self._frames, updated, readings) if self.reports_status else {}
         self._frames += 1
-        return Report(outcome, status)
+        return Report(outcome, readings, status)
 
-    def _skim(self, capture: Capture) -> Outcome | None:
-        """Spare an easy frame the likelihood and the trellis, unless the model is due an update."""
-        run, model = self._easy_run, self.model
-        is_due = run < _EASY_FRAMES_AN_UPDATE or (run + 1) % _EASY_FRAMES_AN_UPDATE == 0
-        if is_due or capture.tentative is None or capture.model or model is None:
+    def _as_decided(self, capture: Capture) -> Outcome | None:
+        """The first rung: the front end's decisions. None if the likelihood is to have its turn."""
+        if not capture.is_rough or capture.tentative is None or self.model is None:
             return None
-        frame_format = self._settings.format
-        frame = frame_format.decode(capture.tentative)
-        if frame is None or not _is_easy(frame):
-            return None
-        attempt = Attempt(capture, model, False, self._settings.tracking, self._settings.memory)
-        return replace(
-            Decoder(frame_format).verified(attempt, capture.tentative, frame), labels=None
-        )
+        run, settings = self._good_run, self._settings
+        attempt = Attempt(capture, self.model, False, settings.tracking, settings.memory)
+        if run < _FRAMES_AN_UPDATE or (run + 1) % _FRAMES_AN_UPDATE == 0:
+            if self._budget.allows_retry():
+                return None
+        outcome = Decoder(settings.format).unaided(attempt, capture.tentative)
+        return outcome if outcome.frame or not self._budget.allows_retry() else None
 
     def _decode(self, capture: Capture, front_end: FrontEnd) -> Outcome | None:
         def attempt_at(capture: Capture | None) -> Attempt | None:
@@ -139,10 +135,4 @@ class Receiver:
         if attempt is None:
             return None
         decoder = Decoder(self._settings.format, refine, self._budget)
-        outcome = decoder.decode(attempt, traceback=self._traceback)
-        self._budget.settle()
-        return outcome
-
-
-def _is_easy(frame: Frame | None) -> bool:
-    return frame is not None and frame.corrected_bytes <= _EASY_SHARE * len(frame.payload)
+        return decoder.decode(attempt, traceback=self._traceback)

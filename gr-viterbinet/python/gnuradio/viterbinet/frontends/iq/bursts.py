@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from ...base.arrays import Array
 from ..protocol import Readings
@@ -34,7 +33,6 @@ class Burst(NamedTuple):
     centre: float = 0.0  # What was mixed down to zero from the stream's start, in cycles a symbol.
     inverted: bool | None = None  # It was conjugated after that. A real preamble cannot tell.
     symbols: int | None = None  # How many come before a silence, if frames vary in length.
-    continues: bool = False  # It follows the last without a break, through the same channel.
 
     def readings(
         self, snr_db: float, frequency: float, clock_offset: float, locked: bool
@@ -43,12 +41,6 @@ class Burst(NamedTuple):
         carrier = self.centre + (-frequency if self.inverted else frequency)
         level_db = 10 * math.log10(self.power)
         return Readings(snr_db, carrier, 1e6 * clock_offset, level_db, self.inverted, locked)
-
-
-def retimed(planar: Array, clock_offset: float) -> Array:
-    """A burst's planar I/Q as complex64 on the sender's clock. Sample `TAPS_BEFORE` stays put."""
-    places = TAPS_BEFORE + (np.arange(planar.shape[1]) - TAPS_BEFORE) / (1 + clock_offset)
-    return ndimage.map_coordinates(planar[0] + 1j * planar[1], [places], order=5, mode="nearest")
 
 
 def cut_burst(burst: Burst, tones: list[Array], waveform: Waveform) -> Burst:
@@ -62,7 +54,7 @@ def cut_burst(burst: Burst, tones: list[Array], waveform: Waveform) -> Burst:
     power = float(inner[0] @ inner[0] + inner[1] @ inner[1]) / inner.shape[1] + 1e-36
     planar *= power**-0.5
     if waveform.has_one_length:
-        for edge in (planar[:, :_EDGE], planar[:, -_EDGE:])[burst.continues :]:
+        for edge in planar[:, :_EDGE], planar[:, -_EDGE:]:
             if edge[0] @ edge[0] + edge[1] @ edge[1] > 4 * _EDGE:
                 edge *= (edge * edge).sum(axis=0) <= _EDGE_LIMIT
     return burst._replace(planar=planar, power=power, symbols=symbols)

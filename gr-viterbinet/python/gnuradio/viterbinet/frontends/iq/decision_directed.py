@@ -6,7 +6,6 @@ that verify teach the channel's response, and a frame that fails is the same ste
 model fitted to the detector's decisions.
 """
 
-import copy
 import math
 from dataclasses import replace
 from typing import NamedTuple
@@ -22,10 +21,11 @@ from ...adaptive.sequence import Sequence
 from ...base.arrays import Array
 from ...base.errors import require
 from ...dsp.buffer import SampleBuffer
+from ...dsp.smoothing import smooth
 from ...dsp.snr import snr_db
 from ...framing.format import Frame
 from ..protocol import MARGIN, Capture, ChannelEstimate, Decisions, Readings
-from .amplifier import Amplifier
+from .amplifier import Amplifier, convolve
 from .bursts import TAPS, TAPS_BEFORE, Burst
 from .measurement import measure
 from .search import LATEST_ECHO
@@ -33,19 +33,21 @@ from .waveform import Waveform
 
 _START = TAPS_BEFORE // 2  # The time in a burst at which its first symbol is expected.
 _LAGS = range(-LATEST_ECHO, LATEST_ECHO + 1)  # Over which a whole frame's response is estimated.
+_MEASURED_LAGS = range(-4, 6)  # The least over which its SNR is: a pulse's flanks reach so far.
 _MAX_MEMORY = 8
 _MAX_CHOSEN_MEMORY, _MAX_CHOSEN_BRANCHES = 6, 256  # More gain little, and double the time.
 # Echoes with less than this part of the noise's power are left to the core's decisions.
 _WEAK_TAIL = 0.1
-_RUNS_ON = 1.5  # The preamble's misfit over the last frame's, under which that lock still holds.
+_ABSENT = 0.6  # Of the preamble, which the errors lack. An MMSE filter leaves up to half of it out.
 # A frame with a bit error rate up to `_NEAR_MISS_BER` is refitted to its decisions. That is done up
 # to `_REFITS` times, while each leaves under `_STILL_GAINING` of the errors. More rescues nothing.
 _NEAR_MISS_BER, _REFITS, _STILL_GAINING = 0.06, 3, 0.9
-_LONGEST_WAIT = 64  # Verified frames between two fits of the response. The taps adapt meanwhile.
+_FRAMES_A_FIT = 128  # Between two fits of the response. The taps adapt meanwhile.
+_WANDER_SYMBOLS = (3, 8, 24)  # The widths over which a retry may smooth the phase.
+_QUIETER = 0.6  # Of the errors' power that a model expects. With less, it is fitted again at once.
 # The squared distance between points over the noise's power, below which wrong decisions make the
 # SNR read over 0.2 dB high.
 _RELIABLE = 11.0
-_HELD = 0.5  # With no known tail: the loops held if the frame has this much of its preamble's SNR.
 _NO_SAMPLES = np.empty(0, np.complex64)
 
 
@@ -64,7 +66,8 @@ class _Pass(NamedTuple):
 class DecisionDirected:
     """`memory` is that of the channel which it leaves, or None to choose for each frame.
 
-    With `learns`, it models the sender's amplifier. `capture` gives rough captures.
+    With `learns`, it models the sender's amplifier. `capture` gives rough captures, and only
+    `conclude` gives their readings.
     """
 
     def __init__(self, waveform: Waveform, memory: int | None, learns: bool) -> None:
@@ -80,171 +83,181 @@ class DecisionDirected:
         self._memories = range(memory or 1, (memory or longest) + 1)
         self._reliable_db = snr_db(constellation.power, constellation.spacing**2 / _RELIABLE)
         self._sequence = Sequence(self._points[self._format.preamble], constellation)
-        self._grid = Grid(2, 2)
+        self._grid, self._energy = Grid(2, 2), np.linalg.norm(self._sequence.values) ** 2
         self._acquisition = Acquisition(
             constellation, self._grid, Distortion(constellation), False, _LAGS
         )
         # The points of BPSK and QPSK lie too far apart for an amplifier to matter.
         self._amplifier = Amplifier(waveform) if learns and constellation.order > 4 else None
         self._last: _Pass | None = None
-        self._verified, self._due = 0, 1  # Frames of this channel, and those before its next fit.
+        self._found_at = float(_START)  # The lock's time in the last burst that a search found.
+        self._frames = _FRAMES_A_FIT - 1  # Since the response was last fitted to a verified one.
+
+    def follow(self, burst: Burst) -> Capture | None:
+        """For a burst that is only due: its capture, if the last frame's lock holds there."""
+        how = self._carried(burst)
+        if not (how and abs(how.lock.state.time - self._found_at) < 1):
+            return None
+        self._last = how
+        return self._rough(how)
 
     def capture(self, burst: Burst) -> Capture:
-        self._grid.buffer = SampleBuffer(burst.planar)
-        return self._rough(self._carried(burst) or self._acquired(burst, self._last))
+        how = self._last = self._carried(burst) or self._acquired(burst, self._last)
+        self._found_at = how.lock.state.time
+        return self._rough(how)
 
     def refine(self, capture: Capture, decisions: Decisions | None) -> Capture | None:
-        """In turn: with no distortion, with a lock of its own, and fitted to the decisions."""
-        how = capture.origin
-        self._grid.buffer = SampleBuffer(how.burst.planar)
+        """In turn: with no distortion, with a lock of its own, and refitted to the decisions."""
+        how, preamble = capture.origin, self._format.preamble
         if decisions is None:
             return self._filtered(capture)
         if self._amplifier and not how.cancels_distortion:
             samples, taps = self._shortened(how)
             if self._amplifier.explains(samples, self._sequence.values, taps):
-                return self._filtered(
-                    replace(capture, origin=how._replace(cancels_distortion=True))
-                )
+                how = how._replace(cancels_distortion=True)
+                return self._filtered(replace(capture, origin=how))
         is_near = decisions.ser < _NEAR_MISS_BER * self._bits
         if how.is_carried and not is_near:
-            how = self._acquired(how.burst, None)._replace(
-                cancels_distortion=how.cancels_distortion
-            )
-            return self._filtered(self._rough(how))
-        if not is_near or decisions.ser > _STILL_GAINING * how.ser_before or how.refits == _REFITS:
+            return self._filtered(self._rough(self._acquired(how.burst)))
+        if how.refits == _REFITS or (how.refits and not is_near):
             return None
-        preamble = self._format.preamble
+        if decisions.ser > _STILL_GAINING * how.ser_before:
+            return None
         symbols = np.concatenate([preamble, decisions.symbols[len(preamble) : how.block.length]])
-        if not (lock := self._refitted(how, symbols)):
-            return None
-        block = self._step(how.burst, lock, self._points.take(symbols) if KNOWN else None)
+        sent = self._points.take(symbols)
+        lock = (is_near and self._acquisition.refitted(how.lock, how.block, sent)) or how.lock
+        # The loops are as slow as the noise calls for. Fading or phase noise may need faster ones.
+        blocks = (self._step(how.burst, lock, is_fast) for is_fast in (False, True))
+        block = min(blocks, key=lambda one: one.misfit)
         how = how._replace(lock=lock, block=block, refits=how.refits + 1, ser_before=decisions.ser)
-        return self._filtered(self._rough(how))
+        return self._filtered(self._rough(self._steadied(how)))
 
     def conclude(self, capture: Capture, frame: Frame | None) -> Readings:
-        """Learn from the symbols that are sure. A frame that was corrected is measured again."""
-        how = self._last = capture.origin
-        sent = (frame.symbols if frame else capture.preamble)[: how.block.length]
+        """Learn from the symbols that are sure, and measure the frame."""
+        how = capture.origin
+        sure = self._points.take((frame.symbols if frame else capture.preamble)[: how.block.length])
         if self._amplifier and not capture.is_rough:
             samples, taps = self._shortened(how)
-            self._amplifier.learn(samples, self._points.take(sent), taps)
-        if frame is None or capture.tentative is None:
-            return capture.readings
-        self._verified += 1
-        if self._verified >= self._due and (lock := self._refitted(how, sent)):
-            self._due = self._verified + min(self._verified, _LONGEST_WAIT)
-            state = lock.state._replace(loops=how.block.state.loops)
-            self._last = how._replace(lock=lock, block=how.block._replace(state=state))
-        self._last.lock.channel.symbols += len(sent)
-        is_same = capture.is_rough or np.array_equal(sent, capture.tentative[: len(sent)])
-        if len(sent) == how.block.length and is_same:
-            return capture.readings
-        return self._readings(how, sent, is_verified=True)
+            self._amplifier.learn(samples, sure, taps)
+        how.lock.channel.symbols += len(sure)
+        self._frames += 1
+        self._last, design = how if frame else self._last, how.lock.channel.link.design
+        is_outdated = how.block.misfit * design.variance < _QUIETER * design.noise
+        if frame and (self._frames >= _FRAMES_A_FIT or is_outdated):
+            self._frames = 0
+            if lock := self._acquisition.refitted(how.lock, how.block, sure):
+                state = how.block.state.with_taps_of(lock.state)
+                self._last = how._replace(lock=lock, block=how.block._replace(state=state))
+        return self._readings(how, sure if frame else None)
 
     def synchronized(self, capture: Capture) -> Array:
-        block = capture.origin.block
-        samples = np.nan_to_num(block.conditioned[core.WARM_UP - _START :]).ravel()
-        return SampleBuffer(samples).copy_of(0, 2 * self._format.max_symbols + TAPS, 0)
+        samples = np.nan_to_num(capture.origin.block.conditioned[core.WARM_UP - _START :])
+        return SampleBuffer(samples.ravel()).copy_of(0, 2 * self._format.max_symbols + TAPS, 0)
 
-    def _step(self, burst: Burst, lock: Lock, known: Array | None = None) -> Block:
+    def _step(self, burst: Burst, lock: Lock, is_fast: bool = False) -> Block:
         count, design = burst.symbols or self._format.max_symbols, lock.channel.link.design
-        known = self._sequence.values if known is None else known
-        return core.step(self._grid.buffer, count, design, lock.state, known)
+        design = design._replace(most_step=core.MAX_STEP) if is_fast else design
+        return core.step(
+            SampleBuffer(burst.planar), count, design, lock.state, self._sequence.values
+        )
 
     def _carried(self, burst: Burst) -> _Pass | None:
         """From the state in which the last frame ended, if this one starts there and fits it."""
         if not (last := self._last):
             return None
-        state = _seen_in(burst, last.burst, last.block.state)
-        if abs(state.time - _START) > self._sequence.reach:
+        lock = Lock(last.lock.channel, _seen_in(burst, last.burst, last.block.state))
+        if abs(lock.state.time - _START) > self._sequence.reach:
             return None
-        lock = Lock(last.lock.channel, state)
-        block = self._step(burst, lock)
-        misfits = block.track.misfits[block.own][: self._sequence.length]
-        if not np.fmin(misfits, 5).mean() < _RUNS_ON * min(max(state.misfit, 1), _RUNS_ON):
-            return None
-        return _Pass(burst, lock, block, is_carried=True)
+        block, known = self._step(burst, lock), self._sequence.values
+        # Where the signal is weak, noise alone would fit too, but it would not show the preamble.
+        lack = -np.vdot(known, block.track.errors[core.WARM_UP :][: len(known)]).real
+        holds = block.locked >= len(known) and lack < _ABSENT * self._energy
+        return _Pass(burst, lock, block, is_carried=True) if holds else None
 
-    def _acquired(self, burst: Burst, last: _Pass | None) -> _Pass:
+    def _acquired(self, burst: Burst, last: _Pass | None = None) -> _Pass:
         """From the preamble, with the last frame's channel if that still fits."""
-        channels = [copy.copy(last.lock.channel)] if last else []
-        if last:
-            channels[0].link = copy.copy(channels[0].link)
-            channels[0].link.state = _seen_in(burst, last.burst, last.block.state)
+        channels = [last.lock.channel] if last else []
+        if last:  # A fault may have spoilt what that frame taught.
+            channels[0].link.state = _seen_in(burst, last.burst, last.lock.state)
+        self._grid.buffer = SampleBuffer(burst.planar)
         found = self._sequence.estimate(self._grid, _START, math.tau * burst.frequency)
         count = burst.symbols or self._format.max_symbols
         lock = self._acquisition.for_burst(found, self._sequence, channels, [1.0], count)
-        if lock.channel not in channels:
-            self._verified, self._due = 0, 1
         return _Pass(burst, lock, self._step(burst, lock))
 
-    def _refitted(self, how: _Pass, symbols: Array) -> Lock | None:
-        """A lock at the frame's start, with the response that these symbols show."""
-        return self._acquisition.refitted(how.lock, how.block, self._points.take(symbols))
+    def _steadied(self, how: _Pass) -> _Pass:
+        """Without the phase that the carrier's loop has left.
+
+        A loop lags and can only look back. This looks both ways, as far as the phase noise allows.
+        """
+        block, design = how.block, how.lock.channel.link.design
+        expected = convolve(block.track.values, core.response_of_search(design, block.state))
+        outputs, powers = block.track.errors + expected, abs(expected) ** 2 + 1e-9
+        gains = smooth(outputs * expected.conj() / powers, _WANDER_SYMBOLS, powers)
+        turns = np.exp(-1j * np.angle(gains)).astype(np.complex64)
+        samples = (block.planar[0] + 1j * block.planar[1]) * turns
+        track = block.track._replace(errors=outputs * turns - expected)
+        planar = np.array([samples.real, samples.imag])
+        return how._replace(block=block._replace(track=track, planar=planar))
 
     def _rough(self, how: _Pass) -> Capture:
-        symbols, preamble = np.zeros(self._format.max_symbols, np.uint8), self._format.preamble
+        symbols = np.zeros(self._format.max_symbols, np.uint8)
         symbols[: how.block.length] = how.block.track.symbols[how.block.own]
-        readings = self._readings(how, symbols[: how.block.length], is_verified=False)
-        return Capture(_NO_SAMPLES, preamble, how.burst.offset, None, symbols, readings, how)
+        return Capture(
+            _NO_SAMPLES, self._format.preamble, how.burst.offset, None, symbols, origin=how
+        )
 
     def _shortened(self, how: _Pass) -> tuple[Array, Array]:
         """The prefilter's output less the echoes that the trellis will not span; and its taps."""
         block, design = how.block, how.lock.channel.link.design
-        taps = np.pad(core.response_of_search(design, block.state), (0, _MAX_MEMORY))
-        tails = np.cumsum(abs(taps[::-1]) ** 2)[::-1] * design.search.point_power
+        taps = np.append(core.response_of_search(design, block.state), np.zeros(_MAX_MEMORY, "F"))
+        tails = (abs(taps[::-1]) ** 2).cumsum()[::-1] * design.search.point_power
         enough = (one for one in self._memories if tails[one] < _WEAK_TAIL * design.variance)
         taps = taps[: next(enough, self._memories[-1])]
-        values, errors = block.track.values[block.own], block.track.errors[block.own]
-        return errors + np.convolve(values, taps)[: len(values)], taps
+        return block.track.errors[block.own] + convolve(block.track.values[block.own], taps), taps
 
     def _filtered(self, rough: Capture) -> Capture:
-        how = rough.origin
-        (values, taps), track, own = self._shortened(how), how.block.track, how.block.own
-        sent, errors, power = track.values[own], track.errors[own], self._format.constellation.power
-        if self._amplifier and how.cancels_distortion:
-            errors = values - np.convolve(self._amplifier.distorted(sent), taps)[: len(sent)]
+        how, power = rough.origin, self._format.constellation.power
+        (values, taps), sent = self._shortened(how), how.block.track.values[how.block.own]
+        amplifier = self._amplifier if how.cancels_distortion else None
+        errors = values - convolve(amplifier.distorted(sent) if amplifier else sent, taps)
         # The least error comes with a first tap that is a little weak.
         bias = float(np.vdot(sent, errors).real) / (len(sent) * power)
         noise = max(float(np.vdot(errors, errors).real) / len(sent) - bias**2 * power, 1e-9)
-        taps = np.append(taps[0] + bias, taps[1:]).astype(complex)
-        if self._amplifier and how.cancels_distortion:
-            values = self._amplifier.cancel(values, sent, len(rough.preamble), taps, noise)
+        taps = taps.astype(complex)
+        taps[0] += bias
+        if amplifier:
+            values = amplifier.cancel(values, sent, len(rough.preamble), taps, noise)
         samples = np.full(self._format.max_symbols + 2 * MARGIN, np.nan, np.complex64)
         samples[MARGIN : MARGIN + len(values)] = values
         return replace(rough, samples=samples, channel=ChannelEstimate(taps, noise))
 
-    def _readings(self, how: _Pass, symbols: Array, is_verified: bool) -> Readings:
-        burst, block, sent = how.burst, how.block, self._points.take(symbols)
-        paths = how.lock.channel.response.lags
-        lags = range(min(paths.start, -4), max(paths.stop, 6))
-        frequency = (
-            (block.state.loops.item(VALUE, PHASE) - how.lock.state.loops.item(VALUE, PHASE))
-            / block.length
-            / math.tau
-        )
+    def _readings(self, how: _Pass, verified: Array | None) -> Readings:
+        """By the points that were sent if the frame verified, and otherwise by its decisions."""
+        burst, block, paths = how.burst, how.block, how.lock.channel.lags
+        lags = range(min(paths.start, _MEASURED_LAGS.start), max(paths.stop, _MEASURED_LAGS.stop))
+        turn = block.state.loops.item(VALUE, PHASE) - how.lock.state.loops.item(VALUE, PHASE)
+        frequency = turn / block.length / math.tau
         dc = (burst.centre if burst.inverted else -burst.centre) - frequency
-        signal, noise, clock = measure(block.planar, sent, lags, dc)
-        snr = self._waveform.snr_db(signal, noise)
-        locked = is_verified or self._has_held(symbols, block)
-        if not is_verified and not (locked and snr > self._reliable_db):
-            # A few wrong decisions take noise for signal, and many take signal for noise.
-            known_snr = self._waveform.snr_db(
-                *measure(block.planar, sent[: self._sequence.length], lags, dc)[:2]
-            )
-            snr = min(snr, known_snr) if locked or known_snr > self._reliable_db else known_snr
-        drift = (block.state.time - how.lock.state.time) / block.length - 1
-        return burst.readings(snr, frequency, clock - drift, locked)
 
-    def _has_held(self, symbols: Array, block: Block) -> bool:
+        def snr_by(sent: Array) -> float:
+            return self._waveform.snr_db(*measure(block.planar, core.WARM_UP, sent, lags, dc))
+
+        snr = snr_by(block.track.values[block.own] if verified is None else verified)
+        locked = verified is not None or self._held(block)
+        if verified is None and not (locked and snr > self._reliable_db):
+            # A few wrong decisions take noise for signal, and many take signal for noise.
+            known = snr_by(self._sequence.values)
+            snr = min(snr, known) if locked or known > self._reliable_db else known
+        return burst.readings(snr, frequency, -block.state.loops.item(RATE, TIMING), locked)
+
+    def _held(self, block: Block) -> bool:
         """Whether the loops held to the frame's end. Our own frames end on known symbols."""
         if not self._waveform.has_one_length:
-            return block.locked >= _HELD * block.length
+            return 2 * block.locked > block.length
         tail = self._format.preamble[-self._format.tail_symbols :]
-        return bool(np.count_nonzero(symbols[-len(tail) :] != tail) <= len(tail) // 6)
-
-
-KNOWN = False
+        wrong = np.count_nonzero(block.track.symbols[block.own][-len(tail) :] != tail)
+        return bool(wrong <= len(tail) // 6)
 
 
 def _seen_in(burst: Burst, last: Burst, state: State) -> State:
@@ -252,8 +265,8 @@ def _seen_in(burst: Burst, last: Burst, state: State) -> State:
     loops, time = state.loops.copy(), state.time + last.start - _START
     retuning = math.tau * (last.centre - burst.centre) * (-1 if burst.inverted else 1)
     loops[VALUE, TIMING] += last.start - burst.start
-    loops[VALUE, PHASE] = (loops[VALUE, PHASE] + retuning * time) % math.tau
+    loops[VALUE, PHASE] = (loops.item(VALUE, PHASE) + retuning * time) % math.tau
     loops[RATE, PHASE] += retuning
     loops[VALUE, GAIN] += math.log(last.power / burst.power) / 2
     loops[VALUE, DC_I] = loops[VALUE, DC_Q] = 0  # Each burst comes free of its own.
-    return state._replace(loops=loops)
+    return State(loops, *state[1:])

@@ -1,15 +1,7 @@
-"""A frame's SNR and clock offset, from least-squares fits of the channel to short stretches of it.
-
-Short stretches follow fading and the clock. The fits' shift in time gives the clock offset.
-"""
-
-from functools import lru_cache
-from typing import NamedTuple
+"""A frame's SNR, from least-squares fits of the channel to short stretches, which follow fading."""
 
 import numpy as np
-from scipy.linalg import toeplitz
 
-from ...adaptive.core import WARM_UP
 from ...base.arrays import Array
 from ...base.jit import kernel
 from ...dsp.carrier import mix
@@ -19,29 +11,29 @@ _DC_MATTERS = 12  # The noise's energy in a frame, in symbols. The DC's error ha
 _RIDGE = 1e-3  # In symbols. It only keeps a run of one symbol from making a fit singular.
 
 
-class BurstMeasurement(NamedTuple):
-    signal: float  # The power in a sample that the symbols explain, echoes included.
-    noise: float  # The power that they leave.
-    clock_offset: float  # The sender's symbol rate over the nominal one, less one.
+def measure(
+    planar: Array, first: int, sent: Array, lags: range, dc_frequency: float
+) -> tuple[float, float]:
+    """The power in a sample that the symbols explain, echoes included, and the power they leave.
 
-
-def measure(planar: Array, sent: Array, lags: range, dc_frequency: float) -> BurstMeasurement:
-    """For a burst with no carrier offset, the points that were sent, and the channel's lags.
-
-    The radio's DC lies at `dc_frequency` in it, in cycles a symbol.
+    Args:
+        planar: With no carrier: shape (2, 2, N), for I and Q and two samples a symbol. NaN is missing.
+        first: The place of its first symbol.
+        sent: Its points: complex64.
+        lags: Those at which the channel has paths, in symbols.
+        dc_frequency: Where the radio's DC lies in it, in cycles a symbol.
     """
     rows = len(sent) - len(lags) + 1
-    stretches = max(round(rows / _STRETCH), 2)
+    stretches = max(round(rows / _STRETCH), 1)
     length = rows // stretches
     series = np.empty((6, len(sent)), np.float32)
     taps = np.empty((stretches, 2 * len(lags)), np.complex128)
     system = np.empty((len(lags), len(lags) + 2), np.complex128)
-    total, explained = _fit(planar, sent, lags[-1], length, series, system, taps)
+    total, explained = _fit(planar, first, sent, lags[-1], length, series, system, taps)
     noise = max(total - explained, 1e-7 * total) / (2 * stretches * max(length - len(lags), 1))
     if noise * rows < _DC_MATTERS and abs(dc_frequency) < 1:
         noise -= min(_dc_power(series, taps, lags, length, dc_frequency), 0.9 * noise)
-    shift = _shift(taps, *_operators(*taps.shape))
-    return BurstMeasurement(total / (2 * stretches * length) - noise, noise, shift / length)
+    return total / (2 * stretches * length) - noise, noise
 
 
 def _dc_power(series: Array, taps: Array, lags: range, length: int, frequency: float) -> float:
@@ -53,29 +45,6 @@ def _dc_power(series: Array, taps: Array, lags: range, length: int, frequency: f
         sums.append([1, 1j] @ rows.sum(axis=2))
     gains = taps[:, ::2] @ np.exp(-2j * np.pi * frequency * np.array(lags))
     return float(abs(sums[0].sum() - gains @ sums[1]) / (len(taps) * length)) ** 2
-
-
-def _shift(taps: Array, derivative: Array, mixes: Array) -> float:
-    """The symbols by which each fit is ahead of the last, apart from changes of gain and phase."""
-    rows = mixes @ taps
-    rows[2] = rows[0] @ derivative
-    rows = rows.reshape(3, -1)
-    (power, along, across), _, (_, pull, slope) = (rows.conj() @ rows.T).tolist()
-    ratio = across.conjugate() / (power + 1e-30)
-    return float((pull - ratio * along).real / ((slope - ratio * across).real + 1e-30))
-
-
-@lru_cache(maxsize=32)
-def _operators(stretches: int, taps: int) -> tuple[Array, Array]:
-    """A differentiator for taps half a symbol apart, and what mixes neighbouring fits.
-
-    The mixes give their mean, their difference and a spare row, with the weights of a line fit.
-    """
-    lags, steps = np.arange(1, taps), np.arange(1.0, stretches)[:, None]
-    slope = np.append(0, 2 * (-1.0) ** lags / lags * np.cos(np.pi / 2 * lags / taps) ** 2)
-    earlier, later = np.eye(stretches)[:-1], np.eye(stretches)[1:]
-    mixes = np.array([(later + earlier) / 2, later - earlier, 0 * later], complex)
-    return toeplitz(-slope, slope).astype(complex), mixes * np.sqrt(steps * (stretches - steps))
 
 
 @kernel
@@ -91,7 +60,14 @@ def _inner(series: Array, row: int, start: int, other: int, count: int) -> compl
 
 @kernel
 def _fit(
-    planar: Array, sent: Array, latest: int, length: int, series: Array, system: Array, taps: Array
+    planar: Array,
+    first: int,
+    sent: Array,
+    latest: int,
+    length: int,
+    series: Array,
+    system: Array,
+    taps: Array,
 ) -> tuple[float, float]:
     """Each stretch's `taps`, earliest first. Returns the samples' energy, and what they explain.
 
@@ -100,7 +76,7 @@ def _fit(
     count, total, explained = len(system), 0.0, 0.0
     for index in range(len(sent)):
         for row in range(4):
-            series[row, index] = planar[row & 1, row >> 1, np.uint64(WARM_UP + index)]
+            series[row, index] = planar[row & 1, row >> 1, np.uint64(first + index)]
             series[row, index] = (
                 series[row, index] if series[row, index] == series[row, index] else 0
             )
@@ -113,8 +89,8 @@ def _fit(
                 total += value * value
         for row in range(count):  # The normal equations' upper triangle, and both right sides.
             for side in range(3):
-                first = start if side < 2 else newest
-                value = _inner(series, 2 * side, first, newest - row, length)
+                own = start if side < 2 else newest
+                value = _inner(series, 2 * side, own, newest - row, length)
                 if side < 2:
                     system[row, count + side] = value
                 else:

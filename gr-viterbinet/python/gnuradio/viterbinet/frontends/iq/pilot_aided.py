@@ -7,19 +7,22 @@ soft decisions too. The prefilter is designed from that estimate, anew wherever 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from ...base.arrays import Array, missing
-from ...dsp.carrier import remove_offset, remove_phases
+from ...base.complex_math import product
+from ...base.jit import kernel
+from ...base.simd import WIDTH, load, spread, total_of
+from ...dsp.carrier import mix
 from ...dsp.shortening import Moments, Shortener
 from ...dsp.snr import snr_db
 from ...framing.convolutional import PILOT_SPACING, PILOT_SYMBOLS
-from ..protocol import MARGIN, Capture, ChannelEstimate, Decisions
-from .bursts import TAPS, TAPS_BEFORE, Burst, retimed
+from ...framing.format import Frame
+from ..protocol import MARGIN, Capture, ChannelEstimate, Decisions, Readings
+from .bursts import TAPS, TAPS_BEFORE, Burst
 from .far_echoes import fold_echoes
 from .soft_response import SEGMENT, BurstResponse, Sums, fit_response
 from .waveform import Waveform
-from .windows import apply_taps
 
 _NEAR = np.arange(-4, 8)  # Lags from the strongest path, in symbols, that the prefilter takes.
 _REACH = 20  # Echoes beyond those, up to this lag either way, are folded into them.
@@ -29,6 +32,7 @@ _NOISE_FLOOR = 2e-3  # Of the burst's power. A filter any sharper would be britt
 _MAX_BRANCHES, _MAX_MEMORY = 256, 6
 _TOLERANCE = 0.002  # The share of error that a shorter trellis may add. Rounds magnify it.
 _HALVES = np.full((4, 1), 0.5, np.float32)  # Sums I and Q, and averages a symbol's two samples.
+_SUDDEN_FADE_DB = 1.0  # From one frame to the next. More may be a new carrier or a new echo.
 _ROW = 32  # Symbols for which the prefilter's taps stand still.
 
 
@@ -48,6 +52,7 @@ class PilotAided:
     def __init__(self, waveform: Waveform, memory: int | None) -> None:
         code, constellation = waveform.format.inner_code, waveform.format.constellation
         assert code
+        self._last: Capture | None = None
         self._preamble, self._known = waveform.format.preamble, code.priors
         self._points, self._power = constellation.points.astype(np.complex64), constellation.power
         longest = min(int(np.log2(_MAX_BRANCHES)) // constellation.bits.shape[1], _MAX_MEMORY)
@@ -71,21 +76,44 @@ class PilotAided:
         taps = np.arange(TAPS)[:, None] - TAPS_BEFORE - 2 * (symbols + _NEAR[0])
         self._paths = np.where((taps >= 0) & (taps < 2 * len(_NEAR)), taps, -1)
 
+    def follow(self, burst: Burst) -> Capture | None:
+        """For a burst that is only due: its capture, if it is what the last frame would suggest."""
+        if not (last := self._last):
+            return None
+        before, was, now = last.origin, last.readings, burst.readings(0.0, 0.0, 0.0, False)
+        frequency = (was.carrier_offset - now.carrier_offset) * (-1 if burst.inverted else 1)
+        capture = self._capture(
+            before._replace(burst=_mixed(burst, frequency), response=None), self._known
+        )
+        is_in_place = capture.origin.profile.argmax() == before.profile.argmax()
+        if not (is_in_place and capture.readings.snr_db > was.snr_db - _SUDDEN_FADE_DB):
+            return None
+        self._last = capture
+        return capture
+
     def capture(self, burst: Burst) -> Capture:
-        return self._capture(self._acquire(burst), self._known)
+        self._last = self._capture(self._acquire(burst), self._known)
+        return self._last
 
     def refine(self, capture: Capture, decisions: Decisions | None) -> Capture | None:
         assert decisions and decisions.probabilities is not None
         return self._capture(capture.origin, decisions.probabilities)
 
+    def conclude(self, capture: Capture, frame: Frame | None) -> Readings:
+        self._last = capture if frame else None
+        return capture.readings
+
     def synchronized(self, capture: Capture) -> Array:
-        response = capture.origin.response
-        return retimed(self._turned(capture.origin.burst.planar, response)[0], response.drift)
+        planar, response = capture.origin.burst.planar, capture.origin.response
+        times = (np.arange(planar.shape[1]) - TAPS_BEFORE) / 2
+        turned = (planar[0] + 1j * planar[1]) * self._turns(times, response)
+        places = TAPS_BEFORE + 2 * times / (1 + response.drift)
+        return ndimage.map_coordinates(turned, [places], order=5, mode="nearest")
 
     def _acquire(self, burst: Burst) -> _Estimate:
         """The frequency and the echoes, from the periodograms of the pilots at each lag."""
         places, every_lag = self._pilot_places, np.arange(-_REACH, _REACH + 1)
-        samples = _samples_of(remove_offset(burst.planar, burst.frequency), len(self._known))
+        samples = _samples_of(_mixed(burst, burst.frequency).planar, len(self._known))
         products = (
             samples[:, 0].take(places[:, None] + every_lag, mode="clip") * self._pilots[:, None]
         )
@@ -105,8 +133,7 @@ class PilotAided:
         is_far = np.convolve(is_echo, np.ones(5), "same") > 0
         is_far[_NEAR + _REACH] = False
         lags = np.concatenate([_NEAR, every_lag[is_far]])
-        frequency = burst.frequency + float(residual)
-        burst = burst._replace(planar=remove_offset(burst.planar, frequency), frequency=frequency)
+        burst = _mixed(burst, burst.frequency + float(residual))
         return _Estimate(burst, lags, *self._from_preamble(burst, lags))
 
     def _from_preamble(self, burst: Burst, lags: Array) -> tuple[Array, float]:
@@ -153,8 +180,10 @@ class PilotAided:
             folded += (design[:, :, : len(_NEAR)] @ turned[:, : len(_NEAR)]).ravel()
             planar, folded = planar.copy(), folded[2 * self._lead :][: 2 * count]
             planar[:, TAPS_BEFORE:][:, : 2 * count] = folded.real, folded.imag
-        planar, residual = self._turned(planar, response)
         filtered, channel = self._filter(planar, response, growth * noise)
+        filtered *= self._turns(np.arange(count), response)
+        times = self._centres - self._centres.mean()
+        residual = float(times @ response.phases / (times @ times)) / (2 * np.pi)
         near = response.taps[:, : len(_NEAR)].reshape(self._segments, -1)
         energy = np.vdot(near, near @ self._whitening).real / len(near) + profile[far].sum()
         snr = snr_db(energy * self._power, noise)
@@ -199,10 +228,10 @@ class PilotAided:
         flat[: self._lead] = flat[self._lead + len(variances) :] = np.inf
         return flat.reshape(self._segments, SEGMENT, 1)
 
-    def _turned(self, planar: Array, response: BurstResponse) -> tuple[Array, float]:
-        """The burst without the carrier's wander, and that wander's mean in cycles a symbol."""
-        phases = np.interp(np.arange(len(self._known)), self._centres, response.phases)
-        return remove_phases(planar, phases, TAPS_BEFORE)
+    def _turns(self, times: Array, response: BurstResponse) -> Array:
+        """What takes the carrier's wander out at these times, in symbols: complex64."""
+        phases = np.interp(times, self._centres, response.phases).astype(np.float32)
+        return np.cos(phases) - 1j * np.sin(phases)
 
     def _filter(
         self, planar: Array, response: BurstResponse, noise: float
@@ -226,9 +255,33 @@ class PilotAided:
         times = np.arange(0, len(self._known), _ROW) + _ROW / 2
         places = np.interp(times, self._centres[knots], np.arange(len(knots)))
         shares = np.maximum(1 - abs(places[:, None] - np.arange(len(knots))), 0)
-        samples = apply_taps(planar, (shares @ filters).astype(np.complex64), _ROW)
+        samples, taps = np.empty(len(self._known), np.complex64), shares @ filters
+        _apply_taps(planar, np.array([taps.real, taps.imag], np.float32), samples)
         target[0] = 1 - error / self._power
         return samples, ChannelEstimate(target, error * float(target[0].real))
+
+
+@kernel
+def _apply_taps(planar: Array, taps: Array, samples: Array) -> None:
+    """Filter each `_ROW` symbols with their own taps, which have shape (2, rows, `TAPS`)."""
+    for index in range(len(samples)):
+        real = imag = spread(0)
+        for tap in range(0, TAPS, WIDTH):
+            along, across = product(
+                load(planar, (0, 2 * index + tap)),
+                load(planar, (1, 2 * index + tap)),
+                load(taps, (0, index // _ROW, tap)),
+                load(taps, (1, index // _ROW, tap)),
+            )
+            real, imag = real + along, imag + across
+        samples[index] = complex(total_of(real), total_of(imag))
+
+
+def _mixed(burst: Burst, frequency: float) -> Burst:
+    """Moved down by `frequency` cycles a symbol."""
+    planar = burst.planar.copy()
+    mix(planar, frequency / 2)
+    return burst._replace(planar=planar, frequency=frequency)
 
 
 def _samples_of(planar: Array, count: int) -> Array:

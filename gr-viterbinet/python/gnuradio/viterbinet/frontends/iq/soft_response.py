@@ -45,7 +45,8 @@ class Sums(NamedTuple):
     @classmethod
     def of(cls, design: Array, samples: Array, weights: Array) -> "Sums":
         """The arguments have shape (segments, `SEGMENT`, ...): lags, 2 and 1."""
-        weighted = (design.conj() * weights).transpose(0, 2, 1)
+        weighted = design.transpose(0, 2, 1).conj()
+        weighted *= weights.transpose(0, 2, 1)
         return cls((weighted @ design).astype(complex), (weighted @ samples).astype(complex))
 
     def misfit(self, taps: Array) -> float:
