@@ -16,6 +16,7 @@ from scipy import fft, ndimage, signal
 
 from ..base.arrays import Array
 from ..base.constellation import Constellation
+from ..dsp.smoothing import smooth
 from ..likelihoods import robust
 from .channel import Response, response_of
 from .fitting import conditioned
@@ -29,6 +30,8 @@ _FEWEST = 96
 _CHUNK = 16  # Symbols over which the power is measured, to find where a burst is.
 _SIDE = 7  # The equalizer's taps on each side of its centre, in symbols.
 _ROUNDS, _DECISION_ROUNDS = 8, 3
+# The widths over which the carrier's phase may be smoothed, as parts of what a weak signal needs.
+_WIDTHS = np.array([0.025, 0.08, 0.3])
 _MAX_CARRIER_OFFSET, _MAX_CLOCK_OFFSET = 0.1, 0.004  # Of the baud.
 _SIGMAS = 2.5  # By which the kurtosis must be under that of noise, for an attempt to be worth it.
 _CLEAR_FALL = 3.5  # Standard deviations by which the kurtosis must fall where a signal starts.
@@ -74,6 +77,7 @@ def start_blindly(
     """For the signal between these times. If there is no start, says what the samples look like.
 
     Of the rotations that the constellation allows, it takes the one that turns the input least.
+    The carrier's wander is taken out of the grid's samples, in place.
     """
     samples = robust.widen(grid.read(first, last - first)).ravel()
     samples = samples[np.isfinite(samples)]
@@ -100,6 +104,8 @@ def start_blindly(
     response = response_of(samples[skip:], constellation.points[symbols[skip:]], constellation)
     if response is None or len(np.unique(symbols)) < 2:
         return "the bursts are too short for a blind start"
+    if np.iscomplexobj(samples):
+        phases, frequency = _straighten(grid, settings, phases)
     step = math.tau / symmetry(centred)
     main = response.taps[response.arrival - response.first, 0] * np.exp(1j * phases[0])
     turn = np.exp(-1j * step * round(np.angle(main) / step))
@@ -110,6 +116,26 @@ def start_blindly(
     return BlindStart(
         settings, response._replace(first=response.first - response.arrival, taps=taps)
     )
+
+
+def _straighten(grid: Grid, settings: Synchronization, phases: Array) -> tuple[Array, float]:
+    """Turn the grid's samples so that their carrier keeps to the line on which these phases end.
+
+    A transmitter that keys up, or an FLL that pulls in, sweeps faster than a loop can follow.
+    Returns the line's phases and its frequency.
+    """
+    times, half = np.arange(len(phases)), len(phases) // 2
+    frequency = float(np.polyfit(times[half:], phases[half:], 1)[0])
+    line = phases[-1] + frequency * (times - times[-1])
+    held = grid.buffer.excerpt(0, math.ceil((settings.start + len(phases)) * grid.rate))
+    symbols = (np.arange(held.start, held.end) / grid.rate - settings.start) / (
+        1 + settings.clock_offset
+    )
+    with np.errstate(over="ignore", invalid="ignore"):
+        samples = held.samples[0] + 1j * held.samples[1] - settings.centre
+        samples = samples * np.exp(1j * np.interp(symbols, times, line - phases)) + settings.centre
+        held.samples[:] = samples.real, samples.imag
+    return line, frequency
 
 
 def _clock(samples: Array) -> tuple[float, float]:
@@ -156,7 +182,7 @@ def _decide(
     length = 32 * order * np.mean(abs(points) ** (2 * order)) / abs(np.mean(points**order)) ** 2
 
     def smooth_angle(values: Array) -> Array:
-        return np.unwrap(np.angle(ndimage.uniform_filter1d(values, int(length), mode="constant")))
+        return np.unwrap(np.angle(smooth(values, length * _WIDTHS)))
 
     if is_complex:
         bare = output**order / np.mean(points**order)

@@ -26,14 +26,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, missing
 from ..base.constellation import Constellation
 from ..dsp.buffer import SampleBuffer
 from ..dsp.snr import snr_db
 from ..likelihoods.kinds import LikelihoodChoice
 from . import blind, core
 from .acquisition import POOR, SHORT, Acquisition
-from .core import MAX_STEP, NOTHING_KNOWN, PHASE, RATE, TIMING, Block, State, step
+from .core import MAX_STEP, NOTHING_KNOWN, PHASE, RATE, TIMING, WARM_UP, Block, State, step
 from .design import adapted, loops_of
 from .grid import Grid
 from .learning import Channel, Decided, Distortion, RecentOutputs
@@ -148,6 +148,7 @@ class Equalizer:
         trial, end = copy.copy(self), math.floor(self._grid.horizon)
         trial._is_trial, trial.on_block, trial._marks = True, None, deque()
         trial.starts, trial._acquisition = copy.copy(self.starts), copy.copy(self._acquisition)
+        trial._grid = trial._acquisition.grid = self._grid.snapshot()
         trial._channel, trial._veteran = _copy(self._channel), _copy(self._veteran)
         if self.starts:  # It stops at a tag whose sequence has not all come.
             tag = self.starts.first_tag_after(end - self.starts.sequence.length)
@@ -345,20 +346,24 @@ class Equalizer:
     def _has_run_on(self, block: Block, starts: Starts, tag: int) -> bool:
         """Whether a block that ends with the sequence at this tag has decided it rightly."""
         sent, track = starts.sequence.values[: starts.sequence.length], block.track
-        own = slice(block.own.stop - len(sent), block.own.stop)
-        misses = (
-            abs(track.values[own] - sent)[np.isfinite(sent)] > 0.3 * self._constellation.spacing
+        own, known = (
+            slice(WARM_UP + block.length - len(sent), WARM_UP + block.length),
+            starts.sequence.known,
         )
-        if 16 * misses.sum() > len(misses) or block.locked < block.length or len(misses) < SHORT:
+        if block.locked < block.length or known < SHORT:
+            return False
+        if (
+            16 * np.count_nonzero(abs(track.values[own] - sent) > 0.3 * self._constellation.spacing)
+            > known
+        ):
             return False
         assert self._channel
         arrival = round(self._channel.link.state.time) - len(sent)
         if starts.place_of(arrival) != tag or track.is_foreign[own.start - 2]:
             return False
         starts.note(arrival)
-        self._known = np.concatenate(
-            [core.UNKNOWN_PAST[:1].repeat(block.length), starts.sequence.values[len(sent) :]]
-        )
+        rest = starts.sequence.values[len(sent) :]
+        self._known = np.append(missing(block.length, rest), rest) if len(rest) else rest
         return True
 
     def _end_burst(self, output: int, burst: Burst, block: Block | None) -> tuple[int, Array]:
@@ -434,16 +439,21 @@ class Equalizer:
         first, last = blind.find_signal(self._grid, max(min(now, end - blind.WINDOW), 0), end)
         if now + 3 * REACH < first < last:
             return first - 2 * REACH
-        lock = self._acquisition.blindly(first, last)
+        held = self._grid.buffer
+        self._grid.buffer = steadied = SampleBuffer(held.samples.copy(), held.start)
+        lock, self._grid.buffer = self._acquisition.blindly(first, last), held
         if isinstance(lock, str):
             self._blind_failure = lock
         if isinstance(lock, str) or lock.error > _BLIND_MARGIN * error:
             return end
         # The new lock starts at the next output. That may be a little before its signal.
-        state, behind = lock.state, round(time - lock.state.time)
-        if behind > 0:
-            state = step(self._grid.buffer, behind, lock.channel.link.design, state).state
-        self._take(lock.channel, state.moved(min(behind, 0)))
+        link, behind = lock.channel.link, round(time - lock.state.time)
+        state = step(steadied, behind, link.design, lock.state).state if behind > 0 else lock.state
+        link.state = state.moved(min(behind, 0))
+        if channel and error < math.inf:
+            link.turn_like(channel.link, steadied, held)
+        held.samples[:] = steadied.samples
+        self._take(lock.channel, link.state)
         return now
 
     @property

@@ -1,5 +1,6 @@
 """Samples at any rate, on the grid of one or two a symbol that the core takes."""
 
+import copy
 import math
 
 import numpy as np
@@ -89,6 +90,12 @@ class Grid:
         real = Grid(self.rate, 1)
         real.buffer = SampleBuffer(self.buffer.samples[:1], self.buffer.start)
         return real
+
+    def snapshot(self) -> "Grid":
+        """With samples of its own, to work on and throw away."""
+        twin = copy.copy(self)
+        twin.buffer = SampleBuffer(self.buffer.samples.copy(), self.buffer.start)
+        return twin
 
     def forget(self, time: float) -> None:
         self.buffer.forget(math.floor(time * self.rate))

@@ -18,7 +18,7 @@ from .link import Link
 from .model import Model
 from .selection import choose
 
-# A model is fitted afresh whenever its symbols have doubled, from the first count to the second.
+# A model is fitted afresh whenever its symbols have trebled, from the first count to the second.
 _FIRST_REFIT, _LAST_REFIT = 512, 1 << 14
 _LONGEST = 16  # Symbols to a side of such a model's prefilter. A block's margins hold no more.
 _MEMORY = 16384  # Symbols behind the points' shifts. With fewer, their own noise would cost SNR.
@@ -40,7 +40,7 @@ class Decided:
     position: int
     symbols: Array  # Indices: uint8.
     matched: Array  # The matched filter's outputs.
-    values: Array  # The points for a refit, with the block's margins. NaN teaches nothing.
+    values: Array | None  # The points for a refit, with the block's margins. NaN teaches nothing.
     fits: bool  # Whether the model did.
 
 
@@ -80,9 +80,15 @@ class Channel:
         state = state.with_taps_of(loaded.state) if state else loaded.state
         self.model, self.link = model, Link(loaded.design, state, model.trellis.constellation)
 
-    def note(self, block: Block, count: int) -> Array:
-        """Keep a block's first `count` symbols. Returns their values, which may be corrected."""
+    def note(self, block: Block, count: int) -> Array | None:
+        """Keep a block's first `count` symbols for a refit, if one is still to come.
+
+        Returns their values then, which may be corrected.
+        """
         track, own = block.track, slice(WARM_UP, WARM_UP + count)
+        if self._due > _LAST_REFIT:
+            self.symbols += count * (not self.link.lost_for)
+            return None
         values = np.full(count + 2 * WARM_UP, np.nan, np.complex64)
         # A preamble may have points of its own, for which a model has no branch.
         points = self._points[track.symbols[own]]
@@ -90,19 +96,17 @@ class Channel:
         is_good &= not self.link.lost_for
         if good := np.count_nonzero(is_good):
             self.symbols += good
-            if self._due <= _LAST_REFIT:
-                values[own] = np.where(is_good, track.values[own], np.nan)
-                self._pieces.append((block.conditioned[: len(values)], values))
-                errors = track.errors[own][is_good]
-                weight = min(4 * good / self.symbols, 1)
-                self._error += weight * (np.vdot(errors, errors).real / good - self._error)
+            values[own] = np.where(is_good, track.values[own], np.nan)
+            self._pieces.append((block.conditioned[: len(values)], values))
+            errors, weight = track.errors[own][is_good], min(4 * good / self.symbols, 1)
+            self._error += weight * (np.vdot(errors, errors).real / good - self._error)
         return values
 
     def refit(self, likelihood: LikelihoodChoice) -> None:
         """If it is due: fit a model to all the symbols so far, and take it if it errs less."""
         if self.symbols < self._due or self._due > _LAST_REFIT:
             return
-        model, is_auto, self._due = self.model, likelihood == "auto", 2 * self.symbols
+        model, is_auto, self._due = self.model, likelihood == "auto", 3 * self.symbols
         samples, values = map(np.concatenate, zip(*self._pieces))
         self._pieces = self._pieces if self._due <= _LAST_REFIT else []
         if model.sample_type == "float":
@@ -128,16 +132,13 @@ class Channel:
 
     def shift_points(self, shifts: Array) -> None:
         """Take the sender's distortion in, unless the model has a table of its own for that."""
-        stages = adapted(self.model, self.link.state).stages
-        feedback = stages and stages.feedback
-        if (
-            not (stages and feedback)
-            or len(feedback.table)
-            or self.model.likelihood.kind != "linear"
-        ):
+        feedback = self.model.stages and self.model.stages.feedback
+        if not feedback or len(feedback.table) or self.model.likelihood.kind != "linear":
             return
         if len(shifts) or len(feedback.shifts):
-            stages = replace(stages, feedback=replace(feedback, shifts=shifts))
+            stages = adapted(self.model, self.link.state).stages
+            assert stages and stages.feedback
+            stages = replace(stages, feedback=replace(stages.feedback, shifts=shifts))
             self.use(replace(self.model, stages=stages), self.link.state)
 
 
@@ -157,27 +158,29 @@ class Distortion:
 
     def add_block(self, block: Block, matched: Array, known: Array, design: Design) -> None:
         """From its known symbols, and from its decisions if few of those can be wrong."""
-        symbols, values = (one[block.own][: len(matched)] for one in block.track[:2])
-        is_point = values == self._ideal[symbols]
+        own = slice(WARM_UP, WARM_UP + len(matched if design.most_step == MAX_STEP else known))
+        symbols, values = block.track.symbols[own], block.track.values[own]
+        is_point = values == self._ideal.take(symbols)
         if design.most_step < MAX_STEP:
-            is_point &= np.isfinite(
-                np.pad(known, (0, len(values) - len(known)), constant_values=np.nan)
-            )
-        self.add(symbols[is_point], matched[is_point])
+            is_point &= np.isfinite(known)
+        self.add(symbols, matched[: len(symbols)], is_point)
 
-    def add(self, symbols: Array, matched: Array, weight: float = 1) -> None:
-        kept, order = min(_MEMORY / (self._counts.sum() + 1), 1), len(self._points)
-        sums = [np.bincount(symbols, part, order) for part in (matched.real, matched.imag)]
-        counts = np.bincount(symbols, minlength=order)
-        self._counts = kept * self._counts + weight * counts
-        self._sums = kept * self._sums + weight * (sums[0] + 1j * sums[1] - counts * self._centre)
-        self._seen += weight * len(symbols)
+    def add(self, symbols: Array, matched: Array, weights: Array) -> None:
+        order, sums = len(self._points), weights * (matched - self._centre)
+        counts = np.bincount(symbols, weights, order)
+        self._counts += counts
+        self._sums += np.bincount(symbols, sums.real, order) + 1j * np.bincount(
+            symbols, sums.imag, order
+        )
+        self._seen += sum(counts.tolist())
 
     def update(self, noise: float) -> bool:
         """If it is due, work `shifts` out again, given the noise's power on a matched output."""
         if self._seen < self._due:
             return False
         self._due = self._seen + min(self._seen / 2, _MEMORY / 2)
+        kept = min(_MEMORY / (self._counts.sum() + 1), 1)
+        self._counts, self._sums = kept * self._counts, kept * self._sums
         weighted = self._counts * self._points
         gain = np.vdot(self._points, self._sums) / (np.vdot(self._points, weighted) + 1e-30)
         shifts = (self._sums / (gain + 1e-30) - weighted) / (self._counts + 4)
@@ -223,8 +226,9 @@ class RecentOutputs:
         ):
             return False
         for block, own, labels in overlaps:
-            block.values[WARM_UP:][own] = self._constellation.points[labels]
-            distortion.add(labels, block.matched[own], _VERIFIED_WEIGHT)
+            if block.values is not None:
+                block.values[WARM_UP:][own] = self._constellation.points[labels]
+            distortion.add(labels, block.matched[own], np.full(len(labels), _VERIFIED_WEIGHT))
         return True
 
     def _locate(self, symbols: Array) -> int | None:

@@ -100,6 +100,9 @@ class Regression:
         self._symbol_axes = 1 + constellation.is_complex
         self._symbol_factors = _symbol_products(*window, self._symbol_axes)
 
+        self._product_spans = _spans(self._factors, self._axes)
+        self._term_spans = _spans(self._symbol_factors, self._symbol_axes)
+
         # A symbol's nearest neighbours should be known too. Any other that is not counts as noise.
         is_known = np.isfinite(values) & np.isfinite(samples[:, 0])
         neighbours = self._symbols[:, : largest.lead + min(span, 4) + 1]
@@ -261,28 +264,24 @@ class Regression:
         return self._sums.take(chosen, axis=1).take(chosen, axis=2)
 
     def _has_product(self, shape: Shape) -> Array:
-        places = np.where(self._factors == _ONE, 0, self._factors // self._axes)
-        reach = np.where(self._factors[:, 2:] == _ONE, shape.squares, shape.cubes)
-        is_inside = (places >= -self.rate * shape.before) & (places <= self.rate * shape.after)
-        return (is_inside & (abs(places) <= reach)).all(axis=1)
+        (first, last), is_square = self._product_spans, self._factors[:, 2] == _ONE
+        reach = np.where(is_square, shape.squares, shape.cubes)
+        is_inside = (first >= -self.rate * shape.before) & (last <= self.rate * shape.after)
+        return is_inside & (-first <= reach) & (last <= reach)
 
     def _has_term(self, shape: Shape) -> Array:
-        ages = self._symbol_factors // self._symbol_axes
-        is_inside = (ages >= -shape.lead) & (ages < shape.depth - shape.lead)
-        return (is_inside | (self._symbol_factors == _ONE)).all(axis=1) & (shape.depth > 0)
+        newest, oldest = self._term_spans
+        return (newest >= -shape.lead) & (oldest < shape.depth - shape.lead) & (shape.depth > 0)
 
     def _columns(self, shape: Shape) -> tuple[Array, Array]:
         """The shape's terms, in `_rows`'s order, and their ridges. Far products should be weak."""
         largest, rate, power = self.largest, self.rate, self.constellation.power
         lags = np.arange(-rate * largest.before, rate * largest.after + 1)
         has_tap = (lags >= -rate * shape.before) & (lags <= rate * shape.after)
-
-        def distances(factors: Array, step: int) -> Array:
-            places = np.where(factors == _ONE, 0, factors) / step
-            return (1 + abs(places).max(axis=1, initial=0)) ** 2
-
-        product_ridges = shape.product_ridge * distances(self._factors, rate * self._axes)
-        term_ridges = shape.table_ridge * distances(self._symbol_factors, self._symbol_axes)
+        product_ridges = (
+            shape.product_ridge * (1 + abs(self._product_spans).max(axis=0) / rate) ** 2
+        )
+        term_ridges = shape.table_ridge * (1 + abs(self._term_spans).max(axis=0)) ** 2
         groups = [
             ([True], 1e-9),
             (has_tap, shape.ridge),
@@ -330,6 +329,12 @@ def _symbol_products(first: int, last: int, axes: int) -> Array:
             if is_simple and max(ages) - min(ages) <= _SPREADS[max(len(ages), 2)]:
                 products.append((*one, _ONE, _ONE)[:4])
     return np.array(products, np.int64).reshape(-1, 4)
+
+
+def _spans(factors: Array, axes: int) -> Array:
+    """The first and the last sample, or symbol, that each product takes in: shape (2, products)."""
+    places = np.where(factors == _ONE, factors[:, :1], factors) // axes
+    return np.array([places.min(axis=1, initial=_ONE), places.max(axis=1, initial=-_ONE)])
 
 
 def _real_numbers(values: Array, axes: int) -> Array:

@@ -22,6 +22,7 @@ from .core import (
     RATE,
     TIMING,
     VALUE,
+    WARM_UP,
     Block,
     Design,
     State,
@@ -117,6 +118,15 @@ class Link:
         self.state = best.shifted(TIMING, -round(late))._replace(past=before.past)
         self.state.loops[VALUE, LAG] = late - round(late)
         return True
+
+    def turn_like(self, other: "Link", samples: SampleBuffer, others: SampleBuffer) -> None:
+        """Of the phases that look alike, take that at which another lock decides the same."""
+        ours, theirs = (
+            step(held, _SETTLING, link.design, link.state).track.values[WARM_UP:]
+            for link, held in ((self, samples), (other, others))
+        )
+        turns = round(np.angle(np.vdot(theirs, ours)) * self.symmetry / math.tau)
+        self.state = self.state.shifted(PHASE, turns * math.tau / self.symmetry)
 
     def begin(
         self, samples: SampleBuffer, settings: Synchronization, delay: int, adapt: bool

@@ -21,7 +21,9 @@ def smooth(values: Array, widths: Iterable[float], weights: Array | None = None)
     options = [(terms.sum(), weights.sum())]
     for width in widths:
         window = np.exp(-0.5 * (np.arange(-round(3 * width), round(3 * width) + 1) / width) ** 2)
-        options.append(tuple(ndimage.convolve1d(one, window, mode="constant") for one in (terms, weights)))
+        options.append(
+            tuple(ndimage.convolve1d(one, window, mode="constant") for one in (terms, weights))
+        )
 
     def misfit(option: tuple[Array, Array]) -> float:
         others = (option[0] - terms) / (option[1] - weights + 1e-30)
