@@ -130,9 +130,13 @@ def test_the_offset_can_be_changed_on_the_way():
     received = shifted(unit(iq), 1) + shifted(np.roll(unit(iq), 900), -1) + floor(len(iq), 20)
     front_end = IqFrontEnd(Waveform(frame_format), carrier_offset=1)
     first, second = np.array_split(received, 2)
-    before = [round(one.readings.carrier_offset, 2) for one in measured(front_end, front_end.push(first))]
+    before = [
+        round(one.readings.carrier_offset, 2) for one in measured(front_end, front_end.push(first))
+    ]
     front_end.set_carrier_offset(-1)
-    after = [round(one.readings.carrier_offset, 2) for one in measured(front_end, front_end.push(second))]
+    after = [
+        round(one.readings.carrier_offset, 2) for one in measured(front_end, front_end.push(second))
+    ]
     assert before == [1] * 3 and after[1:] == [-1] * (len(after) - 1) and len(after) >= 3
     with pytest.raises(viterbinet.ViterbiNetError, match="carrier_offset must be"):
         viterbinet.radio_receiver().set_carrier_offset(2.5)
@@ -213,9 +217,9 @@ def test_neither_the_cuts_nor_a_copy_change_the_search(seed):
         found += front_end.push(piece)
     whole = captures(frame_format, received, sps=3.7)
     assert len(whole) == 6
-    assert [(one.offset, one.readings) for one in measured(front_end, [*found, *front_end.flush()])] == [
-        (one.offset, one.readings) for one in whole
-    ]
+    assert [
+        (one.offset, one.readings) for one in measured(front_end, [*found, *front_end.flush()])
+    ] == [(one.offset, one.readings) for one in whole]
 
 
 def test_synchronized_samples_keep_their_phase_timing_and_echoes():
@@ -255,8 +259,7 @@ def test_a_run_follows_a_fast_clock():
     assert delivered == payloads
     starts = np.arange(24) * 4 * frame_format.max_symbols / 1.0003
     assert np.ptp([one["offset"] for one in status] - starts) < 8
-    first, *later = (one["clock_offset_ppm"] for one in status)
-    assert first == pytest.approx(300, abs=30) and later == pytest.approx([300] * 23, abs=15)
+    assert [one["clock_offset_ppm"] for one in status] == pytest.approx([300] * 24, abs=15)
 
 
 def test_bursts_are_found_in_a_band_that_has_long_held_other_things():

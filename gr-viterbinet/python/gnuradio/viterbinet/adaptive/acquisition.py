@@ -12,10 +12,11 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.constellation import Constellation
+from ..dsp.response import LAGS, Response, response_of
 from . import blind
-from .channel import LAGS, Response, aligned, equalizer_for, response_of
 from .core import MAX_STEP, NOTHING_KNOWN, PHASE, RATE, TIMING, VALUE, Block, State, step
 from .design import loops_of
+from .dfe import aligned, equalizer_for
 from .grid import Grid
 from .learning import Channel, Distortion
 from .link import LOST, settle

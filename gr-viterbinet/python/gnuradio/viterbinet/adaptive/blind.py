@@ -16,9 +16,9 @@ from scipy import fft, ndimage, signal
 
 from ..base.arrays import Array
 from ..base.constellation import Constellation
+from ..dsp.response import Response, response_of
 from ..dsp.smoothing import smooth
 from ..likelihoods import robust
-from .channel import Response, response_of
 from .fitting import conditioned
 from .grid import Grid
 from .link import symmetry

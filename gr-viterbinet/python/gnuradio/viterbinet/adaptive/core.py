@@ -68,7 +68,9 @@ _PREFILTER_PACE = 0.25  # Beside the loops. Faster, it would settle on a jump be
 # A step size changes by one of these factors in each tile. It falls faster than it rises, or the
 # slight but steady pull of wrong decisions would lead the loops astray.
 _RAISE, _LOWER = 1.12, 0.873
-_MOST_LAG = 0.68  # Symbols. A timing this far from its line is slipping to the next symbol's.
+# Symbols. A timing that has wandered this far from its line is slipping to the next symbol's. One
+# that has just jumped is doing so from little more than half a symbol.
+_MOST_LAG = 0.68
 # The line follows the timing over this many symbols: the first for a timing that moves no more than
 # `_STEADY_TIMING` in a few hundred symbols, and up to the second for one that jitters.
 _CLOCK_MEMORIES, _STEADY_TIMING = (2000, 30_000), 0.025
@@ -319,7 +321,7 @@ def _loop(
             if _is_run(first, recent):
                 continue
             _steer(first, ages, signal, (direct, mirrored), work, design, loops)
-            if abs(loops[VALUE, LAG]) > _MOST_LAG:
+            if abs(loops[VALUE, LAG]) > max(_MOST_LAG - abs(loops[TREND, LAG]) / 2, 0.52):
                 slipped = min(slipped, symbol)
             if design.adapts_taps:
                 _adapt_taps(first, work, design, loops, taps, echoes)
@@ -584,7 +586,7 @@ def _weigh(
 
 @inlined
 def _is_run(first: int, recent: Array) -> bool:
-    """Whether the last symbols repeat or alternate. Only the carrier can be told from such a run."""
+    """Whether the last symbols repeat or alternate. Such a run shows only the carrier."""
     changes, newest = spread(0), recent.shape[1] - PAST - 1 - first
     for age in range(newest, newest + 3 * TILE, TILE):
         for plane in (REAL, IMAG):

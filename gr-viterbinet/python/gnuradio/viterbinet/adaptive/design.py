@@ -269,7 +269,7 @@ def _levels_of(moments: BranchMoments) -> Synchronization:
 def _tabulate(
     metric: Likelihood, means: Array, spreads: Array, unit: float, zero: complex, axes: int
 ) -> tuple[Array, complex, float]:
-    """`SurvivorSearch.table`, with costs that are half the axes on average; its corner and its cell."""
+    """`SurvivorSearch.table`, whose mean cost is half the axes, with its corner and its cell."""
     middle, count = means.mean(), _CELLS[axes]
     reach = float((abs(means - middle) + 6 * spreads).max())
     steps = (np.arange(count) + 0.5) * 2 * reach / count - reach

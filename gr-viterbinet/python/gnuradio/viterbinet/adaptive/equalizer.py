@@ -64,7 +64,7 @@ class Status(NamedTuple):
     snr_db: float | None = None  # As `dsp.snr` defines it.
     carrier_offset: float | None = None  # Over the symbol rate.
     clock_offset_ppm: float | None = None  # Positive if the sender's symbols are fast.
-    response: Array | None = None  # To one symbol, at each of `channel.LAGS`: complex64.
+    response: Array | None = None  # To one symbol, at each of `dsp.response.LAGS`: complex64.
     symbols: Array | None = None  # The block's soft symbols.
 
 

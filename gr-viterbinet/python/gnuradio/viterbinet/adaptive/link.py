@@ -201,10 +201,12 @@ def settle(
     """Let the loops pull in on the next symbols. Returns the misfit then, and the state rewound.
 
     With `pulls_in`, every symbol is taken for a point, so the loops work from however far off.
+    The taps stand still, or they would hide a part of the timing and the phase.
     """
     young = state.moved(0)._replace(age=_YOUNG, misfit=2.0)
     young.loops[VALUE, LAG] = 0
     design = design.searching(foreign=FORBIDDEN) if pulls_in else design
+    design = design._replace(adapts_taps=False)
     settled = step(samples, _SETTLING, design, young, known).state._replace(misfit=1.0)
     block = step(samples, TRIAL - _SETTLING, design, settled, known[_SETTLING:])
     rewound = state._replace(loops=block.state.moved(-TRIAL).loops, age=float(_SETTLING))

@@ -9,8 +9,9 @@ from scipy.special import betaincinv
 
 from ..base.arrays import Array, variance_of
 from ..base.constellation import Constellation
+from ..dsp.correlator import correlations
+from ..dsp.response import Estimator, Response
 from ..likelihoods import robust
-from .channel import Estimator, Response
 from .grid import Grid
 
 REACH = 16  # Symbols by which a tag may miss the sequence, if that is long enough to tell.
@@ -138,11 +139,7 @@ class Sequence:
         pattern = self._pattern
         samples = robust.widen(grid.read(first, last - first + len(pattern) - 1)[:, 0])
         samples = np.nan_to_num(_centred(samples, samples)[1])
-        is_known = (pattern != 0).astype(float)
-        sums, powers = (np.correlate(one, is_known) for one in (samples, abs(samples) ** 2))
-        variations = powers - abs(sums) ** 2 / is_known.sum() + 1e-9 * powers
-        matches = abs(np.correlate(samples, pattern)) ** 2 / np.vdot(pattern, pattern).real
-        return first + np.flatnonzero(matches > _PEAK * variations)
+        return first + np.flatnonzero(correlations(samples, pattern) > _PEAK)
 
 
 def _centred(samples: Array, typical: Array) -> tuple[complex, Array]:

@@ -87,7 +87,7 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 @intrinsic
 def load(_: Any, array: Any, place: Any) -> Any:
-    """Eight items of a contiguous array, unchecked. `place` is the first's index, or flat offset."""
+    """Eight items of a contiguous array, unchecked. `place` is an index or a flat offset."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments), align=4)
@@ -209,14 +209,15 @@ total_of, least_of = _across_lanes(ir.IRBuilder.fadd), _across_lanes(native.less
 
 def _two_shuffles(first_lanes: range | list[int], second_lanes: range | list[int]) -> Any:
     @intrinsic
-    def shuffle(_: Any, low: Any, high: Any) -> Any:
+    def shuffles(_: Any, low: Any, high: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            both = [native.shuffle(builder, *arguments, one) for one in (first_lanes, second_lanes)]
+            one, other = arguments
+            both = [native.shuffle(builder, one, other, k) for k in (first_lanes, second_lanes)]
             return context.make_tuple(builder, signature.return_type, both)
 
         return types.UniTuple(low, 2)(low, high), emit
 
-    return shuffle
+    return shuffles
 
 
 # Of two vectors laid end to end, the even lanes and the odd ones; and the inverse of that.

@@ -66,7 +66,7 @@ class StatusPort:
 
 def _model_saw_samples(outcome: Outcome) -> bool:
     """It did not where the front end's own decisions gave the frame."""
-    return outcome.frame is None or outcome.labels is not None
+    return not outcome.attempt.capture.is_rough
 
 
 class meta_trainer(GuardedBlock, TrainerControls):

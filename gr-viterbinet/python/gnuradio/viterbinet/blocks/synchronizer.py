@@ -9,6 +9,7 @@ from ..base.arrays import Array
 from ..framing.format import FrameFormat
 from ..frontends.iq.front_end import IqFrontEnd
 from ..frontends.iq.waveform import Waveform
+from ..frontends.protocol import Readings
 from ..receiving.loop import Receiver, Report
 from ..receiving.settings import Settings
 from ..receiving.trainer import Trainer
@@ -70,7 +71,6 @@ class synchronizer(StreamBlock):
         settings, trainer = self._settings, Trainer(None, "linear")
         self._front_end = IqFrontEnd(self._waveform, settings.memory, self._carrier_offset)
         self._loop = Receiver(settings, trainer, self._feedback, front_end=self._front_end)
-        self._loop.reports_status = False
         self._clock, self._no_frames = RxClock(), NoFrames(settings.format, FOR_IQ, self._warn)
 
     def _process(self, items: Array) -> Outputs:
@@ -85,7 +85,12 @@ class synchronizer(StreamBlock):
 
     def _frames(self, reports: Iterable[Report], has_ended: bool = False) -> Outputs:
         with self._blas.single_threaded():  # The input is valid only until the first `yield`.
-            tried = [replace(one.outcome.attempt.capture, readings=one.readings) for one in reports]
+            tried = [
+                replace(
+                    outcome.attempt.capture, readings=Readings(*map(status.get, Readings._fields))
+                )
+                for outcome, status in reports
+            ]
             captures = [self._front_end.refine(one, None) if one.is_rough else one for one in tried]
         for capture in filter(None, captures):
             self._no_frames.note_frame(is_good=True)

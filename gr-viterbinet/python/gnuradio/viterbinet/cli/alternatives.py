@@ -64,7 +64,9 @@ def flags_that_decode(
     if not len(samples):
         return None
     name, code = given.constellation.name, given.code or "none"
-    names, codes = dict.fromkeys([name, *NAMES]), dict.fromkeys([code, *CODES])
+    # One axis of QPSK, turned a little, is 4-PAM with the same bits. So complex ones go first.
+    others = sorted(NAMES, key=lambda one: "pam" in one)
+    names, codes = dict.fromkeys([name, *others]), dict.fromkeys([code, *CODES])
     for sps, other_name, other_code in product(_rates_to_try(samples, rates), names, codes):
         changes = [f"--constellation {other_name}"] * (other_name != name)
         changes += [f"--code {other_code}"] * (other_code != code)

@@ -25,7 +25,7 @@ from ..framing.ax25 import Ax25Format
 from ..framing.ccsds import Ax100Format
 from ..framing.format import FrameFormat
 from ..framing.link import LinkFormat
-from ..study.classical.feedback import feed_back
+from ..study.classical.equalizer import feed_back
 from ..trellis.structure import Trellis
 from ..trellis.viterbi import viterbi
 from .flowgraph import quiet_logs, run_flowgraph

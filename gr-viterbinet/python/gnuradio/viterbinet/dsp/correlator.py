@@ -1,4 +1,8 @@
-"""Kernels that find a known preamble through an unknown channel, at any gain and offset."""
+"""Finding a short known sequence through an unknown channel, at any gain and DC offset.
+
+`correlations` scores every place, or `OffsetCorrelator` does if the carrier may be off. The `peaks`
+are then tested by `whitened_correlation`, or by a fit of the channel's response.
+"""
 
 import numpy as np
 
@@ -9,6 +13,9 @@ BLOCK = 64  # Outliers are judged against blocks of this many samples.
 SPAN = 8  # The taps over which a preamble's echoes are gathered.
 
 _WHITENING_TAPS = 3  # Enough to null a tone. Each one more takes a symbol from the preamble.
+_PIECE = 12  # Symbols. The carrier must hardly turn over one; shorter pieces cost more time.
+_WIDTH = 128  # Places that are correlated at a time, of which `SPAN` overlap the next.
+_TILE = _WIDTH - SPAN
 
 
 @kernel
@@ -40,78 +47,31 @@ def clip_outliers(values: Array) -> Array:
     return clipped
 
 
-@kernel
-def _add_correlation(total: Array, values: Array, pattern: Array) -> None:
-    for start in range(len(total)):
-        window, value = values[start : start + len(pattern)], 0.0
-        for index in range(len(pattern)):
-            value += window[index] * pattern[index]
-        total[start] += value
+def correlations(samples: Array, pattern: Array) -> Array:
+    """The squared, normalised correlation of each window of finite samples with a pattern: 0 to 1.
 
-
-@kernel
-def _add_variation(total: Array, values: Array, length: int) -> None:
-    """Each window's sum of squares about its mean, restarted every block so no error builds up."""
-    for first in range(0, len(total), BLOCK):
-        plain, squares = 0.0, 0.0
-        for value in values[first : first + length - 1]:
-            plain, squares = plain + value, squares + value * value
-        peak = 0.0
-        for start in range(first, min(first + BLOCK, len(total))):
-            newest, oldest = values[start + length - 1], values[start]
-            plain, squares = plain + newest, squares + newest * newest
-            peak = max(peak, squares)
-            total[start] += squares - plain * plain / length + 1e-12 * peak
-            plain, squares = plain - oldest, squares - oldest * oldest
-
-
-@kernel
-def normalised_correlations(real: Array, imag: Array, pattern: Array) -> Array:
-    """The squared, normalised correlation of each window with the pattern: from 0 to 1.
-
-    `pattern` has shape (2, length): real and imaginary parts, with zero mean and unit norm.
-    `imag` is empty for real samples.
+    The pattern has no mean, and is zero where its symbols are not known.
     """
-    length = pattern.shape[1]
-    in_phase, quadrature, variation = np.zeros((3, len(real) - length + 1))
-    _add_correlation(in_phase, real, pattern[0])
-    _add_variation(variation, real, length)
-    if len(imag):
-        _add_correlation(quadrature, imag, pattern[0])
-        _add_variation(variation, imag, length)
-        if pattern[1].any():
-            _add_correlation(in_phase, imag, pattern[1])
-            _add_correlation(quadrature, real, -pattern[1])
-    for start in range(len(variation)):
-        power = in_phase[start] ** 2 + quadrature[start] ** 2
-        in_phase[start] = power / (variation[start] + 1e-300)
-    return in_phase
+    is_known = (pattern != 0).astype(float)
+    sums, powers = (np.correlate(one, is_known) for one in (samples, abs(samples) ** 2))
+    variations = powers - abs(sums) ** 2 / is_known.sum() + 1e-9 * powers + 1e-300
+    return abs(np.correlate(samples, pattern)) ** 2 / np.vdot(pattern, pattern).real / variations
+
+
+def peaks(scores: Array, distance: int, threshold: float) -> list[int]:
+    """The places over the threshold that outscore all within `distance`, but near the ends."""
+    places = (scores[distance:-distance] > threshold).nonzero()[0].tolist()
+    found, after = [], 0
+    for place in places:
+        if place >= after:
+            best = int(scores[place : place + 2 * distance + 1].argmax())
+            found += [place + distance] * (best == distance)
+            after = place + best - distance if best > distance else place + 1
+    return found
 
 
 @kernel
-def peaks(correlations: Array, first: int, last: int, threshold: float) -> Array:
-    """Places from `first` to `last` whose `SPAN` correlations sum to more than any neighbour's."""
-    sums = np.zeros(len(correlations) - SPAN + 1)
-    for lag in range(SPAN):
-        for start in range(len(sums)):
-            sums[start] += correlations[start + lag]
-    found = np.empty((last - first) // SPAN + 1, np.int64)
-    count = 0
-    for start in range(first, last):
-        if sums[start] > threshold:
-            wins = True
-            for distance in range(1, 2 * SPAN):
-                wins &= (
-                    sums[start] > sums[start - distance] and sums[start] >= sums[start + distance]
-                )
-            if wins:
-                found[count] = start
-                count += 1
-    return found[:count]
-
-
-@kernel
-def whitened_correlation(real: Array, imag: Array, points: Array, start: int) -> float:
+def whitened_correlation(samples: Array, points: Array, start: int) -> float:
     """The normalised correlation of the whitened samples with the preamble, over `SPAN` delays.
 
     It runs from 0 to 1. `points` is the preamble, and begins at sample `start`. Tones, and data or
@@ -123,7 +83,7 @@ def whitened_correlation(real: Array, imag: Array, points: Array, start: int) ->
         columns[0, row] = 1
         for age in range(known):
             place = start + SPAN - 1 + row - age
-            columns[age if age else -1, row] = complex(real[place], imag[place] if len(imag) else 0)
+            columns[age if age else -1, row] = samples[place]
         for age in range(SPAN):
             columns[known + age, row] = points[SPAN - 1 + row - age]
     energies = np.array([_inner(column, column).real for column in columns])
@@ -148,3 +108,108 @@ def _inner(first: Array, second: Array) -> complex:
     for index in range(len(first)):
         total += first[index].conjugate() * second[index]
     return total
+
+
+class OffsetCorrelator:
+    """Scores each place by the normalised correlation, summed over `span` paths: from 0 to 1.
+
+    It tries many carrier offsets at once. Each piece of the preamble is correlated once, and the
+    pieces' sums are then turned for each offset: the partial matched filter of GPS acquisition.
+
+    Args:
+        patterns: The preamble's points, in one or more forms: shape (forms, symbols).
+        offsets: The trial offsets from each form, in cycles a symbol: shape (trials,).
+        span: 4 or 8.
+    """
+
+    def __init__(self, patterns: Array, offsets: Array, span: int) -> None:
+        self._length, self._span = patterns.shape[1], span
+        starts = np.arange(0, self._length, _PIECE)
+        pieces = np.zeros((len(patterns), len(starts), _PIECE), np.complex64)
+        for index, start in enumerate(starts):
+            piece = patterns[:, start : start + _PIECE].conj()
+            # With no mean, neither DC nor a run of one symbol scores anything.
+            pieces[:, index, : piece.shape[1]] = piece - piece.mean(axis=1, keepdims=True)
+        self._pieces = pieces / (np.linalg.norm(pieces, axis=(1, 2), keepdims=True) + 1e-20)
+        self._turns = np.exp(-2j * np.pi * np.outer(offsets, starts)).astype(np.complex64)
+
+    def scores(self, planar: Array, first: int, count: int) -> tuple[Array, Array]:
+        """For `count` symbols from `first` on: the best score, and its form * trials + trial.
+
+        `planar` has two samples a symbol, of which the even ones are used.
+        """
+        padded, pieces = -(-count // _TILE) * _TILE, self._pieces.shape[1]
+        symbols = np.zeros((3, padded + SPAN + pieces * _PIECE), np.float32)
+        _prepare(planar, first, self._length, symbols)
+        scores, trials = np.zeros(padded, np.float32), np.zeros(padded, np.int32)
+        sums = np.empty((pieces + 2, 2, _WIDTH), np.float32)
+        _score(symbols, self._pieces, self._turns, self._span, sums, scores, trials)
+        return scores[:count], trials[:count]
+
+
+@kernel
+def _prepare(planar: Array, first: int, length: int, symbols: Array) -> None:
+    """Rows: real parts, imaginary parts, and one over the variation of `length` from there on."""
+    real = imag = squares = peak = 0.0
+    for index in range(min(symbols.shape[1], planar.shape[1] // 2 - first)):
+        along, across = planar[0, 2 * (first + index)], planar[1, 2 * (first + index)]
+        symbols[0, index], symbols[1, index] = along, across
+        real, imag = real + along, imag + across
+        squares += np.float64(along) * along + np.float64(across) * across
+        start, peak = index - length + 1, max(peak, squares)
+        if start >= 0:
+            variation = squares - (real * real + imag * imag) / length
+            symbols[2, start] = 1 / (variation + 1e-11 * peak + 1e-30)
+            along, across = symbols[0, start], symbols[1, start]
+            real, imag = real - along, imag - across
+            squares -= np.float64(along) * along + np.float64(across) * across
+
+
+@kernel
+def _score(
+    symbols: Array,
+    pieces: Array,
+    turns: Array,
+    span: int,
+    sums: Array,
+    scores: Array,
+    trials: Array,
+) -> None:
+    """`sums` has a row for each piece, one for their total, and one for the correlations."""
+    count, zero = pieces.shape[1], np.float32(0)
+    far = np.float32(span == SPAN)
+    for tile in range(0, len(scores), _TILE):
+        for form in range(len(pieces)):
+            for piece in range(count):
+                for index in range(_WIDTH):
+                    sums[piece, 0, index] = sums[piece, 1, index] = zero
+                for lag in range(_PIECE):
+                    factor, start = pieces[form, piece, lag], tile + piece * _PIECE + lag
+                    for index in range(_WIDTH):
+                        at = np.uint64(start + index)
+                        along, across = symbols[0, at], symbols[1, at]
+                        sums[piece, 0, index] += factor.real * along - factor.imag * across
+                        sums[piece, 1, index] += factor.real * across + factor.imag * along
+            for trial in range(len(turns)):
+                for index in range(_WIDTH):
+                    sums[count, 0, index] = sums[count, 1, index] = zero
+                for piece in range(count):
+                    factor = turns[trial, piece]
+                    for index in range(_WIDTH):
+                        along, across = sums[piece, 0, index], sums[piece, 1, index]
+                        sums[count, 0, index] += factor.real * along - factor.imag * across
+                        sums[count, 1, index] += factor.real * across + factor.imag * along
+                for index in range(_WIDTH):
+                    along, across = sums[count, 0, index], sums[count, 1, index]
+                    power = along * along + across * across
+                    sums[count + 1, 0, index] = power * symbols[2, np.uint64(tile + index)]
+                label = np.int32(form * len(turns) + trial)
+                for index in range(_TILE):
+                    early = late = zero
+                    for lag in range(SPAN // 2):
+                        early += sums[count + 1, 0, index + lag]
+                        late += sums[count + 1, 0, index + lag + SPAN // 2]
+                    score, at = early + far * late, np.uint64(tile + index)
+                    best, best_label = scores[at], trials[at]
+                    trials[at] = label if score > best else best_label
+                    scores[at] = score if score > best else best

@@ -39,7 +39,7 @@ _BRANCH_BITS = np.array(
     np.uint8,
 )
 # Both generators tap the newest bit and the oldest. So the branches from states 2j and 2j + 1 carry
-# one pair of bits, or its inverse. These are the pairs from state 2j with a data bit of 0, as signs.
+# one pair of bits, or its inverse. These are the pairs, as signs, from state 2j for a 0 bit.
 _SIGNS = np.ascontiguousarray(2 * _BRANCH_BITS[: _TRELLIS.states : 2].T.astype(np.float32) - 1)
 _FLOOR = np.float32(1e-12)  # The least probability of a state. Products then stay within float32.
 

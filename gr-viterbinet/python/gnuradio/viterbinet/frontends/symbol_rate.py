@@ -79,8 +79,7 @@ class _PreambleFinder:
             f"symbols or more, not all the same, and {frame_format!r} has {len(preamble)}",
         )
         self._points = frame_format.constellation.points[preamble].astype(complex)
-        pattern = self._points - self._points.mean()
-        self._pattern = np.array([pattern.real, pattern.imag]) / np.linalg.norm(pattern)
+        self._pattern = pattern = np.real_if_close(self._points - self._points.mean())
         self._lookahead = (len(pattern) // BLOCK + 3) * BLOCK
         levels = _CODED_THRESHOLDS if frame_format.inner_code else _THRESHOLDS
         anywhere, when_due = 1 - np.exp(-np.array(levels) / (len(pattern) - SPAN))
@@ -130,16 +129,21 @@ class _PreambleFinder:
         """The starts that pass the threshold, between two multiples of `BLOCK`."""
         origin, flywheel = first - 2 * BLOCK, self._flywheel
         samples = buffer.excerpt(origin, end + self._lookahead).samples
-        real = correlator.clip_outliers(np.ascontiguousarray(samples.real))
-        imag = real[:0]
+        clipped = correlator.clip_outliers(np.ascontiguousarray(samples.real))
         if samples.dtype.kind == "c":
-            imag = correlator.clip_outliers(np.ascontiguousarray(samples.imag))
-        scores = correlator.normalised_correlations(real, imag, self._pattern)
-        for place in correlator.peaks(scores, 2 * BLOCK, end - origin, flywheel.when_due).tolist():
+            clipped = clipped + 1j * correlator.clip_outliers(np.ascontiguousarray(samples.imag))
+        scores, margin = correlator.correlations(clipped, self._pattern), 2 * SPAN - 1
+        sums = np.convolve(scores, np.ones(SPAN), "valid")[
+            2 * BLOCK - margin : end - origin + margin
+        ]
+        for peak in correlator.peaks(sums, margin, flywheel.when_due):
+            place = peak + 2 * BLOCK - margin
             near = scores[place : place + SPAN].tolist()
             start = origin + place + near.index(max(near))
             threshold = flywheel.threshold(start)
             if sum(near) > _PLAIN_SHARE * threshold:
-                correlation = correlator.whitened_correlation(real, imag, self._points, place)
+                correlation = correlator.whitened_correlation(
+                    clipped[place - BLOCK : place + self._lookahead] + 0j, self._points, BLOCK
+                )
                 if correlation > threshold:
                     yield start, correlation

@@ -5,6 +5,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ..base.arrays import Array
 from ..base.constellation import Constellation
+from ..dsp.buffer import SampleBuffer
 from ..trellis.structure import MAX_FULL_BRANCHES
 from . import robust
 
@@ -69,14 +70,16 @@ def _strongest_lag(samples: Array, points: Array, lags: range) -> int:
         centred[finite] = fenced - fenced.mean()
     return lags[
         abs(
-            np.correlate(_cut(centred, lags.start, len(points) + len(lags) - 1, 0), points)
+            np.correlate(
+                SampleBuffer(centred).copy_of(lags.start, len(points) + len(lags) - 1, 0), points
+            )
         ).argmax()
     ]
 
 
 def _tap_evidence(samples: Array, points: Array, peak: int, reach: int) -> tuple[Array, int]:
     """Each tap's power over its estimate's variance, from lag `peak - reach` on; and the pilots."""
-    targets = _cut(samples, peak, len(points), np.nan)
+    targets = SampleBuffer(samples).copy_of(peak, len(points))
     is_valid = np.isfinite(targets)
     count = int(is_valid.sum())
     if count < 2 * reach + 8:
@@ -88,11 +91,3 @@ def _tap_evidence(samples: Array, points: Array, peak: int, reach: int) -> tuple
     # Interference 30 dB below the signal causes no errors, however clean the pilots.
     noise = max(variance, 1e-3 * powers.sum())
     return powers * (count - design.shape[1]) / noise, count
-
-
-def _cut(values: Array, start: int, count: int, filler: float) -> Array:
-    """`values[start : start + count]`, filled in where that leaves the array."""
-    result = np.full(count, filler, values.dtype)
-    inside = values[max(start, 0) : max(start + count, 0)]
-    result[max(-start, 0) :][: len(inside)] = inside
-    return result

@@ -7,7 +7,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from typing_extensions import Self
 
-from ..base.arrays import Array
+from ..base.arrays import Array, variance_of
 from ..trellis.branch_law import BranchLaw, all_costs, chosen_costs
 from ..trellis.structure import Trellis
 from .protocol import Likelihood, Pilots
@@ -66,7 +66,7 @@ class Parametric(Likelihood):
     def snr_db(self) -> float:
         """The variance of the means over the noise's squared scale, summed over the axes."""
         noise = axes(self.means) * (self.spreads @ self.spreads)
-        return 10 * math.log10(variation(self.means) / noise + 1e-10)
+        return 10 * math.log10(variance_of(self.means) * len(self.means) / noise + 1e-10)
 
 
 @lru_cache(maxsize=32)
@@ -80,12 +80,6 @@ def linear_design(trellis: Trellis) -> Array:
 def design_powers(trellis: Trellis) -> Array:
     """The mean square of each column of `linear_design`: what one sample tells of it."""
     return np.mean(abs(linear_design(trellis)) ** 2, axis=0)
-
-
-def variation(values: Array) -> float:
-    """The sum of squares about the mean."""
-    centred = values - values.sum() / len(values)
-    return float(np.vdot(centred, centred).real)
 
 
 def sum_by_branch(trellis: Trellis, branches: Array, values: Array) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.jit import kernel
-from ..trellis.gather import gather_rows
+from ..base.simd import WIDTH, load, store
 from ..trellis.grid import cell_centres, cell_of
 from .protocol import Likelihood, costs_of
 
@@ -31,7 +31,7 @@ class CostTable(ABC):
         """The costs, made in the first rows of `room` if that is given."""
         rows, branches = self.rows(samples), self.costs.shape[1]
         costs = np.empty((len(rows), branches), np.float32) if room is None else room[: len(rows)]
-        gather_rows(self.costs, rows, costs)
+        _gather(self.costs, rows, costs)
         return costs
 
 
@@ -101,3 +101,17 @@ def _plane_rows(samples: Array, corner: complex, inverse_step: float) -> tuple[A
             rows[index], outside[count] = _SIDE**2 + count, sample
             count += 1
     return rows, outside[:count]
+
+
+@kernel
+def _gather(table: Array, rows: Array, out: Array) -> None:
+    """`out[:] = table[rows]`, several times as fast as `numpy.take`. No row is checked."""
+    width = table.shape[1]
+    if width % WIDTH:
+        for index in range(len(rows)):
+            for column in range(width):
+                out[index, column] = table[rows[index], column]
+        return
+    for index in range(len(rows)):
+        for column in range(0, width, WIDTH):
+            store(out, index * width + column, load(table, rows[index] * width + column))

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ..adaptive.channel import LAGS, Estimator
 from ..adaptive.model import Model
 from ..adaptive.stages import Network, Prefilter
 from ..base.arrays import Array, as_samples
+from ..dsp.response import LAGS, Estimator
 from ..likelihoods.detection import Detection
 from ..likelihoods.parametric import Parametric, linear_design
 from ..likelihoods.protocol import Likelihood, Pilots

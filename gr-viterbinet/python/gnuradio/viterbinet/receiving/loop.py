@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from ..adaptive.model import Model
 from ..base.arrays import Array
 from ..base.errors import one_of
-from ..frontends.protocol import MARGIN, Capture, Decisions, FrontEnd, Readings
+from ..frontends.protocol import MARGIN, Capture, Decisions, FrontEnd
 from .attempt import Attempt, Outcome
 from .background import BackgroundTrainer
 from .budget import Budget, SpareTime
@@ -19,15 +19,14 @@ from .trainer import Trainer
 
 FEEDBACK = ("lockstep", "live")
 
-# Where a front end's own decisions give the frames, the first of this many in a row teach the model,
-# and after those one in this many does. A frame that fails always reaches the likelihood.
+# Where a front end's own decisions give the frames, this many in a row teach the model, and after
+# those one in this many does. A frame that fails always reaches the likelihood.
 _FRAMES_AN_UPDATE = 8
 _MAX_EARLY_FRAMES = 256  # More than any front end holds back.
 
 
 class Report(NamedTuple):
     outcome: Outcome
-    readings: Readings
     status: dict[str, Any]
 
 
@@ -110,7 +109,7 @@ class Receiver:
         readings = front_end.conclude(outcome.attempt.capture, outcome.frame, self.model)
         status = status_of(outcome, self._frames, updated, readings) if self.reports_status else {}
         self._frames += 1
-        return Report(outcome, readings, status)
+        return Report(outcome, status)
 
     def _as_decided(self, capture: Capture) -> Outcome | None:
         """The first rung: the front end's decisions. None if the likelihood is to have its turn."""
@@ -118,9 +117,9 @@ class Receiver:
             return None
         run, settings = self._good_run, self._settings
         attempt = Attempt(capture, self.model, False, settings.tracking, settings.memory)
-        if run < _FRAMES_AN_UPDATE or (run + 1) % _FRAMES_AN_UPDATE == 0:
-            if self._budget.allows_retry():
-                return None
+        is_due = run < _FRAMES_AN_UPDATE or (run + 1) % _FRAMES_AN_UPDATE == 0
+        if is_due and self._budget.allows_retry():
+            return None
         outcome = Decoder(settings.format).unaided(attempt, capture.tentative)
         return outcome if outcome.frame or not self._budget.allows_retry() else None
 

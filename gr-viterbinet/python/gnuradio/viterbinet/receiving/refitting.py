@@ -5,11 +5,11 @@ from collections import deque
 import numpy as np
 
 from ..adaptive.model import Model
-from ..base.arrays import Array
+from ..base.arrays import Array, variance_of
 from ..frontends.protocol import Capture
 from ..likelihoods import robust
 from ..likelihoods.kinds import Fitter
-from ..likelihoods.parametric import linear_design, variation
+from ..likelihoods.parametric import linear_design
 from ..likelihoods.protocol import Pilots
 from .acquisition import find_trellis, line_up, mean_cost
 from .attempt import Attempt
@@ -91,5 +91,5 @@ def is_steady(capture: Capture, model: Model, labels: Array) -> bool:
         robust.regress(design[end.branches], end.samples) for end in ends
     )
     quieter, louder = sorted([first_noise, last_noise])
-    change = variation(design @ (first - last)) / len(design)
+    change = variance_of(design @ (first - last))
     return louder < 3 * quieter and change < (0.3 + 8 * design.shape[1] / count) * louder

@@ -194,12 +194,10 @@ def extend(
     # The foreign path starts where it would cost less than the best, and ends once a fresh start
     # would be as good.
     paths.metrics[1 - old, states], after = FORBIDDEN, least_of(best)
-    if (
-        after > least + search.foreign * (weight + 0.01)
-        or paths.metrics[old, states] < least + _SWITCH
-    ):
-        if paths.known[step] == paths.known[step + search.lead] == order:
-            _extend_foreign(step, sample, weight, search, echoes, paths)
+    starts = after > least + search.foreign * (weight + 0.01)
+    lasts = paths.metrics[old, states] < least + _SWITCH
+    if (starts or lasts) and paths.known[step] == paths.known[step + search.lead] == order:
+        _extend_foreign(step, sample, weight, search, echoes, paths)
     return min(after, paths.metrics[1 - old, states])
 
 

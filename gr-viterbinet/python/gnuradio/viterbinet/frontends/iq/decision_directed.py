@@ -21,19 +21,20 @@ from ...adaptive.sequence import Sequence
 from ...base.arrays import Array
 from ...base.errors import require
 from ...dsp.buffer import SampleBuffer
+from ...dsp.carrier import mix
 from ...dsp.smoothing import smooth
 from ...dsp.snr import snr_db
 from ...framing.format import Frame
 from ..protocol import MARGIN, Capture, ChannelEstimate, Decisions, Readings
 from .amplifier import Amplifier, convolve
 from .bursts import TAPS, TAPS_BEFORE, Burst
-from .measurement import measure
+from .measurement import BurstMeasurement, measure
 from .search import LATEST_ECHO
 from .waveform import Waveform
 
 _START = TAPS_BEFORE // 2  # The time in a burst at which its first symbol is expected.
 _LAGS = range(-LATEST_ECHO, LATEST_ECHO + 1)  # Over which a whole frame's response is estimated.
-_MEASURED_LAGS = range(-4, 6)  # The least over which its SNR is: a pulse's flanks reach so far.
+_FLANKS = range(-4, 6)  # The lags that a pulse alone reaches.
 _MAX_MEMORY = 8
 _MAX_CHOSEN_MEMORY, _MAX_CHOSEN_BRANCHES = 6, 256  # More gain little, and double the time.
 # Echoes with less than this part of the noise's power are left to the core's decisions.
@@ -44,7 +45,7 @@ _ABSENT = 0.6  # Of the preamble, which the errors lack. An MMSE filter leaves u
 _NEAR_MISS_BER, _REFITS, _STILL_GAINING = 0.06, 3, 0.9
 _FRAMES_A_FIT = 128  # Between two fits of the response. The taps adapt meanwhile.
 _WANDER_SYMBOLS = (3, 8, 24)  # The widths over which a retry may smooth the phase.
-_QUIETER = 0.6  # Of the errors' power that a model expects. With less, it is fitted again at once.
+_QUIETER = 0.6  # Of the errors' power that a model expects. With less, the model is out of date.
 # The squared distance between points over the noise's power, below which wrong decisions make the
 # SNR read over 0.2 dB high.
 _RELIABLE = 11.0
@@ -141,9 +142,8 @@ class DecisionDirected:
             self._amplifier.learn(samples, sure, taps)
         how.lock.channel.symbols += len(sure)
         self._frames += 1
-        self._last, design = how if frame else self._last, how.lock.channel.link.design
-        is_outdated = how.block.misfit * design.variance < _QUIETER * design.noise
-        if frame and (self._frames >= _FRAMES_A_FIT or is_outdated):
+        self._last = how if frame else self._last
+        if frame and self._frames >= _FRAMES_A_FIT:
             self._frames = 0
             if lock := self._acquisition.refitted(how.lock, how.block, sure):
                 state = how.block.state.with_taps_of(lock.state)
@@ -169,6 +169,12 @@ class DecisionDirected:
         if abs(lock.state.time - _START) > self._sequence.reach:
             return None
         block, known = self._step(burst, lock), self._sequence.values
+        if (
+            block.misfit * lock.channel.link.design.variance
+            < _QUIETER * lock.channel.link.design.noise
+        ):
+            self._last = None
+            return None
         # Where the signal is weak, noise alone would fit too, but it would not show the preamble.
         lack = -np.vdot(known, block.track.errors[core.WARM_UP :][: len(known)]).real
         holds = block.locked >= len(known) and lack < _ABSENT * self._energy
@@ -234,22 +240,27 @@ class DecisionDirected:
 
     def _readings(self, how: _Pass, verified: Array | None) -> Readings:
         """By the points that were sent if the frame verified, and otherwise by its decisions."""
-        burst, block, paths = how.burst, how.block, how.lock.channel.lags
-        lags = range(min(paths.start, _MEASURED_LAGS.start), max(paths.stop, _MEASURED_LAGS.stop))
-        turn = block.state.loops.item(VALUE, PHASE) - how.lock.state.loops.item(VALUE, PHASE)
-        frequency = turn / block.length / math.tau
+        burst, block, start = how.burst, how.block, how.lock.state
+        turn = block.state.loops.item(VALUE, PHASE) - start.loops.item(VALUE, PHASE)
+        frequency, paths = turn / block.length / math.tau, how.lock.channel.lags
         dc = (burst.centre if burst.inverted else -burst.centre) - frequency
+        unfollowed = burst.planar.copy()
+        mix(unfollowed, frequency / 2)
+        unfollowed = unfollowed.reshape(2, -1, 2).transpose(0, 2, 1).copy()
 
-        def snr_by(sent: Array) -> float:
-            return self._waveform.snr_db(*measure(block.planar, core.WARM_UP, sent, lags, dc))
+        def measured(sent: Array) -> tuple[float, BurstMeasurement]:
+            """The loops take out phase noise but add jitter, so the better SNR counts."""
+            own = measure(unfollowed, _START, sent, _lags(paths, round(start.time) - _START), dc)
+            followed = measure(block.planar, core.WARM_UP, sent, _lags(paths, 0), dc)
+            return max(self._waveform.snr_db(one.signal, one.noise) for one in (own, followed)), own
 
-        snr = snr_by(block.track.values[block.own] if verified is None else verified)
+        snr, fits = measured(block.track.values[block.own] if verified is None else verified)
         locked = verified is not None or self._held(block)
         if verified is None and not (locked and snr > self._reliable_db):
             # A few wrong decisions take noise for signal, and many take signal for noise.
-            known = snr_by(self._sequence.values)
+            known = measured(self._sequence.values)[0]
             snr = min(snr, known) if locked or known > self._reliable_db else known
-        return burst.readings(snr, frequency, -block.state.loops.item(RATE, TIMING), locked)
+        return burst.readings(snr, frequency, fits.clock_offset, locked)
 
     def _held(self, block: Block) -> bool:
         """Whether the loops held to the frame's end. Our own frames end on known symbols."""
@@ -258,6 +269,11 @@ class DecisionDirected:
         tail = self._format.preamble[-self._format.tail_symbols :]
         wrong = np.count_nonzero(block.track.symbols[block.own][-len(tail) :] != tail)
         return bool(wrong <= len(tail) // 6)
+
+
+def _lags(paths: range, late: int) -> range:
+    """The lags at which a frame is measured: its paths, `late` later, and a pulse's flanks."""
+    return range(min(paths.start + late, _FLANKS.start), max(paths.stop + late, _FLANKS.stop))
 
 
 def _seen_in(burst: Burst, last: Burst, state: State) -> State:

@@ -115,12 +115,12 @@ class IqFrontEnd(FrontEnd):
         """The frame that is due. One stretch of baseband serves the search and the burst."""
         first, self._due, scan = due.start - EARLY - CONTEXT, None, self._scan
         planar = self._stream.baseband(first, last, scan.tuning)
-        if self._unsearched and self._is_whole(due):
-            if capture := self._demodulator.follow(self._cut(planar, [], first, due)):
-                self._unsearched -= 1
-                self._expect_after(due)
-                scan.note_frame(due, scan.tuning)
-                return capture
+        is_trusted = self._unsearched and self._is_whole(due)
+        if is_trusted and (capture := self._demodulator.follow(self._cut(planar, [], first, due))):
+            self._unsearched -= 1
+            self._expect_after(due)
+            scan.note_frame(due, scan.tuning)
+            return capture
         tones = remove_tones(planar)
         match = scan.find(planar[:, : 2 * (EARLY + LATE + self._known + 2 * CONTEXT)].copy(), first)
         # A weak match may be data, after samples were dropped. The scan finds the true frame.

@@ -14,6 +14,7 @@ from ...base.complex_math import product
 from ...base.jit import kernel
 from ...base.simd import WIDTH, load, spread, total_of
 from ...dsp.carrier import mix
+from ...dsp.response import Estimator
 from ...dsp.shortening import Moments, Shortener
 from ...dsp.snr import snr_db
 from ...framing.convolutional import PILOT_SPACING, PILOT_SYMBOLS
@@ -81,12 +82,14 @@ class PilotAided:
         if not (last := self._last):
             return None
         before, was, now = last.origin, last.readings, burst.readings(0.0, 0.0, 0.0, False)
+        assert was.carrier_offset is not None and now.carrier_offset is not None
         frequency = (was.carrier_offset - now.carrier_offset) * (-1 if burst.inverted else 1)
         capture = self._capture(
             before._replace(burst=_mixed(burst, frequency), response=None), self._known
         )
         is_in_place = capture.origin.profile.argmax() == before.profile.argmax()
-        if not (is_in_place and capture.readings.snr_db > was.snr_db - _SUDDEN_FADE_DB):
+        fade = (was.snr_db or 0.0) - (capture.readings.snr_db or 0.0)
+        if not (is_in_place and fade < _SUDDEN_FADE_DB):
             return None
         self._last = capture
         return capture
@@ -138,14 +141,11 @@ class PilotAided:
 
     def _from_preamble(self, burst: Burst, lags: Array) -> tuple[Array, float]:
         """A first profile and noise. Some power goes to every lag, since a path may have faded."""
-        rows = np.arange(lags.max(), len(self._preamble) + lags.min())
-        design = self._points[self._preamble[rows[:, None] - lags]].astype(complex)
-        samples = _samples_of(burst.planar, rows[-1] + 1)[rows]
-        gram = design.conj().T @ design + 1e-3 * np.eye(len(lags))
-        taps = np.linalg.solve(gram, design.conj().T @ samples)
-        left = (abs(samples - design @ taps) ** 2).sum() / (2 * max(len(rows) - len(lags), 1))
-        profile = (abs(taps) ** 2).mean(axis=1)
-        return profile * 0.95 + 0.05 * profile.mean(), max(float(left), _NOISE_FLOOR)
+        estimator = Estimator(self._points[self._preamble].astype(complex), np.ptp(lags) + 1)
+        samples = _samples_of(burst.planar, len(self._preamble))[estimator.rows + lags.min()]
+        response = estimator.fit(samples, lags.min())[0]
+        profile = (abs(response.taps[lags - lags.min()]) ** 2).mean(axis=1) + 1e-9
+        return profile * 0.95 + 0.05 * profile.mean(), max(response.noise, _NOISE_FLOOR)
 
     def _capture(self, before: _Estimate, probabilities: Array) -> Capture:
         burst, lags, count = before.burst, before.lags, len(self._known)

@@ -11,9 +11,8 @@ import numpy as np
 from scipy.special import betaincinv
 
 from ...base.arrays import Array
-from ...dsp.correlator import SPAN, whitened_correlation
+from ...dsp.correlator import SPAN, OffsetCorrelator, peaks, whitened_correlation
 from ...framing.format import FrameFormat
-from .correlation import Correlator
 
 MAX_KNOWN = 256  # Preamble symbols that are used. Over more, the carrier and the channel move.
 LATEST_ECHO = 18  # Symbols from the first path: 16, and the pulse's flank.
@@ -68,7 +67,7 @@ class PreambleSearch:
         times = np.arange(len(points) + 2 * CONTEXT)
         self._turns = np.exp(-2j * np.pi * np.outer(self._bins, times))
         span, group = SPAN if is_long else _WORD_SPAN, width * len(self._bins)
-        self._narrow = Correlator(self._points[None], self._bins, span)
+        self._narrow = OffsetCorrelator(self._points[None], self._bins, span)
         most = math.ceil(_WIDE / group - 0.5)
         sides = (False, True) if self.tells_inversion else (False,)
         groups = [(one * group, side) for side in sides for one in range(-most, most + 1)]
@@ -77,7 +76,7 @@ class PreambleSearch:
             for centre, side in groups
         ]
         self._centres, self._sides = map(np.array, zip(*groups, strict=True))
-        self._wide = Correlator(np.array(patterns), self._bins, span)
+        self._wide = OffsetCorrelator(np.array(patterns), self._bins, span)
         # The thresholds where no frame is due, and where one is.
         if is_long:  # Noise passes the first once in 10^12 symbols.
             self.thresholds = (1 - np.exp(-np.array([53, 31]) / (len(points) - SPAN))).tolist()
@@ -90,16 +89,16 @@ class PreambleSearch:
         first, count = CONTEXT - _NEIGHBOURS, self._places(planar) + 2 * _NEIGHBOURS
         scores, trials = self._narrow.scores(planar, first, count)
         if self._word:
-            peaks = np.array(self._narrow.peaks(scores, _WORD_SPAN, _SHORT_WORTH_TESTING), int)
-            peaks = peaks[(peaks >= _NEIGHBOURS) & (peaks < count - _NEIGHBOURS)]
-            upright = np.zeros(len(peaks), bool)
-            tested = self._word.test(planar, first + peaks, self._bins[trials[peaks]], upright)
+            best = np.array(peaks(scores, _WORD_SPAN, _SHORT_WORTH_TESTING), int)
+            best = best[(best >= _NEIGHBOURS) & (best < count - _NEIGHBOURS)]
+            upright = np.zeros(len(best), bool)
+            tested = self._word.test(planar, first + best, self._bins[trials[best]], upright)
             for fraction, start, offset in zip(*(one.tolist() for one in tested), strict=True):
                 if fraction > threshold(start):
                     return PreambleMatch(start, offset, fraction, abs(offset) < _PULL_IN)
             return None
         floor = _WORTH_EXAMINING * self.thresholds[1]
-        for peak in self._narrow.peaks(scores, _NEIGHBOURS, floor):
+        for peak in peaks(scores, _NEIGHBOURS, floor):
             place, trial = first + peak, int(trials[peak])
             least = threshold(place)
             if scores[peak] > _WORTH_EXAMINING * least:
@@ -153,8 +152,7 @@ class PreambleSearch:
             (early, first), (late, second) = sorted([(main, power), (other, echo)])
             noise = max(1 - first - second - _UNSEEN, 0.02)
             main = early if first * (first + noise) > second * noise else late
-        real, imag = samples[before:].real.copy(), samples[before:].imag.copy()
-        return whitened_correlation(real, imag, self._points, 0), main - before
+        return whitened_correlation(samples[before:], self._points, 0), main - before
 
 
 class SyncWord:

@@ -16,9 +16,10 @@ from ...adaptive.training import MAX_FILTER_PILOTS
 from ...base.arrays import Array, as_samples
 from ...base.constellation import Constellation
 from ...dsp.buffer import SampleBuffer
+from ...dsp.interpolator import windowed_sinc
 from ...dsp.resampler import Resampler
+from ...dsp.response import pulse_response
 from .judge import WILD, Judge, limited
-from .pulse import pulse_response
 from .tracking import FINE_SPS, follow
 
 _MOST_SPS = 4  # More only adds taps: a signal has next to nothing beyond twice its baud.
@@ -133,8 +134,7 @@ def _resample(samples: Array, timing: Timing, sps: int, band: int, count: int) -
     reach = (lead + timing.start - first) / timing.sps
 
     def pulse(times: Array) -> Array:
-        window = np.cos(np.pi / 2 * (times * rate / _SINC_REACH).clip(-1, 1)) ** 2
-        return np.sinc(times * rate) * window
+        return windowed_sinc(times * rate, _SINC_REACH)
 
     padded = _cut(samples, first - lead, math.ceil(count * timing.sps) + 2 * lead + 64)
     planar = np.stack([padded.real, padded.imag][: 1 + np.iscomplexobj(samples)])

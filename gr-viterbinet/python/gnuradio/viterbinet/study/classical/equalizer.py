@@ -8,10 +8,10 @@ from scipy import ndimage
 
 from ...base.arrays import Array
 from ...base.constellation import Constellation
+from ...base.jit import kernel
 from ...trellis.bcjr import posteriors, symbol_probabilities
 from ...trellis.structure import Trellis
 from ...trellis.viterbi import viterbi
-from .feedback import feed_back
 from .terms import Terms
 
 _COSTS_AT_A_TIME = 1 << 17
@@ -112,3 +112,31 @@ class MmseEqualizer:
 def _mean_of_others(values: Array, window: int) -> Array:
     means = ndimage.uniform_filter1d(values, window, mode="mirror")
     return (window * means - values) / (window - 1)
+
+
+@kernel
+def feed_back(filtered: Array, taps: Array, points: Array, levels: Array) -> tuple[Array, Array]:
+    """Each symbol's nearest level, once the earlier decisions' echoes are taken out.
+
+    Args:
+        filtered: The forward filter's output: shape (N,). All four are complex128.
+        taps: The echoes of the last symbol, the one before, and so on.
+        points: What each decision feeds back: shape (order,).
+        levels: Where each point lands: shape (order,).
+
+    Returns:
+        The decisions, and the values that they were made on: both of shape (N,).
+    """
+    symbols, values = np.empty(len(filtered), np.uint8), np.empty(len(filtered), np.complex128)
+    for index in range(len(filtered)):
+        value = filtered[index]
+        for tap in range(min(len(taps), index)):
+            value -= taps[tap] * points[symbols[index - 1 - tap]]
+        best, least = 0, np.inf
+        for symbol in range(len(levels)):
+            error = value - levels[symbol]
+            distance = error.real**2 + error.imag**2
+            if distance < least:
+                best, least = symbol, distance
+        symbols[index], values[index] = best, value
+    return symbols, values

@@ -11,7 +11,7 @@ from ...base.arrays import Array
 from ...base.constellation import Constellation
 from ...base.errors import one_of
 from ...trellis.structure import MAX_FULL_BRANCHES
-from .design import MEMORIES, Designer, Run, folds_of
+from .design import MEMORIES, Designer, Run, Statistics, folds_of
 from .equalizer import MmseEqualizer
 from .terms import NO_KERNEL, Sizes, Terms, kernels
 
@@ -22,6 +22,11 @@ _RIDGES = (1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1)
 _MAX_SEARCH_MEMORY = 8
 _WORTH_A_TAP = 0.995  # A longer memory must leave at most this much of the error, or is not tried.
 _EDGE = 16  # Symbols at each end of a fold, where a detector lacks context. They are not counted.
+# The least sizes for `refit`, in symbols: those that suited earlier frames may be too small now.
+# Larger ones learn more of one frame's noise.
+_BEFORE, _AFTER, _MEMORY = 3, 8, 5
+_MAX_BRANCHES = 256  # That MLSE grows to for this. More is slow, on every frame.
+_RIDGE = 1e-3
 
 
 class Structure(NamedTuple):
@@ -158,3 +163,31 @@ class Selection:
 
 def _within_chance(errors: int) -> float:
     return errors + errors**0.5 + 1
+
+
+def refit(kind: str, earlier: Baseline, constellation: Constellation, run: Run) -> Baseline:
+    """A detector of this kind, no smaller than `earlier`, with its weights from `run` alone.
+
+    It serves a frame whose channel has changed, where there is no time to choose sizes.
+    """
+    terms, choice = earlier.equalizer.terms, earlier.choice
+    if kind != "slicer":
+        choice = _widened(kind, choice, constellation)
+        sizes, is_complex = choice.sizes, np.iscomplexobj(run.samples)
+        has_products = (sizes.second, sizes.third) != (NO_KERNEL, NO_KERNEL)
+        terms = Terms.of(terms.sps, is_complex, max(sizes.before, sizes.after), has_products)
+        terms = terms.select(terms.within(sizes))
+    known = Statistics.of(terms, constellation, choice.memory, run, slice(None))
+    return Baseline(Designer(terms, constellation, [known]).equalizer(*choice), choice, True)
+
+
+def _widened(kind: str, choice: Structure, constellation: Constellation) -> Structure:
+    sizes: Sizes = choice.sizes._replace(
+        before=max(choice.sizes.before, _BEFORE),
+        after=max(choice.sizes.after, _AFTER),
+        ridge=_RIDGE,
+    )
+    if kind in ("ffe", "dfe"):
+        return Structure(sizes, 1 if kind == "ffe" else max(choice.memory, _MEMORY))
+    memory = max(n for n in range(1, _MEMORY + 1) if constellation.order**n <= _MAX_BRANCHES)
+    return Structure(sizes, max(memory, choice.memory * choice.searches), True)

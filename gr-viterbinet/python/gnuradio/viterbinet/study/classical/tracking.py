@@ -7,10 +7,10 @@ Bell System Technical Journal 55(3), 1976, for the carrier). Their path is then 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from ...base.arrays import Array
 from ...dsp.interpolator import interpolate_cubic
+from ...dsp.smoothing import smooth
 from .equalizer import MmseEqualizer
 
 FINE_SPS = 8  # Of the samples that are interpolated. A cubic's error is then 60 dB down.
@@ -91,14 +91,4 @@ def _smooth(path: Array) -> Array:
         return path
     places = np.arange(len(path))
     line = np.polyval(np.polyfit(places, path, 1), places)
-    best, least = line, np.mean((path - line) ** 2)
-    for width in _SMOOTHERS:
-        window = np.exp(-0.5 * (np.arange(-3 * width, 3 * width + 1) / width) ** 2)
-        sums, weights = (
-            ndimage.convolve1d(one, window, mode="constant")
-            for one in (path - line, np.ones(len(path)))
-        )
-        others = line + (sums - (path - line)) / (weights - 1)
-        if (misfit := np.mean((path - others) ** 2)) < least:
-            best, least = line + sums / weights, misfit
-    return best
+    return line + smooth(path - line, _SMOOTHERS)

@@ -10,10 +10,10 @@ from ...base.arrays import Array, as_samples
 from ...base.constellation import Constellation
 from ...base.errors import require
 from ...dsp.buffer import SampleBuffer
+from ...dsp.response import pulse_response
 from ...recordings.pairing import period_of
 from ..classical.conditioning import condition
 from ..classical.design import Run
-from ..classical.pulse import pulse_response
 from ..classical.receivers import Classical
 from ..classical.selection import KINDS
 from ..detectors import frozen_detector

@@ -16,6 +16,7 @@ from ...base.arrays import Array
 from ...base.constellation import Constellation
 from ...base.errors import require
 from ...dsp.buffer import SampleBuffer
+from ...dsp.response import pulse_response
 from ...framing.format import Frame
 from ...framing.link import LinkFormat
 from ...frontends.iq.bursts import TAPS_BEFORE
@@ -27,7 +28,6 @@ from ...receiving.loop import Receiver, Report
 from ...receiving.settings import Settings
 from ...receiving.trainer import Trainer
 from ..classical.judge import limited
-from ..classical.pulse import pulse_response
 from .results import DETECTORS, Comparison, Views
 from .rivals import Answer, ClassicalRivals, PaperRival, describe_default
 

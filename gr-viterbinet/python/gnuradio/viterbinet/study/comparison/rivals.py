@@ -26,8 +26,7 @@ from ...receiving.trainer import Trainer
 from ...trellis.structure import Trellis
 from ..classical.design import Run
 from ..classical.judge import Judge, limited
-from ..classical.refitting import refit
-from ..classical.selection import KINDS, Baseline, Selection
+from ..classical.selection import KINDS, Baseline, Selection, refit
 from ..detectors import decode_in_rounds
 
 _HISTORY_SYMBOLS = 12_000  # Verified ones that the classical sizes and weights come from.
