@@ -72,6 +72,18 @@ def test_a_blind_start_finds_the_offsets_and_reports_them(carrier, clock):
     assert weaker / stronger == pytest.approx(0.4, abs=0.15)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_blind_start_holds_while_a_frequency_loop_in_front_pulls_in(seed):
+    rng = np.random.default_rng(seed)
+    symbols = rng.integers(2, size=4000)
+    samples = shaped(2.0 * symbols - 1, 2, rng, 15)
+    left = 0.02 * np.exp(-np.arange(len(samples)) / 400)  # Cycles a symbol.
+    soft = through(viterbinet.equalizer("bpsk", 2), samples * np.exp(1j * np.pi * left.cumsum()))[0]
+    # A half turn does no harm to a differential code, so the changes of sign are compared.
+    sent, found = np.diff(symbols[30:-200]) != 0, np.diff(soft.real > 0)
+    assert min(np.count_nonzero(found[at:][: len(sent)] != sent) for at in range(60)) < 3
+
+
 def test_a_bare_carrier_before_a_burst_does_no_harm():
     rng = np.random.default_rng(2)
     symbols = np.append(np.zeros(3000, int), rng.integers(4, size=6000))

@@ -1,9 +1,11 @@
-"""Ubuntu 22.04 and Windows, imitated by taking away the names that they lack."""
+"""Ubuntu 22.04, Windows and older processors, imitated by taking away what they lack."""
 
+import os
 import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 OTHER_SYSTEMS = """
 import datetime, importlib, os, pkgutil, select, signal, sys, typing
@@ -60,3 +62,27 @@ def test_the_commands_need_no_name_that_ubuntu_2204_or_windows_lacks(tmp_path):
     assert done.returncode == 0, done.stderr.decode()
     assert (tmp_path / "copy").read_bytes() == data and done.stdout.startswith(data)
     assert (tmp_path / "results/compare.csv").exists()
+
+
+PERMUTE = """
+import numpy as np
+from gnuradio.viterbinet.base.simd import load, permute, store
+from numba import njit
+
+
+@njit
+def permuted(values, places, result):
+    store(result, 0, permute(load(values, 0), load(places, 0)))
+
+
+places = np.int32([3, 3, 0, 15, 9, 70, 4, -1])
+for kind in np.float32, np.int32:
+    values, result = np.arange(10, 18, dtype=kind), np.zeros(8, kind)
+    permuted(values, places, result)
+    assert np.array_equal(result, values[places % 8]), result
+"""
+
+
+@pytest.mark.parametrize("processor", [{}, {"NUMBA_CPU_NAME": "generic"}])
+def test_survivors_change_lanes_with_and_without_avx2(processor):
+    subprocess.run([sys.executable, "-c", PERMUTE], env=os.environ | processor, check=True)

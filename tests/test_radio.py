@@ -114,6 +114,13 @@ def test_a_closed_eye_is_no_obstacle():
     assert listen(nulled, frame_format)[0] == payloads
 
 
+@pytest.mark.parametrize("constellation", BOTH)
+def test_an_echo_may_be_stronger_than_the_first_path(constellation):
+    frame_format, payloads, iq = transmit(constellation)
+    received = propagate(iq, taps=[1, *np.zeros(55), 1.6j], snr_db=15)
+    assert listen(received, frame_format)[0] == payloads
+
+
 def test_fading_is_followed_within_frames():
     frame_format, payloads, iq = transmit("qpsk", 24)
     fading = channels.selective_fading_model(8, 4e-5, True, 4, 3, [1, 4.6, 9.4], [1, 0.7, 0.35], 16)

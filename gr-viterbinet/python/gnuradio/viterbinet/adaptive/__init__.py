@@ -10,7 +10,7 @@
 | `detector`, `misfit` | A stream with no known symbols, and its warnings |
 | `equalizer` | A stream of bursts as soft symbols |
 | `sequence`, `blind` | The channel's response at a burst's start, with known symbols and without |
-| `channel`, `acquisition` | From that response to a model and a lock |
+| `dfe`, `acquisition` | From that response to a model and a lock |
 | `learning`, `soft` | What is kept from burst to burst, and the soft symbols |
 | `training`, `pilots`, `diagnosis` | `train`, finding its pilots, and its warnings |
 | `least_squares`, `fitting`, `selection`, `plain` | Fitting models to many symbols, and choosing |

@@ -42,8 +42,8 @@ Trained = TypeVar("Trained", bound=Parts)
 # Noise below this fraction of the distance between points causes no errors (a Q of 5), so a cleaner
 # channel is taken to have that much. Otherwise harmless flaws would count as a loss of lock.
 HARMLESS_SPREAD = 0.1
-# Nats for a foreign symbol, by the samples' axes. A point costs more once its error is a third of
-# the distance between points, or 2.5 times the noise's power.
+# A symbol is taken as foreign once its error costs more nats than this, by the samples' axes, and
+# is over a third of the distance between points. A smaller error is distortion, to be learned.
 _FOREIGN_NATS = {1: 2.0, 2: 2.8}
 # Decisions are sure once a threshold lies this many noise spreads from a point. Echoes widen that
 # distance in a sequence, by about the second factor at most.
@@ -96,7 +96,8 @@ def load(model: Parts, survivors: int | None = None, takes_foreign: bool = False
     echoes = _planar(head[1:], _whole(lags)) + _planar(feedback.echoes, _whole(lags))
     # A cost is scaled down to that in harmless noise.
     noise, strongest = float(spreads @ spreads) / len(spreads), float(abs(head).max())
-    softening = min(noise / ((HARMLESS_SPREAD * constellation.spacing * strongest) ** 2 + 1e-60), 1)
+    gap = constellation.spacing * strongest
+    softening = min(noise / ((HARMLESS_SPREAD * gap) ** 2 + 1e-60), 1)
     search = _search_for(model, feedback, moments, head, softening, survivors)
     is_uneven = len(feedback.table) or len(feedback.shifts)
     is_tabulated = not (isinstance(model.likelihood, Linear) or is_uneven)
@@ -112,6 +113,7 @@ def load(model: Parts, survivors: int | None = None, takes_foreign: bool = False
         means.var() + constellation.power * fed_back,
     )
     distance = constellation.spacing * min(math.sqrt(energy), _SEQUENCE_GAIN * strongest)
+    foreign = max(_FOREIGN_NATS[axes], softening / 2 / noise * (gap / 3) ** 2)
     taps, mirror = (_by_phase(one, prefilter.rate) for one in (prefilter.taps, prefilter.mirror))
     design = Design(
         axes=axes,
@@ -129,7 +131,7 @@ def load(model: Parts, survivors: int | None = None, takes_foreign: bool = False
         adapts_taps=True,
         search=search._replace(
             lags=min(lags, SURVIVOR_LAGS),
-            foreign=_FOREIGN_NATS[axes] if takes_foreign else FORBIDDEN,
+            foreign=foreign if takes_foreign else FORBIDDEN,
             loudest=_LOUDEST * math.sqrt(power),
         ),
         level=complex(means.mean()),

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pmt
 
-from ..adaptive.channel import LAGS
 from ..adaptive.model import model_from_bytes
 from ..base.arrays import SAMPLE_TYPES
 from ..base.errors import ViterbiNetError, number, require
+from ..dsp.response import LAGS
 from ..monitor.diagnosis import History, Picture, Snapshot, Status
 from ..monitor.drawing import equalized
 from .guard import GuardedBlock, Pmt
