@@ -35,7 +35,7 @@ def captures(frame_format, *pieces, sps=4, carrier_offset=None):
 
 
 def measured(front_end, found):
-    return [replace(one, readings=front_end.conclude(one, None, None)) for one in found]
+    return [replace(one, readings=front_end.measure(one, None)) for one in found]
 
 
 @pytest.mark.parametrize(

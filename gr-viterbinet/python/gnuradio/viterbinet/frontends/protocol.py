@@ -95,11 +95,12 @@ class FrontEnd(ABC):
         """
         return None
 
-    def conclude(self, capture: Capture, frame: Frame | None, model: Model | None) -> Readings:
-        """Be told how a capture ended, and of the trainer's model since.
+    def conclude(self, capture: Capture, frame: Frame | None, model: Model | None) -> None:
+        """Be told how a capture ended, and of the trainer's model since."""
+        return
 
-        Returns the capture's readings, which the frame's own symbols may have improved.
-        """
+    def measure(self, capture: Capture, frame: Frame | None) -> Readings:
+        """The capture's readings, which the frame's own symbols may improve."""
         return capture.readings
 
     def drain(self) -> Iterator[Capture]:

@@ -105,9 +105,11 @@ class Receiver:
 
     def _learn(self, outcome: Outcome, front_end: FrontEnd) -> Report:
         self._good_run = self._good_run + 1 if outcome.frame else 0
-        updated = self._trainer.learn(outcome)
-        readings = front_end.conclude(outcome.attempt.capture, outcome.frame, self.model)
-        status = status_of(outcome, self._frames, updated, readings) if self.reports_status else {}
+        capture, updated, status = outcome.attempt.capture, self._trainer.learn(outcome), {}
+        front_end.conclude(capture, outcome.frame, self.model)
+        if self.reports_status:
+            readings = front_end.measure(capture, outcome.frame)
+            status = status_of(outcome, self._frames, updated, readings)
         self._frames += 1
         return Report(outcome, status)
 

@@ -92,21 +92,21 @@ class FmFrontEnd(FrontEnd):
         origin = _Origin(candidate, is_refined=True)
         return replace(capture, tentative=symbols, errors=errors, chase_tries=tries, origin=origin)
 
-    def conclude(self, capture: Capture, frame: Frame | None, model: Model | None) -> Readings:
+    def conclude(self, capture: Capture, frame: Frame | None, model: Model | None) -> None:
+        if not frame:
+            return
+        candidate, (times, on_air) = capture.origin.candidate, _on_air(capture, frame)
+        candidate.llrs[: len(times)] = 20 * on_air
+        self._history.add_frame((times[0], times[-1]))
+        if self._history.frames == 1:  # With no model yet, a burst may have gone by unlocked.
+            self._history.keep(candidate.baseband, (times[0] - _PRELUDE_SYMBOLS, times[0]), 0)
+        if model and isinstance(model.likelihood, Autoregressive):
+            clock = Clock(times[0], (times[-1] - times[0]) / (len(times) - 1))
+            self._scanner.tracker.acquirer.trained = Lock(model.likelihood, clock)
+
+    def measure(self, capture: Capture, frame: Frame | None) -> Readings:
         candidate = capture.origin.candidate
-        assert capture.tentative is not None
-        symbols = frame.symbols if frame else capture.tentative[: candidate.length]
-        times = candidate.times[: len(symbols)]
-        on_air = 2.0 * (symbols[: len(times)] ^ candidate.inverted) - 1
-        readings = measure(candidate.baseband, times, on_air, self._filter.is_iq)
-        if frame:
-            candidate.llrs[: len(times)] = 20 * on_air
-            self._history.add_frame((times[0], times[-1]))
-            if self._history.frames == 1:  # With no model yet, a burst may have gone by unlocked.
-                self._history.keep(candidate.baseband, (times[0] - _PRELUDE_SYMBOLS, times[0]), 0)
-            if model and isinstance(model.likelihood, Autoregressive):
-                clock = Clock(times[0], (times[-1] - times[0]) / (len(times) - 1))
-                self._scanner.tracker.acquirer.trained = Lock(model.likelihood, clock)
+        readings = measure(candidate.baseband, *_on_air(capture, frame), self._filter.is_iq)
         return readings._replace(inverted=candidate.inverted)
 
     def _captures(self, candidates: Iterator[FrameCandidate]) -> Iterator[Capture]:
@@ -134,6 +134,15 @@ class FmFrontEnd(FrontEnd):
         if self._search.shares_flags:
             return times[length // 4], times[3 * length // 4]
         return times[0] - 4, times[0] + 4
+
+
+def _on_air(capture: Capture, frame: Frame | None) -> tuple[Array, Array]:
+    """Each symbol's time, and its sign as it was sent."""
+    candidate = capture.origin.candidate
+    assert capture.tentative is not None
+    symbols = frame.symbols if frame else capture.tentative[: candidate.length]
+    times = candidate.times[: len(symbols)]
+    return times, 2.0 * (symbols[: len(times)] ^ candidate.inverted) - 1
 
 
 def _decisions(llrs: Array, length: int) -> tuple[Array, Array]:

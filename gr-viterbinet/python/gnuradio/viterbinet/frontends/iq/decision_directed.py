@@ -68,7 +68,7 @@ class DecisionDirected:
     """`memory` is that of the channel which it leaves, or None to choose for each frame.
 
     With `learns`, it models the sender's amplifier. `capture` gives rough captures, and only
-    `conclude` gives their readings.
+    `measure` gives their readings.
     """
 
     def __init__(self, waveform: Waveform, memory: int | None, learns: bool) -> None:
@@ -133,8 +133,8 @@ class DecisionDirected:
         how = how._replace(lock=lock, block=block, refits=how.refits + 1, ser_before=decisions.ser)
         return self._filtered(self._rough(self._steadied(how)))
 
-    def conclude(self, capture: Capture, frame: Frame | None) -> Readings:
-        """Learn from the symbols that are sure, and measure the frame."""
+    def conclude(self, capture: Capture, frame: Frame | None) -> None:
+        """Learn from the symbols that are sure."""
         how = capture.origin
         sure = self._points.take((frame.symbols if frame else capture.preamble)[: how.block.length])
         if self._amplifier and not capture.is_rough:
@@ -148,7 +148,32 @@ class DecisionDirected:
             if lock := self._acquisition.refitted(how.lock, how.block, sure):
                 state = how.block.state.with_taps_of(lock.state)
                 self._last = how._replace(lock=lock, block=how.block._replace(state=state))
-        return self._readings(how, sure if frame else None)
+
+    def measure(self, capture: Capture, frame: Frame | None) -> Readings:
+        """By the points that were sent if the frame verified, and otherwise by its decisions."""
+        how = capture.origin
+        verified = self._points.take(frame.symbols[: how.block.length]) if frame else None
+        burst, block, start = how.burst, how.block, how.lock.state
+        turn = block.state.loops.item(VALUE, PHASE) - start.loops.item(VALUE, PHASE)
+        frequency, paths = turn / block.length / math.tau, how.lock.channel.lags
+        dc = (burst.centre if burst.inverted else -burst.centre) - frequency
+        unfollowed = burst.planar.copy()
+        mix(unfollowed, frequency / 2)
+        unfollowed = unfollowed.reshape(2, -1, 2).transpose(0, 2, 1).copy()
+
+        def measured(sent: Array) -> tuple[float, BurstMeasurement]:
+            """The loops take out phase noise but add jitter, so the better SNR counts."""
+            own = measure(unfollowed, _START, sent, _lags(paths, round(start.time) - _START), dc)
+            followed = measure(block.planar, core.WARM_UP, sent, _lags(paths, 0), dc)
+            return max(self._waveform.snr_db(one.signal, one.noise) for one in (own, followed)), own
+
+        snr, fits = measured(block.track.values[block.own] if verified is None else verified)
+        locked = verified is not None or self._held(block)
+        if verified is None and not (locked and snr > self._reliable_db):
+            # A few wrong decisions take noise for signal, and many take signal for noise.
+            known = measured(self._sequence.values)[0]
+            snr = min(snr, known) if locked or known > self._reliable_db else known
+        return burst.readings(snr, frequency, fits.clock_offset, locked)
 
     def synchronized(self, capture: Capture) -> Array:
         samples = np.nan_to_num(capture.origin.block.conditioned[core.WARM_UP - _START :])
@@ -169,10 +194,8 @@ class DecisionDirected:
         if abs(lock.state.time - _START) > self._sequence.reach:
             return None
         block, known = self._step(burst, lock), self._sequence.values
-        if (
-            block.misfit * lock.channel.link.design.variance
-            < _QUIETER * lock.channel.link.design.noise
-        ):
+        design = lock.channel.link.design
+        if block.misfit * design.variance < _QUIETER * design.noise:
             self._last = None
             return None
         # Where the signal is weak, noise alone would fit too, but it would not show the preamble.
@@ -237,30 +260,6 @@ class DecisionDirected:
         samples = np.full(self._format.max_symbols + 2 * MARGIN, np.nan, np.complex64)
         samples[MARGIN : MARGIN + len(values)] = values
         return replace(rough, samples=samples, channel=ChannelEstimate(taps, noise))
-
-    def _readings(self, how: _Pass, verified: Array | None) -> Readings:
-        """By the points that were sent if the frame verified, and otherwise by its decisions."""
-        burst, block, start = how.burst, how.block, how.lock.state
-        turn = block.state.loops.item(VALUE, PHASE) - start.loops.item(VALUE, PHASE)
-        frequency, paths = turn / block.length / math.tau, how.lock.channel.lags
-        dc = (burst.centre if burst.inverted else -burst.centre) - frequency
-        unfollowed = burst.planar.copy()
-        mix(unfollowed, frequency / 2)
-        unfollowed = unfollowed.reshape(2, -1, 2).transpose(0, 2, 1).copy()
-
-        def measured(sent: Array) -> tuple[float, BurstMeasurement]:
-            """The loops take out phase noise but add jitter, so the better SNR counts."""
-            own = measure(unfollowed, _START, sent, _lags(paths, round(start.time) - _START), dc)
-            followed = measure(block.planar, core.WARM_UP, sent, _lags(paths, 0), dc)
-            return max(self._waveform.snr_db(one.signal, one.noise) for one in (own, followed)), own
-
-        snr, fits = measured(block.track.values[block.own] if verified is None else verified)
-        locked = verified is not None or self._held(block)
-        if verified is None and not (locked and snr > self._reliable_db):
-            # A few wrong decisions take noise for signal, and many take signal for noise.
-            known = measured(self._sequence.values)[0]
-            snr = min(snr, known) if locked or known > self._reliable_db else known
-        return burst.readings(snr, frequency, fits.clock_offset, locked)
 
     def _held(self, block: Block) -> bool:
         """Whether the loops held to the frame's end. Our own frames end on known symbols."""

@@ -74,8 +74,11 @@ class IqFrontEnd(FrontEnd):
     def refine(self, capture: Capture, decisions: Decisions | None) -> Capture | None:
         return self._demodulator.refine(capture, decisions)
 
-    def conclude(self, capture: Capture, frame: Frame | None, model: Model | None) -> Readings:
-        return self._demodulator.conclude(capture, frame)
+    def conclude(self, capture: Capture, frame: Frame | None, model: Model | None) -> None:
+        self._demodulator.conclude(capture, frame)
+
+    def measure(self, capture: Capture, frame: Frame | None) -> Readings:
+        return self._demodulator.measure(capture, frame)
 
     def synchronized(self, capture: Capture) -> Array:
         """The frame, matched-filtered, with no carrier or clock offset, and not equalized.

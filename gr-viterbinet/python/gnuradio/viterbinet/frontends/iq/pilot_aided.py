@@ -102,8 +102,10 @@ class PilotAided:
         assert decisions and decisions.probabilities is not None
         return self._capture(capture.origin, decisions.probabilities)
 
-    def conclude(self, capture: Capture, frame: Frame | None) -> Readings:
+    def conclude(self, capture: Capture, frame: Frame | None) -> None:
         self._last = capture if frame else None
+
+    def measure(self, capture: Capture, frame: Frame | None) -> Readings:
         return capture.readings
 
     def synchronized(self, capture: Capture) -> Array:
