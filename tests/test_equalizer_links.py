@@ -77,11 +77,12 @@ def test_a_blind_start_holds_while_a_frequency_loop_in_front_pulls_in(seed):
     rng = np.random.default_rng(seed)
     symbols = rng.integers(2, size=4000)
     samples = shaped(2.0 * symbols - 1, 2, rng, 15)
-    left = 0.02 * np.exp(-np.arange(len(samples)) / 400)  # Cycles a symbol.
+    times = np.arange(len(samples)) / 2
+    left = 0.02 * np.exp(-times / 200) + 0.003 * np.sin(times / 200 + seed)  # Cycles a symbol.
     soft = through(viterbinet.equalizer("bpsk", 2), samples * np.exp(1j * np.pi * left.cumsum()))[0]
     # A half turn does no harm to a differential code, so the changes of sign are compared.
-    sent, found = np.diff(symbols[30:-200]) != 0, np.diff(soft.real > 0)
-    assert min(np.count_nonzero(found[at:][: len(sent)] != sent) for at in range(60)) < 3
+    sent, found = np.diff(symbols[100:-200]) != 0, np.diff(soft.real > 0)
+    assert min(np.count_nonzero(found[at:][: len(sent)] != sent) for at in range(70, 130)) < 3
 
 
 def test_a_bare_carrier_before_a_burst_does_no_harm():

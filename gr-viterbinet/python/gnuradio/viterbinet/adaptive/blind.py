@@ -119,14 +119,16 @@ def start_blindly(
 
 
 def _straighten(grid: Grid, settings: Synchronization, phases: Array) -> tuple[Array, float]:
-    """Turn the grid's samples so that their carrier keeps to the line on which these phases end.
+    """Turn the grid's samples so that their carrier starts steady, and ends on these phases.
 
-    A transmitter that keys up, or an FLL that pulls in, sweeps faster than a loop can follow.
-    Returns the line's phases and its frequency.
+    A transmitter that keys up, or an FLL that pulls in, sweeps faster than a loop can follow. The
+    wander comes back by degrees, so that the loop is as quick as it must be when the window ends.
+    Returns the new phases, and the frequency at which they start.
     """
-    times, half = np.arange(len(phases)), len(phases) // 2
-    frequency = float(np.polyfit(times[half:], phases[half:], 1)[0])
-    line = phases[-1] + frequency * (times - times[-1])
+    times, frequencies = np.arange(len(phases)), np.gradient(phases)
+    frequency = float(frequencies[len(phases) // 2 :].mean())
+    steadied = np.cumsum(frequency + (frequencies - frequency) * (times / len(times)) ** 2)
+    line = steadied + (phases[-1] - steadied[-1])
     held = grid.buffer.excerpt(0, math.ceil((settings.start + len(phases)) * grid.rate))
     symbols = (np.arange(held.start, held.end) / grid.rate - settings.start) / (
         1 + settings.clock_offset
