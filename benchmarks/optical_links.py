@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from gnuradio.viterbinet.base.arrays import Array
-from gnuradio.viterbinet.channels.optical import OpticalLink
+from optical_channel import OpticalLink
 
 _TAIL = ((7.3, 0.06), (19.6, -0.04), (33.1, 0.03), (61.4, 0.025))
 _CABLE = tuple((delay, 0.12 / delay**1.2) for delay in range(1, 90))  # The skin effect's tail.

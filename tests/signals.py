@@ -2,8 +2,7 @@
 
 import numpy as np
 from gnuradio import viterbinet
-from gnuradio.viterbinet.channels.isi import IsiChannel
-from gnuradio.viterbinet.channels.taps import fading_taps
+from gnuradio.viterbinet.channels import IsiChannel, fading_taps
 
 TAPS = np.exp(-0.5 * np.arange(4))
 

@@ -5,8 +5,8 @@ import pytest
 from flowgraphs import stream
 from gnuradio import viterbinet
 from gnuradio.viterbinet.channels import IsiChannel, StableNoise, fading_taps
-from gnuradio.viterbinet.channels.optical import OpticalLink
 from gnuradio.viterbinet.recordings import read_taps
+from optical_channel import OpticalLink
 from scipy import signal, stats
 
 POINTS = np.random.default_rng(0).integers(2, size=20_000).astype(np.float32)

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+from gnuradio.viterbinet import Trellis
 from gnuradio.viterbinet.base.constellation import Constellation
-from gnuradio.viterbinet.channels.isi import IsiChannel
+from gnuradio.viterbinet.channels import IsiChannel
 from gnuradio.viterbinet.study.classical.receivers import Classical
 from gnuradio.viterbinet.study.classical.terms import Sizes, Terms
-from gnuradio.viterbinet.trellis.structure import Trellis
 from gnuradio.viterbinet.trellis.viterbi import viterbi
 from scipy import signal, stats
 

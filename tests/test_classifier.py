@@ -2,16 +2,12 @@
 
 import numpy as np
 import pytest
-from gnuradio.viterbinet import BareFormat, load_model, train
-from gnuradio.viterbinet.adaptive.model import Model
-from gnuradio.viterbinet.channels.isi import IsiChannel
-from gnuradio.viterbinet.channels.taps import decaying_taps, fading_taps
+from gnuradio.viterbinet import BareFormat, Model, Pilots, Trellis, load_model, train
+from gnuradio.viterbinet.channels import IsiChannel, decaying_taps, fading_taps
 from gnuradio.viterbinet.likelihoods.classifier import Classifier
-from gnuradio.viterbinet.likelihoods.protocol import Pilots
 from gnuradio.viterbinet.receiving.loop import Receiver
 from gnuradio.viterbinet.receiving.settings import Settings
 from gnuradio.viterbinet.receiving.trainer import Trainer
-from gnuradio.viterbinet.trellis.structure import Trellis
 from gnuradio.viterbinet.trellis.viterbi import viterbi
 
 BPSK = Trellis.of("bpsk", 4)

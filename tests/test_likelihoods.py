@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 from gnuradio import digital, viterbinet
 from gnuradio.viterbinet import Pilots, Trellis, ViterbiNetError, train
-from gnuradio.viterbinet.channels.isi import IsiChannel
-from gnuradio.viterbinet.channels.taps import decaying_taps
+from gnuradio.viterbinet.channels import IsiChannel, decaying_taps
 from gnuradio.viterbinet.likelihoods.density.model import Density
 from gnuradio.viterbinet.trellis.viterbi import viterbi
 from signals import TAPS, labelled, ser

@@ -12,7 +12,7 @@ from gnuradio.viterbinet.blocks.messages import to_dict, to_pdu
 from gnuradio.viterbinet.blocks.rx_time import RxClock
 from gnuradio.viterbinet.blocks.stream import StreamBlock
 from gnuradio.viterbinet.blocks.tags import Tag
-from gnuradio.viterbinet.channels.isi import IsiChannel
+from gnuradio.viterbinet.channels import IsiChannel
 from signals import labelled, ser
 from test_scheduler import Gate, finish, until
 

@@ -6,8 +6,7 @@ import pytest
 from flowgraphs import Inbox, receive, receive_in_loop, run, source, stream
 from gnuradio import gr, viterbinet
 from gnuradio.viterbinet import BareFormat, LinkFormat, Trellis, train
-from gnuradio.viterbinet.channels.isi import IsiChannel
-from gnuradio.viterbinet.channels.taps import fading_taps
+from gnuradio.viterbinet.channels import IsiChannel, fading_taps
 from gnuradio.viterbinet.frontends.symbol_rate import SymbolRateFrontEnd
 from gnuradio.viterbinet.trellis.viterbi import viterbi
 from signals import TAPS, labelled, pieces, transmission

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from captures import capture, errors
 from gnuradio.viterbinet import Trellis, ViterbiNetError, train
-from gnuradio.viterbinet.channels.optical import OpticalLink
+from optical_channel import OpticalLink
 from scipy.signal import lfilter, max_len_seq
 from signals import labelled
 

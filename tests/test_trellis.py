@@ -6,8 +6,7 @@ from flowgraphs import stream
 from gnuradio import trellis as gr_trellis
 from gnuradio import viterbinet
 from gnuradio.viterbinet import Trellis, ViterbiNetError
-from gnuradio.viterbinet.channels.isi import IsiChannel
-from gnuradio.viterbinet.channels.taps import decaying_taps
+from gnuradio.viterbinet.channels import IsiChannel, decaying_taps
 from gnuradio.viterbinet.trellis.bcjr import Bcjr, posteriors
 from gnuradio.viterbinet.trellis.viterbi import AnyOrderViterbi, viterbi
 from signals import labelled, pieces, ser

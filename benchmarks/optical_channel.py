@@ -3,9 +3,8 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from gnuradio.viterbinet.base.arrays import Array, as_samples
 from scipy import signal
-
-from ..base.arrays import Array, as_samples
 
 _OVERSAMPLING = 8  # Samples a symbol inside the simulation: room for the square law's harmonics.
 _GUARD_SYMBOLS = 128  # The filters are circular. This keeps the end from leaking into the start.
