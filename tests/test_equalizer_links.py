@@ -131,6 +131,37 @@ def test_short_preambles_before_a_closed_eye_teach_the_channel_together(sps, noi
     assert np.mean((np.resize(soft.real, rows.shape) > points.mean()) != rows) < 0.003
 
 
+def steady_link(symbols, seed, snr_db):
+    return shaped(QPSK.points[symbols], 2, np.random.default_rng(seed), snr_db, 0.002, 5e-5)
+
+
+def trained_at(snr_db, seed):
+    pilots = np.random.default_rng(seed).integers(4, size=4000)
+    return viterbinet.train(steady_link(pilots, seed, snr_db), pilots, constellation="qpsk", sps=2)
+
+
+@pytest.mark.filterwarnings("ignore:from symbol", "ignore:the SER on held-out")
+@pytest.mark.parametrize("seed", range(3))
+def test_a_model_from_a_better_snr_keeps_its_lock(seed):
+    symbols = np.random.default_rng(seed + 10).integers(4, size=100_000)
+    samples = steady_link(symbols, seed, 7)
+    stale, fresh = (
+        np.count_nonzero(trained_at(snr_db, seed).detect(samples)[:99_000] != symbols[:99_000])
+        for snr_db in (12, 7)
+    )
+    assert fresh < 4000 and stale < 1.8 * fresh
+
+
+@pytest.mark.filterwarnings("ignore:from symbol")
+@pytest.mark.parametrize("pattern", [[0], [0, 3]])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_long_idle_pattern_does_not_turn_the_symbols(seed, pattern):
+    symbols = np.random.default_rng(seed + 10).integers(4, size=40_000)
+    symbols[10_000:30_000] = np.resize(pattern, 20_000)
+    found = trained_at(12, seed).detect(steady_link(symbols, seed, 12))
+    assert np.count_nonzero(found[:39_000] != symbols[:39_000]) < 40
+
+
 def test_train_takes_holes_and_a_rotation():
     rng = np.random.default_rng(6)
     symbols = rng.integers(2, size=12_000)
