@@ -226,7 +226,7 @@ def _cost_branches(
             imag = permute(load(paths.residuals, (step, 1, source)), parents)
             metrics = permute(load(paths.metrics, (step & 1, source)), parents)
             metrics += load(search.priors, (known, branch & (order - 1)))
-            costs = _costs(law, branch & mask, real, imag) * weight
+            costs = _costs(law, branch & mask, real, imag, weight)
             store(paths.branches, (row, branch), costs + metrics)
         return
     # Otherwise each survivor looks its own window up, and the lanes hold its branches.
@@ -238,20 +238,24 @@ def _cost_branches(
                 across, up, _ = search.table.shape
                 place = (residual - search.beyond[window] - search.corner) * (1 / search.cell)
                 x, y = min(max(place.real, 0.0), across - 1.0), min(max(place.imag, 0.0), up - 1.0)
-                costs = load(search.table, (int(x), int(y), window + label))
+                costs = load(search.table, (int(x), int(y), window + label)) * weight
             else:
                 real, imag = spread(residual.real), spread(residual.imag)
-                costs = _costs(law, (window & mask) + label, real, imag)
+                costs = _costs(law, (window & mask) + label, real, imag, weight)
             metrics = load(search.priors, (known, label)) + paths.metrics[step & 1, path]
-            store(paths.branches, (row, (path << bits) + label), costs * weight + metrics)
+            store(paths.branches, (row, (path << bits) + label), costs + metrics)
 
 
 @inlined
-def _costs(law: Array, first: int, real: Any, imag: Any) -> Any:
-    """Of eight residuals, under the law from column `first` on. An impulse's cost is limited."""
+def _costs(law: Array, first: int, real: Any, imag: Any, weight: float) -> Any:
+    """Of eight residuals, under the law from column `first` on.
+
+    An impulse's cost is limited. The weight comes first, so that mere noise stays below the knee.
+    """
     along, across = load(law, (MEAN_I, first)) - real, load(law, (MEAN_Q, first)) - imag
-    costs = (along * along + across * across) * load(law, (PRECISION, first))
-    return lesser(lesser(costs, _CEILING), 0.1 * costs + 0.9 * _KNEE) + load(law, (OFFSET, first))
+    costs = (along * along + across * across) * (load(law, (PRECISION, first)) * weight)
+    costs = lesser(lesser(costs, _CEILING), 0.1 * costs + 0.9 * _KNEE)
+    return costs + load(law, (OFFSET, first)) * weight
 
 
 @subkernel
