@@ -149,7 +149,7 @@ def test_a_model_from_a_better_snr_keeps_its_lock(seed):
         np.count_nonzero(trained_at(snr_db, seed).detect(samples)[:99_000] != symbols[:99_000])
         for snr_db in (12, 7)
     )
-    assert fresh < 4000 and stale < 1.8 * fresh
+    assert fresh < 4000 and stale < 1.2 * fresh
 
 
 @pytest.mark.filterwarnings("ignore:from symbol")

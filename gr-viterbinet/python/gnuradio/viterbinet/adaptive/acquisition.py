@@ -12,6 +12,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.constellation import Constellation
+from ..dsp.buffer import SampleBuffer
 from ..dsp.response import LAGS, Response, response_of
 from . import blind
 from .core import MAX_STEP, NOTHING_KNOWN, PHASE, RATE, TIMING, VALUE, Block, State, step
@@ -80,7 +81,7 @@ class Acquisition:
         carrier = self._carrier(burst, channels[0].link.state if channels else None)
         # A sender that has kept its carrier has kept its clock too.
         clock = channels[0].link.state.loops[RATE, TIMING] if carrier[1] else 0.0
-        known, rivals = sequence.values, []
+        samples, known, rivals = self.grid.buffer, sequence.values, []
         for channel in channels:
             design = channel.link.design
             state, likeness = aligned(design, channel.link.state, burst.response, burst.time)
@@ -88,19 +89,19 @@ class Acquisition:
                 continue
             state = self._with_carrier(Lock(channel, state), burst, sequence, carrier, count)
             if sequence.known < SHORT:
-                state = settle(self.grid.buffer, design, state, known, pulls_in=False)[1]
-            block = step(self.grid.buffer, sequence.length, design, state, known)
+                state = settle(samples, design, state, known, pulls_in=False)[1]
+            block = step(samples, sequence.length, design, state, known)
             misfits = block.track.misfits[block.own][np.isfinite(known[: sequence.length])]
             most = len(misfits) + 2 * math.sqrt(2 * len(misfits) / design.axes)
             if np.nansum(misfits) < most and channel.symbols >= _PROVEN:
                 return Lock(channel, state)
-            error = self._try(channel, state, count, known)[0]
+            error = self._try(samples, channel, state, count, known)[0]
             rivals.append(Lock(channel, state, error / _KEPT_MARGIN))
         for scale in scales:
             channel = self._from_sequence(burst, scale)
             first = Lock(channel, channel.link.state.shifted(TIMING, clock, RATE), scale=scale)
             state = self._with_carrier(first, burst, sequence, carrier, count)
-            lock = self._refined(channel, state, count, known * np.float32(scale))
+            lock = self._refined(samples, channel, state, count, known * np.float32(scale))
             rivals.append(lock._replace(scale=scale))
         if channels and (oldest := channels[-1]).symbols >= _PROVEN:
             poor = max(POOR * self._constellation.spacing**2, LOST * oldest.link.design.variance)
@@ -128,7 +129,9 @@ class Acquisition:
         ]
         if not side:
             return trials[0]
-        return min(trials, key=lambda one: self._try(lock.channel, one, count, known)[0])
+        return min(
+            trials, key=lambda one: self._try(self.grid.buffer, lock.channel, one, count, known)[0]
+        )
 
     def _searched(self, channel: Channel, burst: Burst, sequence: Sequence, count: int) -> Lock:
         """At the channel's last gain and DC, and the best timing near the burst's.
@@ -136,30 +139,37 @@ class Acquisition:
         Behind a closed eye, a short sequence may say too little of any of those.
         """
         design, last, known = channel.link.design, channel.link.state, sequence.values
-        phases = [last.loops[VALUE, PHASE]]
+        samples, phases = self.grid.buffer, [last.loops[VALUE, PHASE]]
         if design.axes == 2:
             phase = aligned(design, last, burst.response, burst.time)[0].loops[VALUE, PHASE]
             phases = [phase, phase + math.pi]  # An alternating sequence may fit either.
         starts = [last.moved(0) for _ in range(len(phases) * len(_TIMINGS))]
         for start, (phase, late) in zip(starts, product(phases, _TIMINGS)):
             start.loops[VALUE, [PHASE, TIMING]] = phase, burst.time + late
-        states = [settle(self.grid.buffer, design, one, known)[1] for one in starts]
-        state = min(states, key=lambda one: self._try(channel, one, sequence.length, known)[0])
-        return Lock(channel, state, self._try(channel, state, count, known)[0] / _KEPT_MARGIN)
+        states = [settle(samples, design, one, known)[1] for one in starts]
+        state = min(
+            states, key=lambda one: self._try(samples, channel, one, sequence.length, known)[0]
+        )
+        return Lock(
+            channel, state, self._try(samples, channel, state, count, known)[0] / _KEPT_MARGIN
+        )
 
-    def blindly(self, first: int, last: int) -> Lock | str:
-        """For the signal between these times, from about the first on. Or why there is none."""
+    def blindly(self, first: int, last: int) -> tuple[Lock, SampleBuffer] | str:
+        """For the signal between these times, from about the first on. Or why there is none.
+
+        The lock comes with the samples that it holds on: see `BlindStart`.
+        """
         found = blind.start_blindly(self.grid, first, last, self._constellation)
         if isinstance(found, str):
             return found
-        channel = self._channel_for(found.response)
+        channel, samples = self._channel_for(found.response), found.samples
         state = channel.link.state._replace(
             loops=loops_of(found.settings), age=64.0, rate_age=(last - first) / 2
         )
-        state = settle(self.grid.buffer, channel.link.design, state)[1]
-        lock = self._refined(channel, state, last - first, NOTHING_KNOWN)
+        state = settle(samples, channel.link.design, state)[1]
+        lock = self._refined(samples, channel, state, last - first, NOTHING_KNOWN)
         if lock.error < 1.6 * POOR * self._constellation.spacing**2:
-            return lock
+            return lock, samples
         return f"the symbols do not settle on the points of {self._constellation.name}"
 
     def response_of(self, block: Block) -> Response | None:
@@ -223,9 +233,11 @@ class Acquisition:
         ages = {"age": lock.state.age, "rate_age": block.state.rate_age}
         return Lock(channel, channel.link.state._replace(loops=loops, past=lock.state.past, **ages))
 
-    def _refined(self, channel: Channel, state: State, count: int, known: Array) -> Lock:
+    def _refined(
+        self, samples: SampleBuffer, channel: Channel, state: State, count: int, known: Array
+    ) -> Lock:
         """With the response estimated again from the decisions, for as long as that helps."""
-        error, block = self._try(channel, state, count, known)
+        error, block = self._try(samples, channel, state, count, known)
         lock = Lock(channel, state, error)
         for _ in range(4):
             if not (response := self.response_of(block)):
@@ -234,15 +246,17 @@ class Acquisition:
             state = channel.link.state._replace(
                 loops=state.loops, age=state.age, rate_age=state.rate_age
             )
-            (error, block), before = self._try(channel, state, count, known), lock.error
+            (error, block), before = self._try(samples, channel, state, count, known), lock.error
             lock = Lock(channel, state, error) if error < _KEPT_MARGIN * before else lock
             if error > 0.95 * before or error < POOR / 4 * self._constellation.spacing**2:
                 break
         return lock
 
-    def _try(self, channel: Channel, state: State, count: int, known: Array) -> tuple[float, Block]:
+    def _try(
+        self, samples: SampleBuffer, channel: Channel, state: State, count: int, known: Array
+    ) -> tuple[float, Block]:
         """The mean square error over the next symbols, where a foreign one counts as a bad one."""
-        block = step(self.grid.buffer, count, channel.link.design, state, known)
+        block = step(samples, count, channel.link.design, state, known)
         track = block.track
         bad = max(2 * POOR * self._constellation.spacing**2, 2.5 * channel.link.design.noise)
         powers = np.where(track.is_foreign, bad, np.minimum(abs(track.errors) ** 2, 8 * bad))

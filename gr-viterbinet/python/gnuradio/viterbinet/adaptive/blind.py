@@ -16,6 +16,7 @@ from scipy import fft, ndimage, signal
 
 from ..base.arrays import Array
 from ..base.constellation import Constellation
+from ..dsp.buffer import SampleBuffer
 from ..dsp.response import Response, response_of
 from ..dsp.smoothing import smooth
 from ..likelihoods import robust
@@ -42,6 +43,7 @@ _TONE = 0.95  # A chunk that correlates this well with itself a symbol later is 
 class BlindStart(NamedTuple):
     settings: Synchronization  # Its `start` is the time of the first symbol that was looked at.
     response: Response  # In the samples that those settings condition.
+    samples: SampleBuffer  # The grid's, with the carrier's early wander taken out.
 
 
 def find_signal(grid: Grid, first: int, last: int) -> tuple[int, int]:
@@ -77,7 +79,6 @@ def start_blindly(
     """For the signal between these times. If there is no start, says what the samples look like.
 
     Of the rotations that the constellation allows, it takes the one that turns the input least.
-    The carrier's wander is taken out of the grid's samples, in place.
     """
     samples = robust.widen(grid.read(first, last - first)).ravel()
     samples = samples[np.isfinite(samples)]
@@ -104,8 +105,10 @@ def start_blindly(
     response = response_of(samples[skip:], constellation.points[symbols[skip:]], constellation)
     if response is None or len(np.unique(symbols)) < 2:
         return "the bursts are too short for a blind start"
+    steadied = grid.buffer
     if np.iscomplexobj(samples):
-        phases, frequency = _straighten(grid, settings, phases)
+        wanted, frequency = _steady_phases(phases)
+        steadied, phases = _turned(grid, settings, wanted - phases), wanted
     step = math.tau / symmetry(centred)
     main = response.taps[response.arrival - response.first, 0] * np.exp(1j * phases[0])
     turn = np.exp(-1j * step * round(np.angle(main) / step))
@@ -113,31 +116,33 @@ def start_blindly(
     start = settings.start + response.arrival
     phase = float(phases[0] + frequency * response.arrival)
     settings = replace(settings, start=start, phase=phase, frequency=frequency, limit=math.inf)
-    return BlindStart(
-        settings, response._replace(first=response.first - response.arrival, taps=taps)
-    )
+    response = response._replace(first=response.first - response.arrival, taps=taps)
+    return BlindStart(settings, response, steadied)
 
 
-def _straighten(grid: Grid, settings: Synchronization, phases: Array) -> tuple[Array, float]:
-    """Turn the grid's samples so that their carrier starts steady, and ends on these phases.
+def _steady_phases(phases: Array) -> tuple[Array, float]:
+    """A carrier that starts steady and ends on these phases; and the frequency at which it starts.
 
     A transmitter that keys up, or an FLL that pulls in, sweeps faster than a loop can follow. The
     wander comes back by degrees, so that the loop is as quick as it must be when the window ends.
-    Returns the new phases, and the frequency at which they start.
     """
-    times, frequencies = np.arange(len(phases)), np.gradient(phases)
+    frequencies, progress = np.gradient(phases), np.arange(len(phases)) / len(phases)
     frequency = float(frequencies[len(phases) // 2 :].mean())
-    steadied = np.cumsum(frequency + (frequencies - frequency) * (times / len(times)) ** 2)
-    line = steadied + (phases[-1] - steadied[-1])
-    held = grid.buffer.excerpt(0, math.ceil((settings.start + len(phases)) * grid.rate))
-    symbols = (np.arange(held.start, held.end) / grid.rate - settings.start) / (
-        1 + settings.clock_offset
-    )
+    steady = np.cumsum(frequency + (frequencies - frequency) * progress**2)
+    return steady + (phases[-1] - steady[-1]), frequency
+
+
+def _turned(grid: Grid, settings: Synchronization, angles: Array) -> SampleBuffer:
+    """A copy of the grid's samples, turned about their centre by an angle for each symbol."""
+    turned = grid.snapshot().buffer
+    held = turned.excerpt(0, math.ceil((settings.start + len(angles)) * grid.rate))
+    times = np.arange(held.start, held.end) / grid.rate - settings.start
+    turns = np.exp(1j * np.interp(times / (1 + settings.clock_offset), range(len(angles)), angles))
     with np.errstate(over="ignore", invalid="ignore"):
         samples = held.samples[0] + 1j * held.samples[1] - settings.centre
-        samples = samples * np.exp(1j * np.interp(symbols, times, line - phases)) + settings.centre
+        samples = samples * turns + settings.centre
         held.samples[:] = samples.real, samples.imag
-    return line, frequency
+    return turned
 
 
 def _clock(samples: Array) -> tuple[float, float]:

@@ -61,6 +61,7 @@ SURVIVOR_LAGS = 16  # Echoes that each survivor cancels for itself. Of older sym
 PAST = 176  # Symbols that a state remembers: the warm-up, the longest echo, and a table's window.
 
 MIN_STEP, MAX_STEP = 0.0005, 0.4  # The fraction of an error that a loop corrects in one tile.
+_SURE_MARGIN = 3.0  # From this `Design.margin` on, about one decision in a thousand is wrong.
 _NARROWEST = 0.08  # The carrier's and the clock's loops may always be this quick.
 # Each loop's least step, as a part of `Design.most_step`. A phase or a timing may jump at any time.
 _READY = (0.0, 0.0, 0.0, 0.3, 0.1)
@@ -108,7 +109,8 @@ class Design(NamedTuple):
     noise: float  # The errors' variance.
     variance: float  # That, or a harmless one if it is larger: where the misfit is one.
     shrinks: bool  # Whether the errors are orthogonal to the samples, as behind an MMSE filter.
-    most_step: float  # Of a loop. Where many decisions are wrong, a quick one would follow those.
+    margin: float  # From a point to a decision threshold, in spreads of the noise.
+    most_step: float  # Of a loop: `most_step_at` that margin.
 
     def searching(self, **changes: Any) -> "Design":
         return self._replace(search=self.search._replace(**changes))
@@ -254,6 +256,11 @@ def step(
     past = np.concatenate([state.past[count:], track.values[WARM_UP : WARM_UP + count][-PAST:]])
     after = State(loops, taps, echoes, past, running, state.age + count, state.rate_age + count)
     return Block(count, after, track, paths, work.conditioned, misfit, min(locked, slipped))
+
+
+def most_step_at(margin: float) -> float:
+    """A loop's largest step. Where many decisions are wrong, a quick loop would follow those."""
+    return MAX_STEP * min(max((margin / _SURE_MARGIN) ** 5, 0.01), 1)
 
 
 def reach(state: State, count: int) -> int:

@@ -22,7 +22,6 @@ from .core import (
     DC_I,
     DC_Q,
     GAIN,
-    MAX_STEP,
     ONES,
     PHASE,
     RATE,
@@ -33,6 +32,7 @@ from .core import (
     VALUE,
     Design,
     State,
+    most_step_at,
 )
 from .parts import Parts
 from .stages import MAX_CLOCK_OFFSET, MAX_SURVIVORS, Feedback, Prefilter, Synchronization
@@ -45,9 +45,7 @@ HARMLESS_SPREAD = 0.1
 # A symbol is taken as foreign once its error costs more nats than this, by the samples' axes, and
 # is over a third of the distance between points. A smaller error is distortion, to be learned.
 _FOREIGN_NATS = {1: 2.0, 2: 2.8}
-# Decisions are sure once a threshold lies this many noise spreads from a point. Echoes widen that
-# distance in a sequence, by about the second factor at most.
-_SURE_SIGMAS, _SEQUENCE_GAIN = 3.0, 1.4
+_SEQUENCE_GAIN = 1.4  # Echoes widen the distance between sequences by about this factor at most.
 _LOUDEST = 30.0  # RMS values of the signal. A foreign value is limited to this.
 _FIRST_STEP = 0.004  # Of each loop, until it has tuned itself.
 _SETTLED_AGE = 1e5  # Symbols that a trained model's loops are taken to rest on.
@@ -113,6 +111,7 @@ def load(model: Parts, survivors: int | None = None, takes_foreign: bool = False
         means.var() + constellation.power * fed_back,
     )
     distance = constellation.spacing * min(math.sqrt(energy), _SEQUENCE_GAIN * strongest)
+    margin = distance / 2 / math.sqrt(noise)
     foreign = max(_FOREIGN_NATS[axes], softening / 2 / noise * (gap / 3) ** 2)
     taps, mirror = (_by_phase(one, prefilter.rate) for one in (prefilter.taps, prefilter.mirror))
     design = Design(
@@ -139,7 +138,8 @@ def load(model: Parts, survivors: int | None = None, takes_foreign: bool = False
         noise=axes * noise,
         variance=axes * noise / softening,
         shrinks=stages is not None,
-        most_step=MAX_STEP * min(max((distance / 2 / noise**0.5 / _SURE_SIGMAS) ** 5, 0.01), 1),
+        margin=margin,
+        most_step=most_step_at(margin),
     )
     state = State(
         loops=loops_of(settings),

@@ -439,12 +439,12 @@ class Equalizer:
         first, last = blind.find_signal(self._grid, max(min(now, end - blind.WINDOW), 0), end)
         if now + 3 * REACH < first < last:
             return first - 2 * REACH
-        held = self._grid.buffer
-        self._grid.buffer = steadied = SampleBuffer(held.samples.copy(), held.start)
-        lock, self._grid.buffer = self._acquisition.blindly(first, last), held
-        if isinstance(lock, str):
-            self._blind_failure = lock
-        if isinstance(lock, str) or lock.error > _BLIND_MARGIN * error:
+        found = self._acquisition.blindly(first, last)
+        if isinstance(found, str):
+            self._blind_failure = found
+            return end
+        (lock, steadied), held = found, self._grid.buffer
+        if lock.error > _BLIND_MARGIN * error:
             return end
         # The new lock starts at the next output. That may be a little before its signal.
         link, behind = lock.channel.link, round(time - lock.state.time)

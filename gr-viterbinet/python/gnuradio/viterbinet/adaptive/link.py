@@ -26,6 +26,7 @@ from .core import (
     Block,
     Design,
     State,
+    most_step_at,
     step,
 )
 from .stages import Synchronization
@@ -36,7 +37,6 @@ LOST = 2.0  # The misfit from which a lock is none.
 _SETTLING = 64  # A trial's first symbols, which are not judged.
 _GOOD = 1.3  # The misfit under which no wider search is made.
 _CLEAR_WIN = 0.85  # Of the misfit. Nearer to one, chance could slip the timing or the phase.
-_NOISY_STEP = 0.04  # `Design.most_step` where about one decision in thirty is wrong.
 _YOUNG = 16.0  # The symbols that a trial's first values are taken to rest on.
 _SHORTEST, _LONGEST_LOST = 32, 512  # Symbols in a block before a loss of lock, and during one.
 _KEPT_PHASE = 0.25  # Of the angle at which the constellation looks the same.
@@ -58,15 +58,18 @@ class Link:
         if np.linalg.norm(design.mirror) > 0.1 * np.linalg.norm(state.taps[0]):
             self.symmetry = 2 - self.symmetry % 2
         self.lost_for = 0  # The last symbols that did not fit, and so taught nothing.
-        self._is_only_noisy = False  # Whether the lock holds, in more noise than the model's.
+        # The misfit, while the lock holds in more noise than the model's. Otherwise None.
+        self._excess_noise: float | None = None
         self.jump = 0.0  # Before the last block: the timing's or phase's, as a part of its period.
 
     @property
     def _paced(self) -> Design:
         """The design, with loops as slow as the noise calls for."""
-        if not self._is_only_noisy:
-            return self.design
-        return self.design._replace(most_step=min(self.design.most_step, _NOISY_STEP))
+        design = self.design
+        if self._excess_noise is None:
+            return design
+        growth = self._excess_noise * design.variance / design.noise
+        return design._replace(most_step=most_step_at(design.margin / math.sqrt(growth)))
 
     def advance(
         self,
@@ -91,11 +94,11 @@ class Link:
         if adapt and block.locked < min(expected, _SHORTEST):
             is_lost = not self.acquire(samples)
             wait = min(max(self.lost_for, _SHORTEST), _LONGEST_LOST)  # Until the next search.
-            block = run(min(count, wait), self._is_only_noisy) if is_lost else run(count)
+            block = run(min(count, wait), bool(self._excess_noise)) if is_lost else run(count)
         if adapt and not is_lost and max(block.locked, _SHORTEST) < expected:
             block = run(max(block.locked, _SHORTEST))
         self.state = block.state._replace(misfit=before.misfit) if is_lost else block.state
-        self._is_only_noisy &= not block.misfit < _GOOD
+        self._excess_noise = None if block.misfit < _GOOD else self._excess_noise
         self.lost_for = (self.lost_for + block.length) * is_lost
         return block
 
@@ -113,7 +116,7 @@ class Link:
         # A header of another constellation can look like this one's, turned. It soon ends.
         keeps_phase = self.design.search.foreign < FORBIDDEN and self.lost_for < _LONGEST_LOST
         least, best = settle(samples, design, before)
-        self._is_only_noisy = least >= _GOOD and self._beats_its_opposite(samples, best)
+        self._excess_noise = None if least < _GOOD else self._misfit_if_locked(samples, best)
         for family in islice(self._searches(samples, design, levels), 1 if keeps_phase else None):
             if least < _GOOD:
                 break
@@ -179,19 +182,22 @@ class Link:
         # Another capture may have other offsets, which young loops soon find.
         self.state = state._replace(rate_age=float(TRIAL))
 
-    def _beats_its_opposite(self, samples: SampleBuffer, state: State) -> bool:
-        """Whether a state fits clearly better than the worst phase, or for real samples timing.
+    def _misfit_if_locked(self, samples: SampleBuffer, state: State) -> float | None:
+        """Tell more noise from a lost lock. Returns a poor state's misfit, or None if it is lost.
 
-        A lock that fits poorly but does so has only met more noise, and its loops must go on.
+        Noise spoils every phase alike, so a true lock still fits clearly better than the worst
+        phase does. For real samples the worst timing stands in, if the timing can be moved at all.
         """
         if self.design.axes == 2:
-            opposite = state.shifted(PHASE, math.pi / self.symmetry)
+            worst = state.shifted(PHASE, math.pi / self.symmetry)
+        elif state.taps.shape[2] == 2:
+            worst = state.shifted(TIMING, 0.5)
         else:
-            opposite = state.shifted(TIMING, (state.taps.shape[2] - 1) / 2)
+            return None
         own, other = (
-            step(samples, 2 * TRIAL, self.design, one, adapt=False) for one in (state, opposite)
+            step(samples, 2 * TRIAL, self.design, one, adapt=False).misfit for one in (state, worst)
         )
-        return own.misfit < _CLEAR_WIN * other.misfit
+        return max(own, _GOOD) if own < _CLEAR_WIN * other else None
 
     def _searches(
         self, samples: SampleBuffer, design: Design, levels: bool
@@ -205,7 +211,7 @@ class Link:
             ]
         yield starts[1:]
         yield [one for start in starts[::2] for one in self._around(start)]
-        if levels and design.axes == 2 and not self._is_only_noisy:
+        if levels and design.axes == 2 and not self._excess_noise:
             yield self._around(_with_blind_frequency(samples, design, starts[-1], self.symmetry))
 
     def _around(self, state: State) -> list[State]:

@@ -38,7 +38,8 @@ _FIRST_FITTED = 512  # Pilots.
 _STRIDE = 128  # Symbols between readings of the loops.
 _WORTH_FOLLOWING = 0.006  # Nats a symbol that the loops must save. Less causes next to no errors.
 _JITTER = 16  # Readings of the timing whose mean is the clock's line. One alone may have jittered.
-_STEADY = 0.04  # Symbols or radians. A path that scatters less about a line is that line.
+_NEAR_LINE = 0.25  # Symbols or radians. The loops pull in from so near, and jitter may go as far.
+_STEADY = 0.04  # The same: the wander that is assumed where too few readings show it.
 _SLOPE_OVER_WANDER = 6.0  # Wander alone seems to have a slope of up to 4 of its RMS values.
 
 
@@ -168,13 +169,17 @@ def _straightened(settings: Synchronization, path: Array, count: int) -> Synchro
     times = _STRIDE * np.arange(1.0, len(path) + 1)
 
     def line(values: Array, rate: float, ends: int) -> tuple[float, float, float]:
-        """The mean of the `ends` first and last values, and the rate: zero unless it is clear."""
+        """The values at the start and the end, and the rate: zero unless it is clear.
+
+        They are the line's own, unless the `ends` first or last values have wandered off it.
+        """
         rate = float(np.polyfit(times, values, 1)[0]) if len(times) > 2 else rate
         wander = (values - rate * times).std() if len(times) > 2 else _STEADY
         rate *= abs(rate) * count > _SLOPE_OVER_WANDER * max(wander, _STEADY / 10)
         level = values - rate * times
-        ends = len(level) if level.std() < _STEADY else ends
-        return float(level[:ends].mean()), float(level[-ends:].mean() + rate * count), rate
+        own = np.array([level[:ends].mean(), level[-ends:].mean()])
+        first, last = np.where(abs(own - level.mean()) < _NEAR_LINE, level.mean(), own).tolist()
+        return first, last + rate * count, rate
 
     phase, next_phase, frequency = line(path[:, PHASE], settings.frequency, 1)
     start, next_start, clock_offset = line(path[:, TIMING] - times, settings.clock_offset, _JITTER)

@@ -131,7 +131,7 @@ class meta_trainer(GuardedBlock, TrainerControls):
             require(self.listeners("model"), "in lockstep, connect model to the likelihood block")
             updated = self._trainer.learn(outcome)
         if self.listeners("status"):
-            status = status_of(outcome, self._frames, updated)
+            status = status_of(outcome, self._frames, updated, outcome.attempt.capture.readings)
             self._status.publish(self, {**status, **route.metadata}, outcome)
         if updated or route.feedback == "lockstep":
             model = self._trainer.model if updated else None

@@ -37,8 +37,7 @@ _FADING_DB = 5.0  # The SNRs of a steady link scatter by less.
 _LIMIT_SNR_DB = 4.8  # BPSK with no echoes and no inner code loses one frame in ten here.
 _CODING_GAIN_DB = 5.5  # How much lower that is with the inner code.
 _AMPLE_DB = 4.5  # So far above the limit, noise alone makes no errors.
-# Impulses for each symbol, by whether the lock is slipping. Gaps and slips feign up to two thirds.
-_IMPULSE_RATE = {False: 0.004, True: 0.012}
+_IMPULSE_RATE = 0.004  # For each symbol. Gaps and slips feign under a quarter of that.
 _SLIPPING = 0.3  # Of the frames. Near the limit, noise alone makes fewer lose their lock.
 _ECHO_FRACTION = 0.25  # Of the power. Weaker echoes cost the trellis next to nothing.
 
@@ -179,8 +178,7 @@ def _cause(latest: Sequence[Status], worst: Sequence[Status], model: Model | Non
     spare_db = snr_db - _limit_snr_db(model, is_coded="rounds" in latest[-1])
     if abs(typical(worst, "clock_offset_ppm")) > _CLOCK_LIMIT_PPM:
         return "The symbol clock is far off: check the sample and symbol rates."
-    is_slipping = bool(np.mean([not one.get("locked", True) for one in worst]) > _SLIPPING)
-    if typical(worst, "impulse_rate") > _IMPULSE_RATE[is_slipping]:
+    if typical(worst, "impulse_rate") > _IMPULSE_RATE:
         return "The noise is impulsive: look for sparks, switching supplies or radar."
     is_clean = typical(latest, "ser") < _MARGINAL_SER and not spare_db < _AMPLE_DB
     if is_clean and not _values(latest, "decoded").any():
@@ -189,7 +187,7 @@ def _cause(latest: Sequence[Status], worst: Sequence[Status], model: Model | Non
         return "The signal comes and goes: fading, interference or dropped samples."
     if spare_db > 0 and typical(worst, "echo_fraction") > _ECHO_FRACTION:
         return f"Strong echoes need more than {snr_db:.0f} dB of SNR: move an antenna."
-    if spare_db > 0 and is_slipping:
+    if spare_db > 0 and np.mean([not one.get("locked", True) for one in worst]) > _SLIPPING:
         return "The carrier or the clock slips within frames: phase noise, fading or a wrong baud."
     if spare_db > _AMPLE_DB:
         return "The SNR is enough, so parts of frames are disturbed: bursts of noise, or gaps."

@@ -15,6 +15,7 @@ _MIN_SAMPLES = 128  # With fewer, one chance outlier would be a high rate.
 # An outlier's squared error over the median one, for real and for complex samples. Gaussian noise
 # gets there once in a million samples. Lower would count it; higher would miss weak impulses.
 _OUTLIER_RATIO = {"f": 52.0, "c": 20.0}
+_NEAR = 16  # Symbols whose median is the errors' level at one place.
 _APART = 8  # Symbols. Outliers closer together are one event, such as a gap or a slip.
 
 
@@ -54,6 +55,9 @@ def _impulse_rate(errors: Array) -> float:
     squares = abs(errors) ** 2
     few = squares[:: len(squares) // _MEDIAN_SAMPLES + 1].copy()
     few.partition(len(few) // 2)
-    (outliers,) = (squares > _OUTLIER_RATIO[errors.dtype.kind] * few[len(few) // 2]).nonzero()
+    # An impulse stands out from its neighbours too. The errors of a slipping lock do not.
+    blocks = squares[: len(squares) // _NEAR * _NEAR].reshape(-1, _NEAR)
+    levels = np.maximum(np.sort(blocks)[:, _NEAR // 2, None], few[len(few) // 2])
+    outliers = np.flatnonzero(blocks > _OUTLIER_RATIO[errors.dtype.kind] * levels)
     events = 1 + np.count_nonzero(np.diff(outliers) > _APART) if len(outliers) else 0
     return int(events) / len(errors)

@@ -7,12 +7,9 @@ from .attempt import Outcome
 from .impairments import impairments_of
 
 
-def status_of(
-    outcome: Outcome, count: int, updated: bool, readings: Readings | None = None
-) -> dict[str, Any]:
+def status_of(outcome: Outcome, count: int, updated: bool, readings: Readings) -> dict[str, Any]:
     """Plain values, with None for what a frame does not have. docs/blocks.md lists them."""
     frame, model = outcome.frame, outcome.attempt.model
-    readings = readings or outcome.attempt.capture.readings
     if frame and readings.locked is not None:
         readings = readings._replace(locked=True)
     return {
