@@ -272,7 +272,7 @@ def test_verified_symbols_teach_what_the_training_sequence_cannot(form):
         "taps": [1, 0.3j],
         "inner": True,
     }
-    link = bursts("16qam", 27, payload=600, seed=1, **options)
+    link = bursts("16qam", 27, payload=600, seed=6, **options)  # Decisions alone stay stuck.
     graph, gate, block, sink = paused(link, 1, link.starts[6])
     wait_for(lambda: len(sink.data()) > link.starts[5])
     for message in pmt.PMT_T, pmt.cons(pmt.PMT_NIL, pmt.make_u8vector(200, 7)):

@@ -579,8 +579,6 @@ def _weigh(
     across = load(outputs, (IMAG, at)) - design.level.imag
     if not design.shrinks:
         along, across = along - real, across - imag
-        is_tame = where_less(along * along + across * across, 25 * design.power, 1, 0)
-        along, across = along * is_tame, across * is_tame  # An impulse leaves only rounding.
 
     weights = load(outputs, (_RELIABILITY, at)) * load(errors, (2, 0))
     misfits, most = (real * real + imag * imag) * (1 / design.variance), _CLIP * max(misfit, 1.0)
