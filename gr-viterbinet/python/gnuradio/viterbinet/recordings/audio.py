@@ -32,15 +32,10 @@ def sound_signals(path: str) -> list[Recording]:
     with failing_to("read", path), open(path, "rb") as stream:
         offset = _offset_of_misstated_data(stream, size)
     with _open(path) as sound:
-        rate, channels, subtype, count = (
-            sound.samplerate,
-            sound.channels,
-            sound.subtype,
-            sound.frames,
-        )
+        rate, channels, subtype = sound.samplerate, sound.channels, sound.subtype
     is_damaged, frame_bytes = offset is not None, channels * _SAMPLE_BYTES.get(subtype, 0)
     is_headless = is_damaged and frame_bytes > 0
-    count = (size - (offset or 0)) // frame_bytes if is_headless else count
+    count = (size - (offset or 0)) // frame_bytes if is_headless else sound.frames
     require(count > 0, f"{path} holds no samples")
 
     def headless() -> Iterator[Array]:

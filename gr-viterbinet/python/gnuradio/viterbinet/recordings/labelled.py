@@ -15,7 +15,6 @@ from ..adaptive.grid import check_sps
 from ..base.arrays import Array, as_samples
 from ..base.constellation import NAMES, Constellation
 from ..base.errors import ViterbiNetError, require
-from ..dsp.baud import measure_baud
 from .cells import text_blocks
 from .choice import Choice
 from .pairing import Pairing, SymbolStreams, pair_pattern, pair_prbs, prbs_length
@@ -79,8 +78,10 @@ def read_labelled(source: LabelledSource, max_symbols: int, say: Callable[[str],
     sps, samp_rate = source.sps, source.samp_rate or recording.samp_rate
     if sps is None and source.baud and samp_rate:
         sps = float(f"{samp_rate / source.baud:.7g}")
-    is_known = sps is not None or not source.baud
+    has_rate = sps is not None or not source.baud
     sps = recording.fields.get(SPS, 1) if sps is None else sps
+
+    # Read the samples, and say so before anything is refused. `count` is that of the whole file.
     limit = min(math.ceil(max_symbols * sps), MAX_SAMPLES) if 1 <= sps < math.inf else MAX_SAMPLES
     samples = recording.head(limit + 1)
     count = len(samples) if len(samples) <= limit else recording.count
@@ -89,13 +90,15 @@ def read_labelled(source: LabelledSource, max_symbols: int, say: Callable[[str],
     size = f"{count:,}" if count else f"over {limit:,}"
     rate = f"at {samp_rate:,.13g} Hz" if samp_rate else "with no sample rate"
     say(f"{recording.origin}: {size} {kind} samples {rate}")
-    require(is_known, f"{recording.name} states no sample rate: give --samp-rate or --sps")
+    require(has_rate, f"{recording.name} states no sample rate: give --samp-rate or --sps")
     sps = check_sps(sps)
     require(
         np.isfinite(samples).sum() >= _FEWEST * sps,
         f"{recording.origin} holds under {_FEWEST} symbols of finite samples",
     )
     _warn_if_interleaved(recording.origin, samples)
+
+    # Get the symbols from a PRBS or from a file, and find where they lie in the samples.
     files, streams = recording.files, SymbolStreams(samples, sps)
     length = None if os.path.lexists(source.symbols or "") else prbs_length(source.symbols or "")
     if length:
@@ -133,12 +136,13 @@ def read_labelled(source: LabelledSource, max_symbols: int, say: Callable[[str],
                 f"symbols, which neither cover them nor repeat in them at --sps {sps:g}"
                 + _advice(recording, samples, sps, (count or 0) / total)
             )
-        pairing = pairing or Pairing(0, symbols[: streams.count])  # Training says what is wrong.
+        pairing = pairing or Pairing(0, symbols)  # Training says what is wrong.
     if pairing.note:
         say(pairing.note)
-    # A cut between two samples would move the timing that the model learns.
+
+    # Cut both to where they overlap. A cut between two samples would move the model's timing.
     skipped = min(range(16), key=lambda more: abs(math.remainder((pairing.first + more) * sps, 1)))
-    symbols = pairing.symbols[skipped:][:max_symbols]
+    symbols = pairing.symbols[skipped : streams.count - pairing.first][:max_symbols]
     samples = samples[round((pairing.first + skipped) * sps) :][: math.ceil(len(symbols) * sps)]
     return Labelled(samples, symbols, sps, constellation, files, truncated)
 
@@ -210,6 +214,8 @@ def _lengths_agree(count: int | None, total: int | None, sps: float, used: int, 
 
 def _advice(recording: Recording, samples: Array, sps: float, ratio: float = 0.0) -> str:
     """Another signal, or an --sps that the samples' spectrum or their number points to."""
+    from ..dsp.baud import measure_baud  # SciPy is slow to import, and only a failure needs it.
+
     other = f"; or try --column {recording.others[0]}" if recording.others else ""
     baud = measure_baud(samples[:_MEASURED])
     # The line that was measured may be a harmonic of the symbol rate.
@@ -324,9 +330,8 @@ def _nearest(levels: Array, constellation: Constellation) -> Array | None:
     else:
         trials = [np.interp(levels, levels[[0, -1]], [points.min(), points.max()])]
     for scaled in trials:
-        distances = abs(scaled[:, None] - points)
-        indices = distances.argmin(axis=1)
-        is_close = distances.min(axis=1).max() < _TOLERANCE * constellation.spacing
+        indices = constellation.nearest(scaled)
+        is_close = abs(scaled - points[indices]).max() < _TOLERANCE * constellation.spacing
         if is_close and len(set(indices)) > len(points) / 2:
             return indices
     return None

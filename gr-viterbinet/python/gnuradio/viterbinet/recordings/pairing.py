@@ -13,7 +13,7 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, linalg, signal
+from numpy import fft
 
 from ..base.arrays import Array
 from ..base.constellation import NAMES, Constellation
@@ -68,6 +68,15 @@ class Match(NamedTuple):
     lag: int  # Symbol k of the capture is symbol k + lag of the pattern.
 
 
+class Window(NamedTuple):
+    """A stretch of the capture in two forms, each of shape (phases, size)."""
+
+    start: int  # Its first symbol.
+    size: int
+    plain: Array  # Without DC, and with impulses blanked.
+    whitened: Array  # After a prediction-error filter too, which takes out much of the ISI.
+
+
 class SymbolStreams:
     """A capture averaged over each symbol, at two timing phases if it is oversampled.
 
@@ -85,23 +94,20 @@ class SymbolStreams:
         deviations = abs(blocks - np.median(blocks, axis=1, keepdims=True))
         self.powers: Array = np.quantile(deviations, 0.8, axis=1) ** 2
 
-    def windows(self) -> list[tuple[int, int]]:
-        """The start and length of each to try: early, midway and late, where it is not quiet."""
+    def windows(self) -> Iterator[Window]:
+        """Those to try, of each size: early, midway and late, where it is not quiet."""
         loud = np.flatnonzero(self.powers >= 0.25 * self.powers.max())
         starts = (loud[[0, len(loud) // 2, -1]] * self.block).tolist()
-        sizes = [min(size, self.count) for size in _WINDOWS]
-        return [*{(min(at, self.count - size), size): 0 for size in sizes for at in starts}]
+        for size in dict.fromkeys(min(size, self.count) for size in _WINDOWS):
+            for start in dict.fromkeys(min(at, self.count - size) for at in starts):
+                yield self.window(start, size)
 
-    def plain(self, start: int, count: int) -> Array:
-        """Shape (phases, count) at most, without DC and with impulses blanked."""
-        rows = self.rows[:, start : start + count]
+    def window(self, start: int, size: int) -> Window:
+        rows = self.rows[:, start : start + size]
         rows = rows - np.median(rows, axis=1, keepdims=True)
         kept = abs(rows) <= 3 * np.quantile(abs(rows), 0.9)
-        return kept * (rows - (kept * rows).mean(axis=1, keepdims=True))
-
-    def whitened(self, start: int, count: int) -> Array:
-        """As `plain`, through a prediction-error filter, which takes out much of the ISI."""
-        return np.array([_prediction_error(row) for row in self.plain(start, count)])
+        plain = kept * (rows - (kept * rows).mean(axis=1, keepdims=True))
+        return Window(start, size, plain, np.array([_prediction_error(row) for row in plain]))
 
 
 def _correlation(window: Array, points: Array) -> float:
@@ -140,23 +146,19 @@ def _is_significant(found: float, count: int, period: int | None = None) -> bool
     return found > least
 
 
-def _best_match(window: Array, points: Array, start: int, lags: range) -> Match:
-    """The lag at which a repeating pattern best fits a window.
+def _best_match(window: Window, points: Array, lags: range) -> Match:
+    """Of these lags, the one at which a repeating pattern, one period of `points`, fits best.
 
     Products of neighbouring samples are correlated too, since no carrier offset can turn them.
-
-    Args:
-        window: From `SymbolStreams.whitened`.
-        points: One period of the pattern.
-        start: The window's first symbol in the capture.
-        lags: Those to try.
     """
-    count, window = window.shape[1], window / (abs(window).max() + 1e-300)
-    places = np.arange(start + lags.start, start + lags.stop + count - 1)
+    from scipy import signal  # It is slow to import.
+
+    rows, count = window.whitened / (abs(window.whitened).max() + 1e-300), window.size
+    places = window.start + np.arange(lags.start, lags.stop + count - 1)
     stretch = (points - points.mean()).take(places % len(points))
-    features = [(window, stretch)]
-    if np.iscomplexobj(window):
-        features.append((window[:, 1:] * window[:, :-1].conj(), stretch[1:] * stretch[:-1].conj()))
+    features = [(rows, stretch)]
+    if np.iscomplexobj(rows):
+        features.append((rows[:, 1:] * rows[:, :-1].conj(), stretch[1:] * stretch[:-1].conj()))
     if np.iscomplexobj(stretch):
         features += [(received, sent.conj()) for received, sent in features]
     peaks: set[int] = set()
@@ -165,7 +167,7 @@ def _best_match(window: Array, points: Array, start: int, lags: range) -> Match:
         kernels = kernels.astype(np.complex64 if np.iscomplexobj(kernels) else np.float32)
         heights = sum(abs(signal.oaconvolve(sent, kernel, "valid")) ** 2 for kernel in kernels)
         peaks.update(np.argpartition(heights, -min(_PEAKS, len(lags)))[-_PEAKS:].tolist())
-    return max(Match(_correlation(window, stretch[at : at + count]), lags[at]) for at in peaks)
+    return max(Match(_correlation(rows, stretch[at : at + count]), lags[at]) for at in peaks)
 
 
 def _fitting_blocks(streams: SymbolStreams, points: Array, start: int, lag: int) -> Array:
@@ -175,9 +177,10 @@ def _fitting_blocks(streams: SymbolStreams, points: Array, start: int, lag: int)
     for blocks in (range(middle, len(fits)), range(middle - 1, -1, -1)):
         here = lag
         for block in blocks:
-            window, places = streams.whitened(block * size, size), block * size + np.arange(size)
+            rows = streams.window(block * size, size).whitened
+            places = block * size + np.arange(size)
             found = max(
-                Match(_correlation(window, points[(places + near) % len(points)]), near)
+                Match(_correlation(rows, points[(places + near) % len(points)]), near)
                 for near in (here - 1, here, here + 1)
             )
             fits[block] = _is_significant(found.correlation, size)
@@ -196,6 +199,8 @@ def _averaged(samples: Array, sps: float, phase: float, count: int) -> Array:
 
 def _prediction_error(row: Array) -> Array:
     """By the autocorrelation method (Makhoul, Proc. IEEE 63(4), 1975)."""
+    from scipy import linalg  # It is slow to import.
+
     moments = np.array([np.vdot(row[: len(row) - k], row[k:]) for k in range(_WHITENER_TAPS + 1)])
     moments[0] = moments[0] * (1 + _LOADING) + 1e-300
     predictor = linalg.solve_toeplitz(moments[:-1], moments[1:], check_finite=False)
@@ -204,19 +209,18 @@ def _prediction_error(row: Array) -> Array:
 
 class Pairing(NamedTuple):
     first: int  # The capture's first symbol that has a label.
-    symbols: Array  # The labels from there on.
+    symbols: Array  # The labels from there on. They may outlast the capture.
     note: str | None = None
 
 
 def pair_prbs(length: int, streams: SymbolStreams, constellation: Constellation) -> Pairing | None:
-    for start, size in streams.windows():
-        if found := _find_prbs(length, streams, start, size, constellation):
+    """The symbols of the PRBS with a register of this length, or None if the capture has none."""
+    for window in streams.windows():
+        if found := _find_prbs(length, streams, window, constellation):
             points = constellation.points[found.symbols]
-            if span := _fitting_span(streams, points, start, found.lag):
-                _warn_of_more_bits(length, streams, start, size, constellation, points, found.lag)
-                return _repeated(
-                    streams, found.symbols, found.lag, span, f"found {found.description}"
-                )
+            if span := _fitting_span(streams, points, window.start, found.lag):
+                _warn_of_more_bits(length, streams, window, found)
+                return _repeated(streams, found.symbols, found.lag, span, f"found {found.name}")
     return None
 
 
@@ -233,20 +237,19 @@ def pair_pattern(
     points = constellation.points.astype("F" if constellation.is_complex else "f")[symbols]
     near = min(_NEAR, min(period, streams.count) // 4)
     searched = set()
-    for start, size in streams.windows():
-        window = streams.whitened(start, size)
-        match = _best_match(window, points, start, range(-near, near + 1))
+    for window in streams.windows():
+        match = _best_match(window, points, range(-near, near + 1))
         # A long pattern takes seconds to search, so it gets one try with each size of window.
-        is_new = size not in searched or period < _LONG
+        is_new = window.size not in searched or period < _LONG
         if is_new and (match.correlation < _CLEAR or not agree):
-            searched.add(size)
-            anywhere = _best_match(window, points, start, range(period))
+            searched.add(window.size)
+            anywhere = _best_match(window, points, range(period))
             match = anywhere if anywhere.correlation > _FAR_BETTER * match.correlation else match
-        if not _is_significant(match.correlation, size, period):
+        if not _is_significant(match.correlation, window.size, period):
             continue
         if agree and abs(match.lag) <= near:
-            return Pairing(0, symbols[: streams.count])
-        if not (span := _fitting_span(streams, points, start, match.lag)):
+            return Pairing(0, symbols)
+        if not (span := _fitting_span(streams, points, window.start, match.lag)):
             continue
         middle = (span.start + span.stop) // 2
         begin = middle - (middle + match.lag) % period  # Of the pass that holds the span's middle.
@@ -256,43 +259,11 @@ def pair_pattern(
             note = f"{name} repeats, and the samples start {phase:,} symbols into it"
             return _repeated(streams, symbols, match.lag, span, note)
         if abs(begin) <= near:
-            return Pairing(0, symbols[: streams.count])
+            return Pairing(0, symbols)
         if begin < 0:
-            note = f"the samples start {-begin:,} symbols into {name}"
-            return Pairing(0, symbols[-begin:][: streams.count], note)
-        note = f"{name} starts {begin:,} symbols into the samples"
-        return Pairing(begin, symbols[: streams.count - begin], note)
+            return Pairing(0, symbols[-begin:], f"the samples start {-begin:,} symbols into {name}")
+        return Pairing(begin, symbols, f"{name} starts {begin:,} symbols into the samples")
     return None
-
-
-def _warn_of_more_bits(
-    length: int,
-    streams: SymbolStreams,
-    start: int,
-    size: int,
-    used: Constellation,
-    points: Array,
-    lag: int,
-) -> None:
-    """Every other bit of a PRBS is the same PRBS, so one bit of each symbol passes for BPSK."""
-    window = streams.whitened(start, size)
-
-    def fit(points: Array, lag: int) -> float:
-        return _best_match(window, points, start, range(lag - 2, lag + 3)).correlation
-
-    best, least = used, _CLEARLY_BETTER * fit(points, lag)
-    for other in map(Constellation.of, NAMES):
-        may_fit = other.order > used.order and (np.iscomplexobj(window) or not other.is_complex)
-        if may_fit and (found := _find_prbs(length, streams, start, size, other)):
-            explained = fit(other.points[found.symbols], found.lag)
-            if explained > least:
-                best, least = other, explained
-    if best is not used:
-        warnings.warn(
-            f"prbs{length} explains the samples better as {best.name} than as {used.name}, which "
-            f"gives only some of each symbol's bits: give --constellation {best.name}",
-            stacklevel=2,
-        )
 
 
 def period_of(symbols: Array, overlap: int) -> int:
@@ -322,9 +293,10 @@ def _repeated(streams: SymbolStreams, symbols: Array, lag: int, span: range, not
 
 class FoundPrbs(NamedTuple):
     correlation: float
+    constellation: Constellation
     symbols: Array  # Indices: a period, or a stretch that covers the capture.
     lag: int  # Symbol k of the capture is symbol k + lag of these.
-    description: str
+    name: str  # With its polynomial and its mapping.
 
 
 def prbs_length(name: str) -> int | None:
@@ -338,49 +310,67 @@ def prbs_length(name: str) -> int | None:
     return int(found[1]) if found else None
 
 
+def _warn_of_more_bits(length: int, streams: SymbolStreams, window: Window, own: FoundPrbs) -> None:
+    """Every other bit of a PRBS is the same PRBS, so one bit of each symbol passes for BPSK."""
+
+    def fit(found: FoundPrbs) -> float:
+        points = found.constellation.points[found.symbols]
+        return _best_match(window, points, range(found.lag - 2, found.lag + 3)).correlation
+
+    used, is_complex = own.constellation, np.iscomplexobj(window.plain)
+    larger = [one for one in map(Constellation.of, NAMES) if one.order > used.order]
+    possible = [one for one in larger if is_complex or not one.is_complex]
+    rivals = filter(None, (_find_prbs(length, streams, window, one) for one in possible))
+    if (best := max(rivals, key=fit, default=None)) and fit(best) > _CLEARLY_BETTER * fit(own):
+        name = best.constellation.name
+        warnings.warn(
+            f"prbs{length} explains the samples better as {name} than as {used.name}, which "
+            f"gives only some of each symbol's bits: give --constellation {name}",
+            stacklevel=2,
+        )
+
+
 def _find_prbs(
-    length: int, streams: SymbolStreams, start: int, size: int, constellation: Constellation
+    length: int, streams: SymbolStreams, window: Window, constellation: Constellation
 ) -> FoundPrbs | None:
-    """The sequence that fits `size` symbols from `start` on, if any does."""
-    window, plain = streams.whitened(start, size), streams.plain(start, size)
-    places, period = start + np.arange(size), 2**length - 1
+    """The sequence that fits the window, if any does."""
+    places, period = window.start + np.arange(window.size), 2**length - 1
     best = None
     for lags in (way for one in POLYNOMIALS[length] for way in (one, _reciprocal(one))):
-        for bits, lag in _bit_streams(lags, streams, start, size, constellation):
+        for bits, lag in _bit_streams(lags, streams, window, constellation):
             words = constellation.symbols_of(bits)
             for table, mapping in _mappings(constellation):
                 symbols = table[words]
                 points = constellation.points[symbols]
                 if lag is None:
-                    fit, shift = _best_match(window, points, start, range(period))
+                    fit, shift = _best_match(window, points, range(period))
                 else:
-                    fit, shift = _correlation(window, points[places + lag]), lag
+                    fit, shift = _correlation(window.whitened, points[places + lag]), lag
                 # Inverted bits may look just like an inverting channel. Then take the gain to be
                 # positive, so that a higher index is a higher level.
-                if not np.iscomplexobj(plain):
-                    gain = (plain @ points[(places + shift) % len(points)]).sum()
+                if not np.iscomplexobj(window.plain):
+                    gain = (window.plain @ points[(places + shift) % len(points)]).sum()
                     fit *= 1 if gain > 0 else 0.99
                 if best is None or fit > 1.001 * best.correlation:
                     terms = " + ".join(f"x^{lag}" for lag in lags[::-1]).replace("^1 ", " ")
                     described = f"prbs{length} ({terms.removesuffix('^1')} + 1{mapping})"
-                    best = FoundPrbs(fit, symbols, shift, described)
+                    best = FoundPrbs(fit, constellation, symbols, shift, described)
     return best if best and _is_significant(best.correlation, len(places), period) else None
 
 
 def _bit_streams(
-    lags: Lags, streams: SymbolStreams, start: int, size: int, constellation: Constellation
+    lags: Lags, streams: SymbolStreams, window: Window, constellation: Constellation
 ) -> Iterator[tuple[Array, int | None]]:
     """Bits that may have been sent, with their lag in symbols, or None if it must be searched."""
     length, width = max(lags), constellation.bits.shape[1]
     if length <= _LONGEST_CORRELATED:
         yield _register_bits(lags, np.ones(length), 0, width * (2**length - 1)), None
         return
-    windows = [
-        form(start, min(size, _SOLVED_SYMBOLS)) for form in (streams.plain, streams.whitened)
-    ]
+    start = window.start
+    solved = streams.window(start, min(window.size, _SOLVED_SYMBOLS))
     points = constellation.points - constellation.points.mean()
     symmetry = next(power for power in (2, 4, 8) if abs((points**power).mean()) > 1e-6)
-    for state in _solve_states(lags, width, windows, symmetry):
+    for state in _solve_states(lags, width, solved, symmetry):
         margin = int(_MARGIN * streams.count) + 8
         before, after = width * (start + margin), width * (streams.count - start + margin)
         for place in range(width):  # Which of a symbol's bits gave the samples their sign.
@@ -426,6 +416,7 @@ def _reciprocal(lags: Lags) -> Lags:
 
 def _register_bits(lags: Lags, state: Array, before: int, count: int) -> Array:
     """`before` bits that lead up to `state`, then `count` bits that start with it: uint8."""
+    from scipy import signal  # It is slow to import.
 
     def run(lags: Lags, state: Array, count: int) -> Array:
         taps = _reciprocal(lags)[:-1]
@@ -435,7 +426,7 @@ def _register_bits(lags: Lags, state: Array, before: int, count: int) -> Array:
     return np.concatenate([earlier[::-1], run(lags, state, count)])
 
 
-def _solve_states(lags: Lags, step: int, windows: list[Array], symmetry: int) -> list[Array]:
+def _solve_states(lags: Lags, step: int, window: Window, symmetry: int) -> list[Array]:
     """The states whose every `step`-th bit, from the first, best match the samples' signs.
 
     This is information-set decoding (Prange, IRE Trans. Information Theory 8(5), 1962): each bit
@@ -445,16 +436,17 @@ def _solve_states(lags: Lags, step: int, windows: list[Array], symmetry: int) ->
     Args:
         lags: The register.
         step: Bits a symbol.
-        windows: Forms of the same samples, each of shape (phases, N), without DC.
+        window: The samples. Both of its forms are tried.
         symmetry: The power of a complex signal that has a spectral line: 2, 4 or 8.
     """
-    length, count = max(lags), windows[0].shape[1]
+    length, count = max(lags), window.size
     # Row k holds the bits that state bit k alone would give. The last row inverts them all.
     basis = [_register_bits(lags, unit, 0, step * count)[::step] for unit in np.eye(length)]
     basis = np.array([*basis, np.ones(count, np.uint8)])
     masks = ((1 << np.arange(length + 1)) @ basis).tolist()
     rng, fits = np.random.default_rng(0), dict[bytes, float]()
-    for soft in (one for rows in windows for row in rows for one in _real_forms(row, symmetry)):
+    rows = [*window.plain, *window.whitened]
+    for soft in (one for row in rows for one in _real_forms(row, symmetry)):
         order, signs = np.argsort(-abs(soft)), (soft > 0).tolist()
         for trial, pool in enumerate(_POOLS):
             places = np.r_[rng.permutation(order[:pool]), order[pool:]] if trial else order

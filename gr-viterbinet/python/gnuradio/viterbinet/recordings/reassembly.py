@@ -136,9 +136,9 @@ class Reassembly(ExitStack):
         if path == STANDARD or (os.path.exists(path) and not os.path.isfile(path)):
             self._pipe = self.enter_context(open_output(path))
         self._piped = 0  # Bytes passed on to the pipe.
-        self._previous = -1
+        self._previous = -1  # The run's latest sequence number.
         self._added, self._matched = array("I"), array("I")  # The run's frames, new and repeated.
-        self._unproven = 0
+        self._unproven = 0  # Frames that filled gaps, from runs that repeated no frame.
         self._shut = False  # A file has begun that has nowhere to go.
         self._dropped: Counter[str] = Counter()
 
@@ -179,9 +179,8 @@ class Reassembly(ExitStack):
             )
         lines = [file.describe() for file in self.files]
         lines[1:] = [f"another transmission, {line}" for line in lines[1:]]
-        return lines + problems, bool(lines) and not problems and all(
-            f.is_whole for f in self.files
-        )
+        is_whole = bool(lines) and not problems and all(file.is_whole for file in self.files)
+        return lines + problems, is_whole
 
     def _is_too_far(self, sequence: int) -> bool:
         held = self.files[-1].count if self.files else 0

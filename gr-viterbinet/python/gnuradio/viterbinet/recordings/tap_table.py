@@ -68,13 +68,12 @@ def _taps(headings: list[Heading], values: Array) -> Array:
     if len(kept) == len(roles) > 1 and not re.search(r"\d", names[0]):
         _refuse_unnamed_axis(values.real, any(names))
     if taps.shape[1] == 1 and "block" not in roles:
-        if "delay" in roles:
-            at = roles.index("delay")
-            return _at_delays(headings[at], values[:, at].real, taps[:, 0])
-        for at in (at for at, role in enumerate(roles) if role):
-            if not re.fullmatch(r"h_?0", names[0]):
-                return _at_delays(headings[at], values[:, at].real, taps[:, 0])
-        return taps if re.fullmatch(r"h_?0", names[0]) else taps.T
+        if "delay" not in roles and re.fullmatch(r"h_?0", names[0]):
+            return taps  # One tap, which changes from block to block.
+        if not any(roles):
+            return taps.T
+        at = roles.index("delay" if "delay" in roles else next(filter(None, roles)))
+        return _at_delays(headings[at], values[:, at].real, taps[:, 0])
     require(
         "delay" not in roles,
         "it has a column of delays and several others: keep one column of taps beside it",
