@@ -11,6 +11,7 @@
 //                 discards. It reports no overflow.
 //   mode=sdrplay  Receives only. Its gains are reductions, which SoapySDR adds up as gains.
 //   mode=b200     Takes a bandwidth of 0 as its narrowest filter, 200 kHz.
+//   mode=airspy   Is no model. It only lists two fixed rates, the higher one first.
 //
 // Each has its rates, gains, antennas, converter bits, DC spike and I/Q imbalance. Options:
 //
@@ -89,6 +90,9 @@ inline Mode mode_named(const std::string& name)
     if (name == "b200")
         return { "b200", { "TX/RX", "RX2" }, { 89, 76 }, { Range(62500, 61.44e6) },
                  Range(70e6, 6e9), 2040, 16, true, 2, fine };
+    if (name == "airspy")
+        return { "Airspy", { "", "RX" }, { 0, 45 }, { Range(10e6, 10e6), Range(2.5e6, 2.5e6) },
+                 Range(24e6, 1.8e9), 65536, 8, false, 1, fine };
     throw std::runtime_error("no mode " + name);
 }
 

@@ -4,12 +4,12 @@ import os
 import shlex
 import subprocess
 import sys
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
 import pytest
 from gnuradio import viterbinet
-from gnuradio.viterbinet.cli.alternatives import Excerpt
 from gnuradio.viterbinet.cli.main import main
 from radio_links import noise
 from test_transmitter import wait_for
@@ -73,12 +73,17 @@ def test_rx_names_the_settings_that_would_decode(capfd, sender, receiver, advice
     assert not os.path.exists("got")
 
 
-def test_the_excerpt_is_the_strongest_stretch_in_bounded_memory():
-    excerpt, quiet = Excerpt(), np.full(100_003, 0.01, np.float32)
-    for count in range(100):
-        excerpt.add(100 * quiet if count == 40 else quiet)
-    samples = excerpt.samples()
-    assert len(samples) == 1 << 21 and (samples > 0.5).sum() == len(quiet)
+def test_other_settings_are_tried_on_the_strongest_stretch_in_bounded_memory(capfd):
+    burst = sent("--sps 1 --constellation 4pam").real
+    with open("air.f32", "wb") as stream:
+        for count in range(300):
+            (burst if count == 120 else np.full(100_003, 0.01, np.float32)).tofile(stream)
+    tracemalloc.start()
+    status = run("rx air.f32 -o got --likelihood linear --sps 1")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert status == 1 and capfd.readouterr().err.endswith("do with --constellation 4pam\n")
+    assert peak < os.path.getsize("air.f32") * 2 / 3
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,7 @@ DATA_SYMBOLS, FRAME_SYMBOLS, PAYLOAD = 2040, 2148, 214
 
 @pytest.fixture
 def no_pictures(monkeypatch):
-    monkeypatch.setattr("gnuradio.viterbinet.cli.compare.PICTURES", {})
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
 
 
 def compare(folder, *words):

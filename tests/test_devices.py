@@ -6,6 +6,7 @@ import shlex
 import signal
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 from shutil import which
@@ -14,7 +15,6 @@ import numpy as np
 import pytest
 import soapy_driver
 from gnuradio import blocks, gr, viterbinet
-from gnuradio.viterbinet.cli import devices, rx
 from gnuradio.viterbinet.cli.main import main
 from radio_links import listen
 from sigmf import sigmffile
@@ -95,8 +95,7 @@ def test_an_overflow_costs_only_the_frames_that_it_touches(capfd):
     assert "sO" in report and "lost 2 frames (2-3)" in report
 
 
-def test_the_wait_for_a_lost_last_frame_ends(capfd, monkeypatch):
-    monkeypatch.setattr(rx, "_QUIET_SECONDS", 3.0)
+def test_the_wait_for_a_lost_last_frame_ends(capfd):
     put_on_air(frames=3)
     assert run("rx -o got --freq 434e6") == 1
     assert Path("got").read_bytes() == DATA[: 3 * PAYLOAD]
@@ -104,8 +103,7 @@ def test_the_wait_for_a_lost_last_frame_ends(capfd, monkeypatch):
 
 
 @pytest.mark.parametrize(("line", "verb"), [("tx file", "taken"), ("rx -o got", "delivered")])
-def test_an_unplugged_radio_ends_the_command(capfd, monkeypatch, line, verb):
-    monkeypatch.setattr(devices, "_STALL_SECONDS", 0.3)
+def test_an_unplugged_radio_ends_the_command(capfd, line, verb):
     put_on_air()
     assert run(f"{line} --freq 434e6", "dies_at=3000") == 1
     assert f"the radio has {verb} no samples" in capfd.readouterr().err
@@ -219,26 +217,28 @@ def test_one_short_pdu_leaves_at_once(mode, sps):
 
 
 @pytest.mark.parametrize(
-    ("flags", "limits", "model", "expected"),
+    ("flags", "mode", "expected"),
     [
-        ("", [(1e6, 20e6)], "hackrf", 8e6),
-        ("--baud 100", [(1e6, 20e6)], "hackrf", 1e6),
-        ("--baud 1M", [(65e3, 61e6)], "plutosdr", 4e6),
-        ("--baud 1M", [(225001, 3e5), (900001, 3.2e6)], "rtlsdr", 3.2e6),
-        ("--baud 100k --sps 4", [(225001, 3e5), (900001, 3.2e6)], "rtlsdr", 1e6),
-        ("--offset=-600k", [(225001, 3e5), (900001, 3.2e6)], "rtlsdr", 2e6),
-        ("", [(10e6, 10e6), (2.5e6, 2.5e6)], "airspy", 2.5e6),
+        ("", "hackrf", 8e6),
+        ("--baud 100", "hackrf", 1e6),
+        ("--baud 1M", "pluto", 4e6),
+        ("--baud 1M", "rtlsdr", 3.2e6),
+        ("--baud 100k --sps 4", "rtlsdr", 1e6),
+        ("--offset=-600k", "rtlsdr", 2e6),
+        ("", "airspy", 2.5e6),
     ],
 )
-def test_the_rate_suits_the_radio(monkeypatch, flags, limits, model, expected):
+def test_the_rate_suits_the_radio(monkeypatch, flags, mode, expected):
+    from gnuradio import soapy
+
     chosen = []
 
-    def open_radio(radio, device, transmit, freq, rates, gain):
-        chosen.append(devices.suitable_rate(rates, limits, model))
-        raise viterbinet.ViterbiNetError("this radio is only asked for its rate")
+    def set_sample_rate(block, channel, rate):
+        chosen.append(rate)
+        raise RuntimeError("this radio is only asked for its rate")
 
-    monkeypatch.setattr(devices.Radio, "__init__", open_radio)
-    assert run(f"tx file --freq 434e6 {flags}") == 1
+    monkeypatch.setattr(soapy.source, "set_sample_rate", set_sample_rate)
+    assert on(mode, f"rx -o got --freq 434e6 --likelihood linear {flags}") == 1
     assert chosen == [expected]
 
 
@@ -282,10 +282,10 @@ def test_the_manuals_commands_run_from_cable_to_comparison():
 
 READY = """
 import sys
-from gnuradio.viterbinet.cli import rx
+from gnuradio import soapy
 from gnuradio.viterbinet.cli.main import main
 
-rx.Radio = lambda *_: sys.exit(print("torch.optim" in sys.modules))
+soapy.source = lambda *_: sys.exit(print("torch.optim" in sys.modules))
 main("rx -o got --freq 434e6 --device driver=viterbinet_file".split())
 """
 
@@ -294,17 +294,15 @@ def test_torch_is_imported_before_the_radio_opens():
     assert subprocess.check_output([sys.executable, "-c", READY], text=True) == "True\n"
 
 
-def test_ctrl_c_keeps_the_recording_and_names_the_right_settings(capfd, monkeypatch):
+def test_ctrl_c_keeps_the_recording_and_names_the_right_settings(capfd):
     assert on("pluto", "tx file --freq 434e6 --constellation qpsk") == 0
-    count = size_of("air") // 8
 
-    def interrupt_at_the_end(tap, inputs, room, work=rx.IqTap._work):
-        written = work(tap, inputs, room)
-        if tap.count - written < count <= tap.count:
-            os.kill(os.getpid(), signal.SIGINT)
-        return written
+    def interrupt_at_the_end():
+        """The recording is a hidden file until it is complete."""
+        wait_for(lambda: any(size_of(draft) >= size_of("air") for draft in Path().glob(".*")))
+        os.kill(os.getpid(), signal.SIGINT)
 
-    monkeypatch.setattr(rx.IqTap, "_work", interrupt_at_the_end)
+    threading.Thread(target=interrupt_at_the_end, daemon=True).start()
     assert on("rtlsdr", "rx -o got --freq 434e6 --record pass --likelihood linear") == 130
     assert "frames do with --constellation qpsk" in capfd.readouterr().err
     recording = sigmffile.fromfile("pass.sigmf-meta")

@@ -31,21 +31,16 @@ for owner, names in {
 sys.modules.update(fcntl=None, resource=None, tomllib=None)
 
 from gnuradio import viterbinet
-from gnuradio.viterbinet.cli import main as cli
+from gnuradio.viterbinet.cli.main import main
 
+assert main(["tx", "--version"]) == 2  # The command imports GNU Radio, and then stops.
+from gnuradio import gr
 
-def run(*arguments, usual=cli._run):
-    from gnuradio import gr
-
-    if hasattr(gr.logging, "set_default_level"):
-        del gr.logging.set_default_level
-        gr.logger("test").error("GNU Radio's log would spoil data on stdout")
-    return usual(*arguments)
-
-
-cli._run = run
+if hasattr(gr.logging, "set_default_level"):
+    del gr.logging.set_default_level
+gr.logger("test").error("GNU Radio's log would spoil data on stdout")
 for line in sys.argv[1:]:
-    assert cli.main(line.split()) == 0, line
+    assert main(line.split()) == 0, line
 for module in pkgutil.walk_packages(viterbinet.__path__, "gnuradio.viterbinet."):
     if not module.name.endswith("__main__"):
         importlib.import_module(module.name)

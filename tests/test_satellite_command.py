@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 import soundfile
 from gnuradio.viterbinet import Ax25Format, Ax100Format, CcsdsFormat
-from gnuradio.viterbinet.cli.main import clean_interrupts, main
+from gnuradio.viterbinet.cli.main import main
 
 ROOT = Path(__file__).resolve().parent.parent
 RNG = np.random.default_rng(0)
@@ -243,15 +243,19 @@ def test_a_pipe_that_goes_idle_gives_up_its_last_frame_once():
     assert early == late == LINES
 
 
-def test_an_interrupt_inside_a_kernel_is_still_an_interrupt():
+def test_an_interrupt_inside_a_kernel_is_still_an_interrupt(monkeypatch, wav):
     """Numba calls Python to return a tuple of arrays. One raised there becomes a SystemError."""
     kernel = numba.njit(nogil=True)(lambda times: (np.sin(times), np.cos(times)))
     kernel(times := np.arange(20_000.0))
+
+    def compute_until_killed(_):
+        threading.Timer(0.002, os.kill, (os.getpid(), signal.SIGTERM)).start()
+        while True:
+            kernel(times)
+
+    monkeypatch.setattr(Ax100Format, "__init__", compute_until_killed)
     for _ in range(20):
-        with pytest.raises(KeyboardInterrupt), clean_interrupts():
-            threading.Timer(0.002, os.kill, (os.getpid(), signal.SIGTERM)).start()
-            while True:
-                kernel(times)
+        assert main(["decode", str(wav), *FLAGS]) == 130
 
 
 def test_examples_deliver_their_frames(tmp_path):
