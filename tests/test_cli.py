@@ -169,6 +169,20 @@ def test_train_warns_of_a_poor_model_in_one_line(capsys):
     assert err.startswith("warning: ") and err.count("\n") == 1
 
 
+def test_every_command_gives_a_warning_once_and_as_one_line(capsys):
+    data = make_file(300)
+    points = frames_of("sent.bin").ravel()
+    points[[1000, 3000]] *= np.inf
+    np.save("points.npy", points)
+    capsys.readouterr()
+    assert run("rx points.npy -o got.bin --sps 1 --format f32") == 0
+    assert Path("got.bin").read_bytes() == data
+    assert capsys.readouterr().err.splitlines()[:-1] == [
+        "warning: points.npy states its own type, so --format is not used",
+        "warning: points.npy goes over its range: it is read as clipped",
+    ]
+
+
 def test_a_file_survives_the_papers_fading_channel():
     data = make_file(200 * PAYLOAD)
     silence = np.zeros(5000, np.float32)

@@ -15,9 +15,9 @@ from gnuradio.viterbinet.recordings import (
     Choice,
     check_output,
     open_recording,
+    read_symbols,
     write_recording,
 )
-from gnuradio.viterbinet.recordings.labelled import read_symbols
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -283,7 +283,8 @@ def test_sdr_programs_state_their_tuning_in_the_name(tmp_path, name, samp_rate, 
 def test_each_recording_of_an_archive_keeps_its_own_metadata(tmp_path):
     for name, samples, hertz in (("a", IQ, 1e6), ("b", IQ[::-1].copy(), 2e6)):
         path = str(tmp_path / f"{name}.sigmf-meta")
-        with write_recording(path, None, "complex", hertz, "", (), frequency=9 * hertz) as append:
+        fields = {"core:frequency": 9 * hertz}
+        with write_recording(path, None, "complex", hertz, "", (), fields=fields) as append:
             append(samples)
         sigmf.sigmffile.fromfile(path).validate()
     with tarfile.open(path := tmp_path / "both.sigmf", "w") as archive:

@@ -5,8 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from gnuradio.viterbinet import Trellis, ViterbiNetError
-from gnuradio.viterbinet.recordings import Choice, write_export
-from gnuradio.viterbinet.recordings.labelled import LabelledSource, read_labelled
+from gnuradio.viterbinet.recordings import Choice, LabelledSource, read_labelled, write_export
 
 COUNT = 6000
 ECHO, PROAKIS_C = [1, 0.7, 0.4], [0.227, 0.46, 0.688, 0.46, 0.227]

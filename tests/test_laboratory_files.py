@@ -13,8 +13,7 @@ import pytest
 import soundfile
 from gnuradio import blocks, gr
 from gnuradio.viterbinet import ViterbiNetError
-from gnuradio.viterbinet.recordings import Choice, open_recording, read_taps
-from gnuradio.viterbinet.recordings.labelled import read_symbols
+from gnuradio.viterbinet.recordings import Choice, open_recording, read_symbols, read_taps
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from scipy.io import savemat

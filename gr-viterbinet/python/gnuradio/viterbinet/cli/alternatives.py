@@ -1,7 +1,7 @@
 """When nothing decodes: trying other constellations, codes and symbol rates on an excerpt."""
 
 from collections import deque
-from collections.abc import Iterator
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
@@ -15,7 +15,7 @@ from ..blocks.guard import Pmt
 from ..blocks.receivers import radio_receiver, receiver
 from ..framing.link import CODES, LinkFormat
 from .flowgraph import ChunkSource, MessageSink, run_flowgraph
-from .options import DEFAULT_SPS, Rates
+from .link import DEFAULT_SPS, Link
 
 # The excerpt is 16 MB, in pieces: two whole frames at up to 450 samples a symbol. A trial reads a
 # few frames' worth of it. More would only make a failure slower to report.
@@ -57,46 +57,37 @@ class Excerpt:
             self._best, self._best_energy = [piece for piece, _ in self._latest], energy
 
 
-def flags_that_decode(
-    samples: Array, given: LinkFormat, rates: Rates, carrier_offset: float | None
-) -> str | None:
+def flags_that_decode(samples: Array, given: Link) -> str | None:
     """The flags to change so that a frame decodes from these samples, if any do."""
     if not len(samples):
         return None
-    name, code = given.constellation.name, given.code or "none"
+    name, code = given.format.constellation.name, given.format.code or "none"
     # One axis of QPSK, turned a little, is 4-PAM with the same bits. So complex ones go first.
     others = sorted(NAMES, key=lambda one: "pam" in one)
     names, codes = dict.fromkeys([name, *others]), dict.fromkeys([code, *CODES])
-    for sps, other_name, other_code in product(_rates_to_try(samples, rates), names, codes):
+    rates = [given.sps]
+    if np.iscomplexobj(samples):  # The last two need no sample rate.
+        measured = _measured_sps(_strongest(samples, _SPECTRUM_SAMPLES), given)
+        rates = [measured or given.sps, given.sps, DEFAULT_SPS, 1]
+    for sps, other_name, other_code in product(dict.fromkeys(rates), names, codes):
         changes = [f"--constellation {other_name}"] * (other_name != name)
         changes += [f"--code {other_code}"] * (other_code != code)
-        changes += [_rate_flag(sps, rates)] * (sps != rates.sps)
-        is_new = changes or carrier_offset is not None
-        if is_new and _decodes(samples, LinkFormat(other_name, code=other_code), sps):
-            advice = [" ".join(changes), "no --offset" * (carrier_offset is not None)]
+        changes += [_rate_flag(sps, given)] * (sps != given.sps)
+        trial = replace(given, format=LinkFormat(other_name, code=other_code), sps=sps, offset=None)
+        if (changes or given.offset is not None) and _decodes(samples, trial):
+            advice = [" ".join(changes), "no --offset" * (given.offset is not None)]
             return " and ".join(filter(None, advice))
     return None
 
 
-def receiver_for(
-    frame_format: LinkFormat, sps: float, sample_type: str, offset: float | None, **options: Any
-) -> Any:
-    """The block for plain points or for IQ, whose carrier `offset` is over the symbol rate."""
-    if sps == 1:
-        return receiver(frame_format, sample_type=sample_type, **options)
-    return radio_receiver(frame_format, sps, carrier_offset=offset, **options)
+def receiver_for(link: Link, sample_type: str, **options: Any) -> Any:
+    """The block for plain points, or the one for IQ."""
+    if link.sps == 1:
+        return receiver(link.format, sample_type=sample_type, **options)
+    return radio_receiver(link.format, link.sps, carrier_offset=link.carrier_offset, **options)
 
 
-def _rates_to_try(samples: Array, rates: Rates) -> Iterator[float]:
-    """Samples a symbol: as measured, as given, and the two that need no sample rate."""
-    if not np.iscomplexobj(samples):
-        yield rates.sps
-        return
-    measured = _measured_sps(_strongest(samples, _SPECTRUM_SAMPLES), rates)
-    yield from dict.fromkeys([measured or rates.sps, rates.sps, DEFAULT_SPS, 1])
-
-
-def _measured_sps(samples: Array, rates: Rates) -> float | None:
+def _measured_sps(samples: Array, link: Link) -> float | None:
     """From the symbol rate's spectral line, as the roundest number that is near enough."""
     from ..dsp.baud import measure_baud  # SciPy is slow to import, and only a failure needs it.
 
@@ -108,26 +99,26 @@ def _measured_sps(samples: Array, rates: Rates) -> float | None:
     first, last = (round(coarse * size * (1 + side * _COARSE_ERROR)) for side in (-1, 1))
     line = abs(np.fft.fft(power - power.mean(), size)[first : last + 1])
     sps = max(size / (first + int(line.argmax())), 2)
-    if rates.samp_rate:
-        simple = [rates.samp_rate / float(f"{rates.samp_rate / sps:.{n}g}") for n in range(1, 7)]
+    if link.samp_rate:
+        simple = [link.samp_rate / float(f"{link.samp_rate / sps:.{n}g}") for n in range(1, 7)]
     else:
         simple = [float(f"{sps:.{n}g}") for n in range(1, 7)]
-    return next(one for one in (rates.sps, *simple) if abs(one / sps - 1) < _CLOCK_ERROR)
+    return next(one for one in (link.sps, *simple) if abs(one / sps - 1) < _CLOCK_ERROR)
 
 
-def _rate_flag(sps: float, rates: Rates) -> str:
-    if rates.samp_rate and sps != 1:
-        return f"--baud {rates.samp_rate / sps:.7g}"
+def _rate_flag(sps: float, link: Link) -> str:
+    if link.samp_rate and sps != 1:
+        return f"--baud {link.samp_rate / sps:.7g}"
     return f"--sps {sps:.7g}"
 
 
-def _decodes(samples: Array, frame_format: LinkFormat, sps: float) -> bool:
+def _decodes(samples: Array, link: Link) -> bool:
     sample_type = "complex" if np.iscomplexobj(samples) else "float"
     try:
-        block = receiver_for(frame_format, sps, sample_type, None, likelihood="linear")
+        block = receiver_for(link, sample_type, likelihood="linear")
     except ViterbiNetError:  # Such as a complex constellation in real samples.
         return False
-    part = _strongest(samples, round(_TRIAL_FRAMES * frame_format.max_symbols * sps))
+    part = _strongest(samples, round(_TRIAL_FRAMES * link.format.max_symbols * link.sps))
     pdus: list[Pmt] = []
     source, sink = ChunkSource(iter([part]), part.dtype.type), MessageSink(pdus.append)
     top = gr.top_block()

@@ -13,28 +13,13 @@ from tqdm import tqdm
 from ..base.constellation import Constellation
 from ..base.errors import ViterbiNetError, require
 from ..base.files import failing_to, write_csv, write_picture
-from ..recordings import (
-    SYMBOLS,
-    Recording,
-    check_export,
-    check_output,
-    open_recording,
-    write_export,
-)
+from ..recordings import SYMBOLS, Recording, check_output, open_recording, write_export
 from ..study.comparison.capture import compare_capture, usual_pilots
 from ..study.comparison.link import LinkComparison, SentFrames, export_sps
 from ..study.comparison.results import DETECTORS, PICTURES, Comparison
 from .alternatives import Excerpt, flags_that_decode
-from .options import (
-    add_folder_option,
-    add_signal_arguments,
-    carrier_offset_of,
-    check_real_samples,
-    chunks_with_progress,
-    frame_format_of,
-    rates_of,
-    samples_choice,
-)
+from .link import add_signal_arguments, check_real_samples, link_of
+from .options import add_folder_option, chunks_with_progress, samples_choice
 from .train import add_labelled_arguments, labelled_of
 
 _TABLE = "compare.csv"
@@ -48,9 +33,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "With SYMBOLS, each detector trains on the first part of SAMPLES and is scored on the "
         "rest. Without, SAMPLES is a recording of `viterbinet tx`, and --sps is 4 by default."
     )
-    parser.conflict_handler = parser._optionals.conflict_handler = "resolve"  # Both add --sps.
-    add_signal_arguments(parser)
     add_labelled_arguments(parser)
+    add_signal_arguments(parser)
     add_folder_option(parser, "the table and the pictures")
     parser.add_argument(
         "--pilots",
@@ -94,7 +78,7 @@ def _recording_of_tx(arguments: argparse.Namespace) -> Recording | None:
         if SYMBOLS not in recording.fields and not holds_both:
             require(arguments.pilots is None, "--pilots is for a capture: give its SYMBOLS too")
             return recording
-    named = ", ".join(f"--{flag.replace('_', '-')}" for flag in flags)
+    named = ", ".join(f"--{flag}" for flag in flags)
     require(not flags, f"only a recording of tx, with no SYMBOLS, takes {named}")
     return None
 
@@ -111,7 +95,6 @@ def _check_folder(folder: Path, inputs: tuple[str, ...]) -> None:
 
 
 def _compare_capture(arguments: argparse.Namespace) -> Comparison:
-    _check_folder(arguments.out, ())
     sps = arguments.sps if arguments.sps and arguments.sps > 1 else 1
     say = partial(print, file=sys.stderr)
     labelled = labelled_of(arguments, int(min(_MAX_SYMBOLS, _MAX_SAMPLES / sps)), say)
@@ -136,43 +119,39 @@ def _compare_capture(arguments: argparse.Namespace) -> Comparison:
 
 
 def _compare_link(arguments: argparse.Namespace, recording: Recording) -> Comparison:
-    frame_format, rates = frame_format_of(arguments), rates_of(arguments, recording)
-    constellation, offset = frame_format.constellation, carrier_offset_of(arguments, rates)
+    link = link_of(arguments, recording)
+    offset = link.carrier_offset
+    constellation, sample_type = link.format.constellation, recording.sample_type
     advice = "give the SYMBOLS of a capture, or --sps 1 for tx's plain points"
-    check_real_samples(recording, frame_format, rates, advice)
+    check_real_samples(recording, link, advice)
     inputs = (*recording.files, *filter(None, [arguments.sent]))
     _check_folder(arguments.out, inputs)
-    place = f"in {recording.name} as {constellation.name} at {rates.describe()}"
+    place = f"in {recording.name} as {link}"
     with ExitStack() as stack:
         sent = export = None
         if arguments.sent is not None:
             require(not Path(arguments.sent).is_fifo(), "--sent must be a file, not a pipe")
             file = stack.enter_context(open(arguments.sent, "rb"))
-            sent = SentFrames(frame_format, file, frame_format.max_symbols * rates.sps)
+            sent = SentFrames(link.format, file, link.format.max_symbols * link.sps)
             require(sent.count, f"{arguments.sent} is empty")
         if arguments.export is not None:
-            check_export(arguments.export, inputs)
-            sps = export_sps(rates.sps)
-            rate = rates.samp_rate and rates.samp_rate / rates.sps * sps
-            export = stack.enter_context(
-                write_export(
-                    arguments.export, recording.sample_type, sps, constellation, inputs, rate
-                )
-            )
-        link = LinkComparison(frame_format, recording.sample_type, rates.sps, offset, sent, export)
+            sps, baud = export_sps(link.sps), link.baud or None
+            writer = write_export(arguments.export, sample_type, sps, constellation, inputs, baud)
+            export = stack.enter_context(writer)
+        scorer = LinkComparison(link.format, sample_type, link.sps, offset, sent, export)
         excerpt = Excerpt()
         for chunk in chunks_with_progress(recording):
-            link.push(chunk)
+            scorer.push(chunk)
             excerpt.add(chunk)
-        comparison = link.finish()
+        comparison = scorer.finish()
         if not comparison.tally.trials.any():
             cause = f"no frame was found {place}"
             advice = "check tx's flags, or give the SYMBOLS of a capture"
-            if link.found:
-                cause = f"none of the {link.found:,} frames found {place} "
+            if scorer.found:
+                cause = f"none of the {scorer.found:,} frames found {place} "
                 cause += f"matches {arguments.sent}" if sent else "was verified"
                 advice = "is it the file that was sent?" if sent else "give --sent FILE"
-            flags = flags_that_decode(excerpt.samples(), frame_format, rates, offset)
+            flags = flags_that_decode(excerpt.samples(), link)
             raise ViterbiNetError(f"{cause}: {f'frames decode with {flags}' if flags else advice}")
     trials = comparison.tally.trials.sum()
     print(f"{comparison.frames:,} frames {place}: scored on {trials:,} data symbols.\n")

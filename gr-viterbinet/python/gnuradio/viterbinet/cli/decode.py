@@ -28,19 +28,20 @@ from ..frontends.fm.front_end import FmFrontEnd
 from ..receiving.loop import Receiver, Report
 from ..receiving.settings import Settings
 from ..receiving.trainer import Trainer
-from ..recordings import STANDARD, Choice, Recording, check_output, open_recording
-from .options import add_format_argument, chunks_with_progress, positive_number, signed_number
-
-_IDLE_CHUNKS = 5  # A pipe gives an empty one for each 0.1 s of silence.
-# The formats' parameters, the framings that take them, and their flags.
-_SETTINGS = (
-    (
-        ("frame_size", "interleaving", "basis"),
-        ("ccsds",),
-        "--frame-size, --interleaving and --basis",
-    ),
-    (("scrambler", "sync_word"), ("ccsds", "ax100-asm"), "--scrambler and --sync-word"),
+from ..recordings import STANDARD, Choice, Recording, check_output, frames, open_recording
+from .options import (
+    add_format_argument,
+    add_samp_rate_argument,
+    chunks_with_progress,
+    signed_number,
 )
+
+_IDLE_CHUNKS = 5  # So many empty chunks are a pause. A pipe gives one for each 0.1 s of silence.
+# The formats' parameters that are flags too, and the framings that take each.
+_SETTINGS = {
+    **dict.fromkeys(["frame_size", "interleaving", "basis"], ("ccsds",)),
+    **dict.fromkeys(["scrambler", "sync_word"], ("ccsds", "ax100-asm")),
+}
 
 _SILENT_SIDE = 1e-6  # As a fraction of the other side's power. Higher would drop a weak signal.
 _ALIKE = 0.7  # The correlation from which two sides hold one signal. Lower would mix I with Q.
@@ -87,12 +88,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--iq", action="store_true", help="stereo is I and Q, or real samples are, in turn"
     )
-    parser.add_argument(
-        "--samp-rate",
-        type=positive_number,
-        metavar="HZ",
-        help="samples a second (default: the file's own)",
-    )
+    add_samp_rate_argument(parser)
     add_format_argument(parser)
     parser.add_argument(
         "--offset",
@@ -159,14 +155,11 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _frame_format(arguments: argparse.Namespace) -> FrameFormat:
-    settings: dict[str, object] = {}
-    for names, framings, flags in _SETTINGS:
-        given = {name: value for name in names if (value := getattr(arguments, name)) is not None}
-        require(
-            arguments.framing in framings or not given,
-            f"{flags} are for --framing {' or '.join(framings)}",
-        )
-        settings |= given
+    settings = {name: value for name in _SETTINGS if (value := vars(arguments)[name]) is not None}
+    for name in settings:
+        flag, framings = name.replace("_", "-"), _SETTINGS[name]
+        cause = f"flags such as --{flag} are for --framing {' or '.join(framings)}"
+        require(arguments.framing in framings, cause)
     return FRAMINGS[arguments.framing](**settings)
 
 
@@ -286,9 +279,7 @@ class PassSummary:
                 )
             return f"no frames in {where}: {'. '.join(notes)}"
         means = self._described({key: total / self.frames for key, total in self._sums.items()})
-        return ". ".join(
-            [f"{self.frames} frame{'s' * (self.frames > 1)} in {where}: {means}", *notes]
-        )
+        return ". ".join([f"{frames(self.frames)} in {where}: {means}", *notes])
 
     @property
     def _seconds(self) -> float:
@@ -338,9 +329,9 @@ class PassSummary:
         else:
             seen += f", but no {self.framing} frame"
             other = "Try another --framing" + " or --sync-word" * bool(len(frame_format.preamble))
-        weak = "The signal may be too weak" + ": IQ may do better" * (
-            readings.carrier_offset is None
-        )
+        weak = "The signal may be too weak"
+        if readings.carrier_offset is None:
+            weak += ": IQ may do better"
         return f"{seen}. {remedy or (other if is_clear else f'{weak}. {other}')}"
 
 

@@ -15,8 +15,8 @@ from ..base.arrays import SAMPLE_TYPES
 from ..base.errors import require
 from ..blocks.detector import detector
 from ..recordings import open_recording, output_name, write_symbols
-from .flowgraph import ChunkSink, ChunkSource, quiet_logs, run_flowgraph
-from .options import add_choice_arguments, add_format_argument, plain_warnings, samples_choice
+from .flowgraph import ChunkSink, ChunkSource, run_flowgraph
+from .options import add_capture_arguments, samples_choice
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,19 +37,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--sps", type=float, metavar="N", help="samples a symbol, to check (default: the model's)"
     )
-    add_format_argument(parser)
-    add_choice_arguments(parser)
+    add_capture_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    with plain_warnings():
-        _detect(arguments)
-    # All is closed, and collecting Numba's objects at exit would take a quarter of a short run.
-    atexit.register(gc.freeze)
-    return 0
-
-
-def _detect(arguments: argparse.Namespace) -> None:
     model = load_model(arguments.model)
     require(
         arguments.sps is None or math.isclose(arguments.sps, model.sps, rel_tol=1e-3),
@@ -57,18 +48,16 @@ def _detect(arguments: argparse.Namespace) -> None:
     )
     choice = samples_choice(arguments, model.sample_type == "complex")
     recording = open_recording(arguments.samples, arguments.format, choice)
+    advice = ": give --iq if they are I and Q in turn" if recording.sample_type == "float" else ""
     require(
         recording.sample_type == model.sample_type,
         f"{arguments.model} was trained on {model.sample_type} samples, "
-        f"but {recording.origin} holds {recording.sample_type} ones"
-        + ": give --iq if they are I and Q in turn"
-        * (recording.sample_type == "float"),
+        f"but {recording.origin} holds {recording.sample_type} ones{advice}",
     )
     recording.require_whole()
     with write_symbols(arguments.output, (arguments.model, *recording.files)) as write:
         source = ChunkSource(recording.chunks(), SAMPLE_TYPES[model.sample_type])
-        with quiet_logs():  # The block would log its warning too, to stdout.
-            block = detector(model, adapt=not arguments.no_adapt)
+        block = detector(model, adapt=not arguments.no_adapt)
         sink = ChunkSink(write, np.uint8)
         top = gr.top_block()
         top.connect(source, block, sink)
@@ -78,3 +67,6 @@ def _detect(arguments: argparse.Namespace) -> None:
     print(f"{output_name(arguments.output)}: {sink.count:,} symbols{origin}", file=sys.stderr)
     if block.misfit:
         warnings.warn(block.misfit, stacklevel=1)
+    # All is closed, and collecting Numba's objects at exit would take a quarter of a short run.
+    atexit.register(gc.freeze)
+    return 0

@@ -10,8 +10,7 @@ from gnuradio import filter as gr_filter
 
 from ..base.errors import ViterbiNetError, require
 from ..frontends.iq.waveform import MAX_SPS
-from .flowgraph import quiet_logs
-from .options import Rates
+from .link import Link
 
 Limits = Sequence[tuple[float, float]]
 
@@ -36,7 +35,7 @@ class Radio:
         device: SoapySDR's arguments. They must name a driver.
         transmit: Whether to open it as a sink, or as a source.
         freq: In Hz.
-        rates: Those wanted. `self.rates` has their baud, at the rate of the connected block.
+        link: What is wanted. `self.link` has its baud, at the sample rate of the connected block.
         gain: In dB. None is the lowest to transmit, and the middle of the range to receive.
 
     Attributes:
@@ -44,18 +43,17 @@ class Radio:
     """
 
     def __init__(
-        self, device: str, transmit: bool, freq: float, rates: Rates, gain: float | None
+        self, device: str, transmit: bool, freq: float, link: Link, gain: float | None
     ) -> None:
         self.name, self.freq, self._transmit = driver_of(device), freq, transmit
         self.buffer_samples = 1
         try:
-            with quiet_logs():
-                self._open(device, rates, gain)
-                if self._model != "rtlsdr":  # Once it is open, its stream cannot fail to start.
-                    self._try_stream()
-                    # A stop undoes settings, such as a HackRF's amplifier and bias tee.
-                    del self._block
-                    self._open(device, rates, gain)
+            self._open(device, link, gain)
+            if self._model != "rtlsdr":  # Once it is open, its stream cannot fail to start.
+                self._try_stream()
+                # A stop undoes settings, such as a HackRF's amplifier and bias tee.
+                del self._block
+                self._open(device, link, gain)
         except ViterbiNetError:
             raise
         except (RuntimeError, ValueError) as error:
@@ -118,7 +116,7 @@ class Radio:
         verb = "taken" if self._transmit else "delivered"
         return ViterbiNetError(f"the radio has {verb} no samples for {_STALL_SECONDS:g} s")
 
-    def _open(self, device: str, rates: Rates, gain: float | None) -> None:
+    def _open(self, device: str, link: Link, gain: float | None) -> None:
         from gnuradio import soapy  # Not every build of GNU Radio has it.
 
         make = soapy.sink if self._transmit else soapy.source
@@ -126,24 +124,24 @@ class Radio:
         limits = _limits(self._block.get_sample_rate_range(0))
         span = (min(limits)[0], max(limits)[1]) if limits else (0.0, 0.0)
         self._model = _KNOWN_BY_RATES.get(span, self.name)
-        self._set_rate(rates, limits)
+        self._set_rate(link, limits)
         self._tune(self.freq, gain)
 
-    def _set_rate(self, rates: Rates, limits: Limits) -> None:
-        wanted = rates.samp_rate or 0.0
-        asked = suitable_rate(rates, limits, self._model) if rates.is_negotiable else wanted
+    def _set_rate(self, link: Link, limits: Limits) -> None:
+        wanted = link.samp_rate or 0.0
+        asked = _suitable_rate(link, limits, self._model) if link.is_negotiable else wanted
         _check_range("--samp-rate", asked, limits)
         self._block.set_sample_rate(0, asked)
         actual = float(self._block.get_sample_rate(0)) or asked
         if math.isclose(actual, asked, rel_tol=1e-6):  # Far less than a crystal's error.
             actual = asked
         self._samp_rate = actual
-        decimates = rates.is_negotiable and not self._transmit
+        decimates = link.is_negotiable and not self._transmit
         self._decimation = max(int(actual / wanted), 1) if decimates else 1
-        self.rates = rates if actual == wanted else rates.at(actual / self._decimation)
+        self.link = link if actual == wanted else link.at(actual / self._decimation)
         require(
-            self.rates.sps >= 2,
-            f"this radio's {actual:g} samples a second are too few for {rates.baud:,.0f} baud",
+            self.link.sps >= 2,
+            f"this radio's {actual:g} samples a second are too few for {link.baud:,.0f} baud",
         )
 
     def _tune(self, freq: float, gain: float | None) -> None:
@@ -172,14 +170,14 @@ class Radio:
         self.buffer_samples = max(int(self._block.max_noutput_items()), 1)
 
 
-def suitable_rate(rates: Rates, limits: Limits, model: str) -> float:
+def _suitable_rate(link: Link, limits: Limits, model: str) -> float:
     """The lowest sample rate that is good for the radio and no less than wanted, or its highest."""
-    target = max(rates.samp_rate or 0, min(_LOWEST_GOOD_RATE.get(model, 0), MAX_SPS * rates.baud))
+    target = max(link.samp_rate or 0, min(_LOWEST_GOOD_RATE.get(model, 0), MAX_SPS * link.baud))
     for low, high in sorted(limits):
         if low <= target <= high:
             return target
         if target < low:  # A whole number of samples a symbol is the cheapest to make.
-            return min(math.ceil(low / rates.baud) * rates.baud, high)
+            return min(math.ceil(low / link.baud) * link.baud, high)
     return max((high for _, high in limits), default=target)
 
 

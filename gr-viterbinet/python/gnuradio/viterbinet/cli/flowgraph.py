@@ -5,7 +5,7 @@ The sources and sinks here report their errors, which GNU Radio's file blocks do
 
 import signal
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -26,7 +26,7 @@ _BUFFER_BYTES = 1 << 20
 
 def run_flowgraph(
     top: gr.top_block,
-    watched: Iterable[Any],
+    watched: Sequence[Any],
     progress: Callable[[], int] | None = None,
     total: int | None = None,
     unit: str = "sample",
@@ -47,7 +47,6 @@ def run_flowgraph(
         until: Whether to stop now, for a source that never ends.
         started: Called once the flowgraph runs. Nothing stops the flowgraph until it returns.
     """
-    blocks = list(watched)
     finished = threading.Event()
 
     def wait() -> None:
@@ -56,7 +55,7 @@ def run_flowgraph(
 
     hidden = None if progress else True  # None leaves it to whether stderr is a terminal.
     bar = tqdm(total=total, unit=unit, unit_scale=True, leave=False, disable=hidden, miniters=0)
-    with quiet_logs(), bar, _interrupts() as interrupted:
+    with bar, _interrupts() as interrupted:
         try:
             top.start()
         except RuntimeError as error:
@@ -66,7 +65,7 @@ def run_flowgraph(
             if started:
                 started()
             while not finished.wait(_POLL_SECONDS):
-                if interrupted or _first_error(blocks) or (until and until()):
+                if interrupted or _first_error(watched) or (until and until()):
                     break
                 if note:
                     bar.set_postfix_str(note(), refresh=False)
@@ -78,24 +77,11 @@ def run_flowgraph(
             lifetime.close(top)
     if interrupted:
         raise KeyboardInterrupt
-    failure = _first_error(blocks)
+    failure = _first_error(watched)
     if isinstance(failure, ViterbiNetError | OSError):
         raise failure
     if failure:
         raise ViterbiNetError(f"{type(failure).__name__}: {failure}") from failure
-
-
-@contextmanager
-def quiet_logs() -> Iterator[None]:
-    """Silence GNU Radio's log. It goes to stdout, which may be carrying the command's data."""
-    level = gr.logging().default_level()
-    # GNU Radio before 3.10.5 has no such call. There, `main` has silenced it from the start.
-    set_level = getattr(gr.logging(), "set_default_level", lambda _: None)
-    set_level(gr.log_levels.off)
-    try:
-        yield
-    finally:
-        set_level(level)
 
 
 @contextmanager
@@ -115,7 +101,7 @@ def _interrupts() -> Iterator[list[int]]:
             signal.signal(number, handler)
 
 
-def _first_error(blocks: list[Any]) -> Exception | None:
+def _first_error(blocks: Sequence[Any]) -> Exception | None:
     return next((block.error for block in blocks if block.error is not None), None)
 
 

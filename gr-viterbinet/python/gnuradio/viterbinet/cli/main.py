@@ -13,7 +13,8 @@ import sys
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import cache
 from importlib import import_module
 from typing import Any, NoReturn
 
@@ -43,7 +44,8 @@ _RETRY_SECONDS = 0.01  # Long enough for the callback that swallowed it to have 
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
-        super().__init__(**options)
+        # An abbreviated flag that works today would break when a similar flag is added.
+        super().__init__(allow_abbrev=False, **options)
         # Before Python 3.14, argparse takes -20k, -2e4 and -6:10:2 for flags.
         self._negative_number_matcher = re.compile(r"-\.?\d")
 
@@ -56,11 +58,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     command = words[0] if words and words[0] in COMMANDS else None
     _prepare_stdout()
-    if "gnuradio.gr" not in sys.modules:  # It reads this on import. Its log would go to stdout.
-        os.environ["GR_CONF_LOG_LOG_LEVEL"] = "off"
-    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     try:
-        with clean_interrupts():
+        with _clean_interrupts(), _quiet_logs(), _plain_warnings():
             status = _run(command, words)
             sys.stdout.flush()
         return status
@@ -74,17 +73,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(command: str | None, words: list[str]) -> int:
-    # An abbreviated flag that works today would break when a similar flag is added.
-    parser = _Parser(
-        prog="viterbinet",
-        description="Symbol detection that learns the channel.",
-        allow_abbrev=False,
-    )
+    parser = _Parser(prog="viterbinet", description="Symbol detection that learns the channel.")
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     choices = parser.add_subparsers(title="commands", metavar="COMMAND")
     for name, purpose in COMMANDS.items():
-        description = f"{purpose[0].upper()}{purpose[1:]}."
-        choices.add_parser(name, help=purpose, description=description, allow_abbrev=False)
+        choices.add_parser(name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.")
     try:
         if command is None:
             parser.parse_args(words)
@@ -131,7 +124,29 @@ def _settle_stdout() -> None:
 
 
 @contextmanager
-def clean_interrupts() -> Iterator[None]:
+def _quiet_logs() -> Iterator[None]:
+    """Silence GNU Radio's log. It goes to stdout, which may be carrying the command's data."""
+    gr = sys.modules.get("gnuradio.gr")
+    if gr is None:
+        os.environ["GR_CONF_LOG_LOG_LEVEL"] = "off"  # GNU Radio reads this when it is imported.
+    with ExitStack() as stack:
+        if gr and hasattr(gr.logging, "set_default_level"):  # It came with GNU Radio 3.10.5.
+            stack.callback(gr.logging().set_default_level, gr.logging().default_level())
+            gr.logging().set_default_level(gr.log_levels.off)
+        yield
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Print each warning once, as one line. A file that is read twice would give it twice."""
+    say_once = cache(lambda text: print(f"warning: {_one_line(text)}", file=sys.stderr))
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: say_once(str(message))
+        yield
+
+
+@contextmanager
+def _clean_interrupts() -> Iterator[None]:
     """Ctrl-C and `kill` end in KeyboardInterrupt, whatever code they land in.
 
     Inside Numba's dispatcher the exception turns into a SystemError. In a ctypes callback or a
@@ -152,10 +167,9 @@ def clean_interrupts() -> Iterator[None]:
             retries.append(threading.Timer(_RETRY_SECONDS, signal.raise_signal, [signal.SIGTERM]))
             retries[-1].start()
 
-    wanted = [
-        signal.SIGTERM,
-        *[signal.SIGINT] * (signal.getsignal(signal.SIGINT) != signal.SIG_IGN),
-    ]
+    wanted = [signal.SIGTERM]
+    if signal.getsignal(signal.SIGINT) != signal.SIG_IGN:  # A background job ignores Ctrl-C.
+        wanted.append(signal.SIGINT)
     usual_handlers = {number: signal.signal(number, interrupt) for number in wanted}
     usual_hook, sys.unraisablehook = sys.unraisablehook, on_unraisable
     try:

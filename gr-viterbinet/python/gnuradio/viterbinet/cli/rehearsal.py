@@ -28,7 +28,7 @@ from ..framing.link import LinkFormat
 from ..study.classical.equalizer import feed_back
 from ..trellis.structure import Trellis
 from ..trellis.viterbi import viterbi
-from .flowgraph import quiet_logs, run_flowgraph
+from .flowgraph import run_flowgraph
 
 _MAX_SPS = 32  # More would only take longer.
 _TAPS = np.array([1, 0.6, -0.3])
@@ -47,8 +47,7 @@ def rehearse_radio(frame_format: LinkFormat, sps: float, **options: Any) -> None
     held = blocks.repeat(gr.sizeof_gr_complex, round(sps * frame_format.max_symbols / 2))
     fade = blocks.multiply_cc()
     channel = channels.channel_model(0.1 * sps**0.5, taps=[1, *[0] * round(sps), 0.7])
-    with quiet_logs():
-        block = radio_receiver(frame_format, sps, **options)
+    block = radio_receiver(frame_format, sps, **options)
     top = gr.top_block()
     top.connect(blocks.vector_source_b(list(payload)), transmitter, fade, channel, block)
     top.connect(gains, held, (fade, 1))
@@ -148,8 +147,7 @@ def _feed(samples: Array, *makers: Callable[[], Any], tags: Any = ()) -> None:
     """Through a chain of new blocks."""
     top = gr.top_block()
     source = blocks.vector_source_c if np.iscomplexobj(samples) else blocks.vector_source_f
-    with quiet_logs():
-        chain = [make() for make in makers]
+    chain = [make() for make in makers]
     top.connect(source(samples.tolist(), tags=tags), *chain)
     outputs = chain[-1].output_signature()
     if outputs.max_streams():

@@ -1,12 +1,12 @@
 """`viterbinet rx`: a file from the frames in a recording, or from a radio."""
 
 import argparse
+import math
 import os
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
-from dataclasses import dataclass
 from datetime import datetime, timezone
 from typing import Any
 
@@ -18,8 +18,6 @@ from ..base.arrays import SAMPLE_TYPES, Array
 from ..base.errors import ViterbiNetError, require
 from ..blocks.guard import GuardedBlock, Pmt
 from ..blocks.messages import from_pdu
-from ..framing.link import LinkFormat
-from ..likelihoods import kinds
 from ..recordings import (
     FORMATS,
     STANDARD,
@@ -33,36 +31,14 @@ from ..recordings import (
 from .alternatives import Excerpt, flags_that_decode, receiver_for
 from .devices import BUFFER_SAMPLES, Radio, driver_of
 from .flowgraph import ChunkSource, MessageSink, run_flowgraph
-from .options import (
-    Rates,
-    add_link_arguments,
-    carrier_offset_of,
-    check_radio_or_recording,
-    check_real_samples,
-    frame_format_of,
-    name_of,
-    rates_of,
-)
+from .link import Link, add_link_arguments, check_radio_or_recording, check_real_samples, link_of
 from .rehearsal import rehearse_radio
+from .train import add_model_arguments
 
 # A radio's stream never ends. If the last frame is lost, this much quiet ends the wait for it.
 _QUIET_SECONDS, _QUIET_FRAMES = 10.0, 20
 
 _READINGS = {"snr_db": "SNR {:.0f} dB", "level_db": "level {:.0f} dBFS"}
-
-
-@dataclass(frozen=True)
-class Tuning:
-    """Where the samples come from, and how they are read."""
-
-    place: str
-    format: LinkFormat
-    rates: Rates
-    carrier_offset: float | None  # Over the symbol rate. None is anywhere in the band.
-    remark: str = ""
-
-    def __str__(self) -> str:
-        return f"{self.place} as {name_of(self.format)} at {self.rates.describe()}{self.remark}"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -75,15 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-o", "--output", required=True, metavar="FILE", help="the file to write, or - for stdout"
     )
-    parser.add_argument(
-        "--memory", type=int, metavar="N", help="symbols that touch one sample (default: estimated)"
-    )
-    parser.add_argument(
-        "--likelihood",
-        choices=kinds.NAMES,
-        default="auto",
-        help="the kind of model to learn (default: auto)",
-    )
+    add_model_arguments(parser)
     parser.add_argument(
         "--save-model", metavar="FILE", help="write the model that was learned, as .npz"
     )
@@ -93,62 +61,53 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     check_radio_or_recording(arguments, arguments.samples, "SAMPLES")
-    receive = _from_recording if arguments.device is None else _from_radio
-    return receive(arguments, frame_format_of(arguments))
+    return _from_recording(arguments) if arguments.device is None else _from_radio(arguments)
 
 
-def _from_recording(arguments: argparse.Namespace, frame_format: LinkFormat) -> int:
+def _from_recording(arguments: argparse.Namespace) -> int:
     require(arguments.record is None, "--record needs --device")
     recording = open_recording(arguments.samples, arguments.format)
     _check_outputs(arguments, None, recording.files)
-    rates = rates_of(arguments, recording)
-    advice = "give --sps 1 if there is one for each symbol"
-    check_real_samples(recording, frame_format, rates, advice)
-    remark = " (it is cut off, or holds another type of sample)" * recording.cut_off
-    offset = carrier_offset_of(arguments, rates)
-    tuning = Tuning(f"in {recording.name}", frame_format, rates, offset, remark)
-    block = _receiver(arguments, tuning, recording.sample_type, "lockstep")
-    top = gr.top_block()
-    reception = Reception(top, block, arguments.output, tuning)
+    link = link_of(arguments, recording)
+    check_real_samples(recording, link, "give --sps 1 if there is one for each symbol")
+    remark = " (it is cut off, or holds another type of sample)" if recording.cut_off else ""
+    place = f"in {recording.name} as {link}{remark}"
+    reception = Reception(arguments, link, place, recording.sample_type, "lockstep")
 
     def chunks() -> Iterator[Array]:
         for chunk in recording.chunks():
             reception.observe(chunk)
             if not len(chunk):
-                block.nudge()
+                reception.receiver.nudge()
             yield chunk
 
     source = ChunkSource(chunks(), SAMPLE_TYPES[recording.sample_type])
-    top.connect(source, block)
-    with _saving_model(block, arguments.save_model):
-        return reception.run([source], lambda: source.count, recording.count)
+    reception.top.connect(source, reception.receiver)
+    return reception.run([source], progress=lambda: source.count, total=recording.count)
 
 
-def _from_radio(arguments: argparse.Namespace, frame_format: LinkFormat) -> int:
+def _from_radio(arguments: argparse.Namespace) -> int:
     record = None if arguments.record is None else _record_path(arguments.record)
     _check_outputs(arguments, record, ())
-    rates = rates_of(arguments)
-    offset = carrier_offset_of(arguments, rates)
+    link = link_of(arguments)
     driver_of(arguments.device)  # A slip is refused before the wait for the rehearsal.
-    _rehearse(arguments, frame_format, rates.sps)
-    radio = Radio(arguments.device, False, arguments.freq, rates, arguments.gain)
-    tuning = Tuning(f"on {radio.tuning},", frame_format, radio.rates, offset)
-    block = _receiver(arguments, tuning, "complex", "live")
-    top, tap = gr.top_block(), IqTap()
-    radio.connect(top, tap)
-    top.connect(tap, block)
-    reception = Reception(top, block, arguments.output, tuning)
-    tap.readers.append(reception.observe)
-    patience = max(_QUIET_SECONDS, _QUIET_FRAMES * frame_format.max_symbols / rates.baud)
+    # `auto` may turn to torch at any frame, and its import would make the radio overflow.
+    for kind in ("density", "auto") if arguments.likelihood == "auto" else [arguments.likelihood]:
+        rehearse_radio(link.format, link.sps, memory=arguments.memory, likelihood=kind)
+    radio = Radio(arguments.device, False, arguments.freq, link, arguments.gain)
+    place = f"on {radio.tuning}, as {radio.link}"
+    reception = Reception(arguments, radio.link, place, "complex", "live")
+    tap = IqTap(reception.observe)
+    radio.connect(reception.top, tap)
+    reception.top.connect(tap, reception.receiver)
 
     def announce() -> None:
         if radio.wait_for_samples():
-            print(f"listening {tuning}", file=sys.stderr, flush=True)
+            print(f"listening {place}", file=sys.stderr, flush=True)
 
-    keeping = _recorded(tap, radio, record, f"Received {tuning}") if record else nullcontext()
-    with keeping, _saving_model(block, arguments.save_model):
+    with _recorded(tap, radio, record, f"Received {place}") if record else nullcontext():
         return reception.run(
-            [radio, tap], radio.count, until=lambda: reception.is_over(patience), started=announce
+            [radio, tap], progress=radio.count, until=reception.is_over, started=announce
         )
 
 
@@ -165,42 +124,16 @@ def _check_outputs(
     )
 
 
-def _receiver(
-    arguments: argparse.Namespace, tuning: Tuning, sample_type: str, feedback: str
-) -> Any:
-    options = {"memory": arguments.memory, "likelihood": arguments.likelihood, "feedback": feedback}
-    sps, offset = tuning.rates.sps, tuning.carrier_offset
-    return receiver_for(tuning.format, sps, sample_type, offset, **options)
-
-
-@contextmanager
-def _saving_model(block: Any, path: str | None) -> Iterator[None]:
-    """However the reception ends, what was learned is kept."""
-    try:
-        yield
-    finally:
-        if path is not None and block.model is not None:
-            block.model.save(path)
-    require(path is None or block.model is not None, f"no model was learned to write to {path}")
-
-
-def _rehearse(arguments: argparse.Namespace, frame_format: LinkFormat, sps: float) -> None:
-    """`auto` may turn to torch at any frame, and its import would make the radio overflow."""
-    chosen = arguments.likelihood
-    for likelihood in ("density", chosen) if chosen == "auto" else (chosen,):
-        rehearse_radio(frame_format, sps, memory=arguments.memory, likelihood=likelihood)
-
-
 class IqTap(GuardedBlock):
     """Shows its input to each of `readers`, and then passes it on.
 
     Unlike a sink beside the receiver, it has seen every sample that the receiver has.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, read: Callable[[Array], object]) -> None:
         super().__init__("tap", [np.complex64], [np.complex64])
         self.set_min_output_buffer(0, BUFFER_SAMPLES)
-        self.readers: list[Callable[[Array], object]] = []
+        self.readers = [read]
         self.count = 0
 
     def _work(self, inputs: list[Array], room: Array) -> int:
@@ -232,11 +165,10 @@ def _recorded(tap: IqTap, radio: Radio, path: str, description: str) -> Iterator
         path,
         None,
         "complex",
-        radio.rates.samp_rate,
+        radio.link.samp_rate,
         description,
         inputs=(),
-        frequency=radio.freq,
-        fields={"core:hw": radio.name, "core:datetime": began},
+        fields={"core:frequency": radio.freq, "core:hw": radio.name, "core:datetime": began},
     ) as write:
         tap.readers.append(write)
         try:
@@ -250,19 +182,32 @@ def _recorded(tap: IqTap, radio: Radio, path: str, description: str) -> Iterator
 
 
 class Reception:
-    """Connects a receiver's `pdus` and `status` ports, and writes the frames to `output`."""
+    """A flowgraph in which a receiver's frames go to the output file. The caller connects a source.
 
-    def __init__(self, top: gr.top_block, receiver: Any, output: str, tuning: Tuning) -> None:
-        self._top, self._receiver, self._tuning = top, receiver, tuning
-        self._reassembly = Reassembly(output, tuning.format.payload_bytes)
+    Args:
+        arguments: The command's.
+        link: What to look for.
+        place: Where the samples come from and how they are read, for messages.
+        sample_type: "float" or "complex".
+        feedback: As for `radio_receiver`.
+    """
+
+    def __init__(
+        self, arguments: argparse.Namespace, link: Link, place: str, sample_type: str, feedback: str
+    ) -> None:
+        self._link, self._place, self._model_path = link, place, arguments.save_model
+        self.top = gr.top_block()
+        learning = {"memory": arguments.memory, "likelihood": arguments.likelihood}
+        self.receiver = receiver_for(link, sample_type, feedback=feedback, **learning)
+        self._reassembly = Reassembly(arguments.output, link.format.payload_bytes)
         self._excerpt: Excerpt | None = Excerpt()  # Until a frame decodes.
         self._part = b""  # What the early copies of a frame have given.
         self._pdus, self._statuses = MessageSink(self._on_pdu), MessageSink(self._on_status)
-        top.msg_connect(receiver, "pdus", self._pdus, "in")
-        top.msg_connect(receiver, "status", self._statuses, "in")
+        self.top.msg_connect(self.receiver, "pdus", self._pdus, "in")
+        self.top.msg_connect(self.receiver, "status", self._statuses, "in")
         self._found = self._decoded = 0
         self._status: Pmt = None
-        self._decoded_at: float | None = None
+        self._decoded_at = math.inf  # The time of the latest frame.
         self._saw_last = False
 
     def observe(self, samples: Array) -> None:
@@ -270,26 +215,31 @@ class Reception:
         if (excerpt := self._excerpt) is not None:
             excerpt.add(samples)
 
-    def is_over(self, patience: float) -> bool:
-        """Whether the last frame has come, or frames came and stopped `patience` seconds ago."""
-        quiet = self._decoded_at is not None and time.monotonic() - self._decoded_at > patience
-        return self._saw_last or quiet
+    def is_over(self) -> bool:
+        """Whether the last frame has come, or frames came and have stopped."""
+        frame_seconds = self._link.format.max_symbols / self._link.baud
+        patience = max(_QUIET_SECONDS, _QUIET_FRAMES * frame_seconds)
+        return self._saw_last or time.monotonic() - self._decoded_at > patience
 
-    def run(
-        self,
-        sources: Iterable[Any],
-        progress: Callable[[], int],
-        total: int | None = None,
-        **hooks: Any,
-    ) -> int:
-        """Receive, report, and return the exit status. However it ends, the frames are kept.
+    def run(self, sources: list[Any], **options: Any) -> int:
+        """Receive, report and return the exit status. However it ends, frames and model are kept.
 
-        Each of `sources` has an `error`. The rest is as for `run_flowgraph`.
+        Each of `sources` has an `error`. The options are those of `run_flowgraph`.
         """
-        watched = [*sources, self._receiver, self._pdus, self._statuses]
+        try:
+            status = self._receive(sources, options)
+        finally:
+            if self._model_path and self.receiver.model:
+                self.receiver.model.save(self._model_path)
+        if self._model_path and not self.receiver.model:
+            raise ViterbiNetError(f"no model was learned to write to {self._model_path}")
+        return status
+
+    def _receive(self, sources: list[Any], options: dict[str, Any]) -> int:
+        watched = [*sources, self.receiver, self._pdus, self._statuses]
         with self._reassembly:
             try:
-                run_flowgraph(self._top, watched, progress, total, note=self._note, **hooks)
+                run_flowgraph(self.top, watched, note=self._note, **options)
                 lines, whole = self._finish()
             except KeyboardInterrupt:
                 print(*self._finish()[0] or [self._nothing()], sep="\n", file=sys.stderr)
@@ -331,26 +281,22 @@ class Reception:
         status = pmt.to_python(self._status) if self._found else {}
         readings = [form.format(status[key]) for key, form in _READINGS.items() if key in status]
         if (offset := status.get("carrier_offset")) is not None:
-            baud = self._tuning.rates.baud
+            baud = self._link.baud
             place = f"{offset * baud:+,.0f} Hz" if baud else f"{offset:+.1%} of the baud"
             readings.append(f"carrier {place}")
         count = f"{self._decoded} of {frames(max(self._found, self._decoded))} decoded"
         return ", ".join([count, *readings])
 
     def _nothing(self) -> str:
-        tuning, flags = self._tuning, None
-        if self._excerpt is not None:
-            samples = self._excerpt.samples()
-            flags = flags_that_decode(samples, tuning.format, tuning.rates, tuning.carrier_offset)
-        if flags:
-            return f"no frame decodes {tuning}, but frames do with {flags}"
+        if self._excerpt and (flags := flags_that_decode(self._excerpt.samples(), self._link)):
+            return f"no frame decodes {self._place}, but frames do with {flags}"
         if self._found:
             return (
-                f"a signal was found {tuning}, but it is too weak, too distorted or in another "
-                f"frame format: {self._note()}"
+                f"a signal was found {self._place}, but it is too weak, too distorted or in "
+                f"another frame format: {self._note()}"
             )
-        band = "" if tuning.rates.sps == 1 else ", and that the whole signal lies in the band"
+        band = "" if self._link.sps == 1 else ", and that the whole signal lies in the band"
         return (
-            f"no frame found {tuning}, nor with another constellation, code or baud: check the "
-            f"type of the samples, the gain and the cables{band}"
+            f"no frame found {self._place}, nor with another constellation, code or baud: check "
+            f"the type of the samples, the gain and the cables{band}"
         )

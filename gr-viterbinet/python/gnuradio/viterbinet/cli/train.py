@@ -10,13 +10,11 @@ from ..adaptive.training import MAX_PILOTS, train
 from ..base.constellation import NAMES
 from ..base.errors import require
 from ..likelihoods import kinds
-from ..recordings import STANDARD, Choice, check_output
-from ..recordings.labelled import Labelled, LabelledSource, read_labelled
+from ..recordings import STANDARD, Choice, Labelled, LabelledSource, check_output, read_labelled
 from .options import (
-    add_choice_arguments,
-    add_format_argument,
+    add_capture_arguments,
+    add_samp_rate_argument,
     choice_flag,
-    plain_warnings,
     positive_number,
     samples_choice,
 )
@@ -25,20 +23,7 @@ from .options import (
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_labelled_arguments(parser)
     parser.add_argument("-o", "--output", required=True, metavar="MODEL", help="the model (.npz)")
-    parser.add_argument(
-        "--baud",
-        type=positive_number,
-        help="symbols a second: with a sample rate, in place of --sps",
-    )
-    parser.add_argument(
-        "--samp-rate",
-        type=positive_number,
-        metavar="HZ",
-        help="samples a second, for --baud (default: the one that SAMPLES states)",
-    )
-    parser.add_argument(
-        "--memory", type=int, metavar="N", help="symbols in the trellis (default: estimated)"
-    )
+    add_model_arguments(parser)
     parser.add_argument(
         "--delay",
         type=int,
@@ -52,11 +37,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="RADIANS",
         help="by which the modulation turns in each symbol: 1.5708 for GMSK (default: 0)",
     )
+
+
+def add_model_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--memory", type=int, metavar="N", help="symbols in the trellis (default: estimated)"
+    )
     parser.add_argument(
         "--likelihood",
         choices=kinds.NAMES,
         default="auto",
-        help="the kind of model (default: auto, which picks one from the pilots)",
+        help="the kind of model (default: auto, which picks one from the known symbols)",
     )
 
 
@@ -65,22 +56,21 @@ def run(arguments: argparse.Namespace) -> int:
     require(not (arguments.sps and arguments.baud), "give --sps or --baud, not both")
     capture = labelled_of(arguments, MAX_PILOTS, print)
     check_output(arguments.output, capture.files)
-    with plain_warnings():
-        model = train(
-            capture.samples,
-            capture.symbols,
-            constellation=capture.constellation,
-            memory=arguments.memory,
-            delay=arguments.delay,
-            likelihood=arguments.likelihood,
-            sps=capture.sps,
-            rotation=arguments.rotation,
-        )
-        model.save(arguments.output)
-        print(f"{arguments.output}: {model.describe()}")
-        if arguments.likelihood == "auto":
-            print(f"auto picked {model.likelihood.kind}")
-        print(_score(model, capture))
+    model = train(
+        capture.samples,
+        capture.symbols,
+        constellation=capture.constellation,
+        memory=arguments.memory,
+        delay=arguments.delay,
+        likelihood=arguments.likelihood,
+        sps=capture.sps,
+        rotation=arguments.rotation,
+    )
+    model.save(arguments.output)
+    print(f"{arguments.output}: {model.describe()}")
+    if arguments.likelihood == "auto":
+        print(f"auto picked {model.likelihood.kind}")
+    print(_score(model, capture))
     return 0
 
 
@@ -96,7 +86,7 @@ def _score(model: Model, capture: Labelled) -> str:
 
 
 def add_labelled_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add SAMPLES, SYMBOLS, --constellation, --sps and the file flags. Each defaults to None."""
+    """Add SAMPLES, SYMBOLS, --constellation, the rates and the file flags."""
     parser.add_argument(
         "samples", metavar="SAMPLES", help="the capture: .csv, .mat, .npz, .f32, .sigmf, ..."
     )
@@ -115,8 +105,9 @@ def add_labelled_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--sps", type=float, metavar="N", help="samples a symbol, whole or not (default: 1)"
     )
-    add_format_argument(parser)
-    add_choice_arguments(parser)
+    parser.add_argument("--baud", type=positive_number, help="symbols a second, in place of --sps")
+    add_samp_rate_argument(parser)
+    add_capture_arguments(parser)
     parser.add_argument(
         "--symbols-column", "--symbols-variable", metavar="NAME", help="the same for the symbols"
     )
@@ -127,7 +118,7 @@ def labelled_of(
 ) -> Labelled:
     """The first `max_symbols` symbols that the arguments name, with their samples.
 
-    The command has --baud and --samp-rate, and may have --delay. `say` is told what was read.
+    The command may have --delay. `say` is told what was read.
     """
     flag = choice_flag(arguments.symbols or arguments.samples, "--symbols-")
     source = LabelledSource(
@@ -142,5 +133,4 @@ def labelled_of(
         Choice(arguments.symbols_column, symbols=True, flag=flag),
         is_aligned=getattr(arguments, "delay", None) is not None,
     )
-    with plain_warnings():
-        return read_labelled(source, max_symbols, say)
+    return read_labelled(source, max_symbols, say)

@@ -14,7 +14,7 @@ from ..base.arrays import SAMPLE_TYPES, Array
 from ..base.errors import require
 from ..blocks.stream import Outputs, StreamBlock
 from ..blocks.transmitters import frame_encoder, radio_transmitter
-from ..framing.link import SEQUENCE_COUNT, LinkFormat
+from ..framing.link import SEQUENCE_COUNT
 from ..frontends.iq.modulator import Modulator
 from ..frontends.iq.waveform import Waveform
 from ..recordings import (
@@ -29,16 +29,7 @@ from ..recordings import (
 )
 from .devices import Radio
 from .flowgraph import ChunkSink, ChunkSource, run_flowgraph
-from .options import (
-    HALF_WIDTH,
-    Rates,
-    add_link_arguments,
-    carrier_offset_of,
-    check_radio_or_recording,
-    frame_format_of,
-    name_of,
-    rates_of,
-)
+from .link import HALF_WIDTH, Link, add_link_arguments, check_radio_or_recording, link_of
 
 _SILENCE_SECONDS = 0.5  # For a radio to settle in, and for its latency.
 _POLL_SECONDS = 0.02
@@ -57,109 +48,90 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     check_radio_or_recording(arguments, arguments.output, "-o SAMPLES")
-    file = _File(arguments.file, frame_format_of(arguments))
+    link = link_of(arguments)
+    _check_size(arguments.file, input_size(arguments.file) or 0, link)
+    _check_offset(link)
     send = _to_recording if arguments.device is None else _to_radio
-    place, rates = send(arguments, file, rates_of(arguments))
-    count = frames(file.frames_of(file.count))
-    print(f"{place}: {file.count:,} bytes in {count}, {rates.describe()}", file=sys.stderr)
+    print(send(arguments, link), file=sys.stderr)
     return 0
 
 
-class _File:
-    """What is to be sent. `count` is the number of bytes read so far."""
-
-    def __init__(self, path: str, frame_format: LinkFormat) -> None:
-        self.format, self.count = frame_format, 0
-        self._path, self._size = path, input_size(path)
-        self._check_size(self._size or 0)
-
-    def frames_of(self, size: int) -> int:
-        return -(-size // self.format.payload_bytes)
-
-    def samples(self, rates: Rates) -> int | None:
-        """About how many the whole file makes. None for a pipe."""
-        return self._size and round(
-            self.frames_of(self._size) * self.format.max_symbols * rates.sps
-        )
-
-    def source(self, modulator: Any, is_live: bool) -> ChunkSource:
-        return ChunkSource(self._chunks(modulator, is_live), np.uint8)
-
-    def _chunks(self, modulator: Any, is_live: bool) -> Iterator[Array]:
-        """A radio cannot wait in mid-burst, so for one any wait for a pipe is a pause."""
-        for chunk in read_bytes(self._path):
-            self.count += len(chunk)
-            self._check_size(self.count)
-            yield np.frombuffer(chunk, np.uint8)
-            if not chunk or (is_live and self._size is None):
-                modulator.nudge()
-
-    def _check_size(self, size: int) -> None:
-        limit = SEQUENCE_COUNT * self.format.payload_bytes
-        name = input_name(self._path)
-        require(size <= limit, f"{name} is over {limit:,} bytes, the most that can be sent")
-
-
-def _to_recording(arguments: argparse.Namespace, file: _File, rates: Rates) -> tuple[str, Rates]:
-    sample_type, offset = _sample_type(arguments, file.format, rates), _offset(arguments, rates)
-    modulator: Any
-    if rates.sps == 1:
-        modulator = frame_encoder(file.format, sample_type, source="stream")
-    else:
-        modulator = radio_transmitter(
-            file.format, rates.sps, source="stream", carrier_offset=offset
-        )
+def _to_recording(arguments: argparse.Namespace, link: Link) -> str:
+    sample_type = _sample_type(kind_of(arguments.output, arguments.format), link)
     with write_recording(
         arguments.output,
         arguments.format,
         sample_type,
-        rates.samp_rate,
-        f"ViterbiNet frames: {name_of(file.format)}, {rates.describe()}",
+        link.samp_rate,
+        f"ViterbiNet frames: {link}",
         inputs=(arguments.file,),
     ) as write:
-        source = file.source(modulator, is_live=False)
         sink = ChunkSink(write, SAMPLE_TYPES[sample_type])
-        top = gr.top_block()
-        top.connect(source, modulator, sink)
-        run_flowgraph(top, [source, modulator, sink], lambda: sink.count, file.samples(rates))
-    return output_name(arguments.output), rates
+        summary = _send(arguments.file, link, sample_type, sink)
+    return f"{output_name(arguments.output)}: {summary}"
 
 
-def _to_radio(arguments: argparse.Namespace, file: _File, rates: Rates) -> tuple[str, Rates]:
-    _offset(arguments, rates)  # A wrong one is refused before the radio opens.
+def _to_radio(arguments: argparse.Namespace, link: Link) -> str:
     # Compile now what any rate may need: later, the radio would run dry meanwhile.
-    list(Modulator(Waveform(file.format, 2.5)).push(file.format.encode(b"")))
-    radio = Radio(arguments.device, True, arguments.freq, rates, arguments.gain)
-    modulator = radio_transmitter(
-        file.format,
-        radio.rates.sps,
-        source="stream",
-        carrier_offset=_offset(arguments, radio.rates),
-        buffer_samples=radio.buffer_samples,
-    )
-    source, padding = file.source(modulator, is_live=True), _Padding(radio)
-    top = gr.top_block()
-    top.connect(source, modulator, padding)
-    radio.connect(top, padding)
-    watched = [source, modulator, padding, radio]
-    run_flowgraph(top, watched, lambda: padding.count, file.samples(radio.rates))
-    return f"sent on {radio.tuning}", radio.rates
+    list(Modulator(Waveform(link.format, 2.5)).push(link.format.encode(b"")))
+    radio = Radio(arguments.device, True, arguments.freq, link, arguments.gain)
+    _check_offset(radio.link)  # The radio may have taken a lower sample rate.
+    summary = _send(arguments.file, radio.link, "complex", _Padding(radio), radio)
+    return f"sent on {radio.tuning}: {summary}"
 
 
-def _offset(arguments: argparse.Namespace, rates: Rates) -> float:
-    offset = carrier_offset_of(arguments, rates) or 0.0
-    most = rates.sps / 2 - HALF_WIDTH
+def _send(path: str, link: Link, sample_type: str, sink: Any, radio: Radio | None = None) -> str:
+    """Modulate a file into `sink`, which counts its samples and feeds any radio. Say what went."""
+    size, payload_bytes = input_size(path), link.format.payload_bytes
+    modulator: Any
+    if link.sps == 1:
+        modulator = frame_encoder(link.format, sample_type, source="stream")
+    else:
+        modulator = radio_transmitter(
+            link.format,
+            link.sps,
+            source="stream",
+            carrier_offset=link.carrier_offset or 0,
+            buffer_samples=radio.buffer_samples if radio else 0,
+        )
+
+    def chunks() -> Iterator[Array]:
+        for chunk in read_bytes(path):
+            _check_size(path, source.count + len(chunk), link)
+            yield np.frombuffer(chunk, np.uint8)
+            # A radio cannot wait in mid-burst, so for one any wait for a pipe is a pause.
+            if not chunk or (radio and size is None):
+                modulator.nudge()
+
+    source, top = ChunkSource(chunks(), np.uint8), gr.top_block()
+    watched = [source, modulator, sink]
+    top.connect(*watched)
+    if radio:
+        radio.connect(top, sink)
+        watched.append(radio)
+    total = size and round(math.ceil(size / payload_bytes) * link.format.max_symbols * link.sps)
+    run_flowgraph(top, watched, lambda: sink.count, total)
+    return f"{source.count:,} bytes in {frames(math.ceil(source.count / payload_bytes))} of {link}"
+
+
+def _check_size(path: str, size: int, link: Link) -> None:
+    most = SEQUENCE_COUNT * link.format.payload_bytes
+    require(size <= most, f"{input_name(path)} is over {most:,} bytes, the most that can be sent")
+
+
+def _check_offset(link: Link) -> None:
+    most = (link.sps / 2 - HALF_WIDTH) * link.baud
     require(
-        not offset or abs(offset) <= most,
-        f"--offset can be at most {most * rates.baud:,.0f} Hz at this sample rate, "
+        not link.offset or abs(link.offset) <= most,
+        f"--offset can be at most {most:,.0f} Hz at this sample rate, "
         "or the signal would not fit in the band",
     )
-    return offset
 
 
-def _sample_type(arguments: argparse.Namespace, frame_format: LinkFormat, rates: Rates) -> str:
-    kind, constellation = kind_of(arguments.output, arguments.format), frame_format.constellation
-    if rates.sps != 1:
+def _sample_type(kind: str, link: Link) -> str:
+    """Of the samples for this kind of file, which must be able to hold them."""
+    constellation = link.format.constellation
+    if link.sps != 1:
         require(
             kind not in FORMATS or FORMATS[kind].is_complex,
             f"{kind} cannot hold IQ: write .cf32, or give --sps 1 for plain points",
@@ -186,7 +158,7 @@ class _Padding(StreamBlock):
     def __init__(self, radio: Radio) -> None:
         super().__init__("padding", np.complex64, np.complex64, tag_rate=None)
         size = radio.buffer_samples
-        length = math.ceil(_SILENCE_SECONDS * (radio.rates.samp_rate or 0) / size) * size
+        length = math.ceil(_SILENCE_SECONDS * (radio.link.samp_rate or 0) / size) * size
         self._radio, self._silence = radio, np.zeros(length, np.complex64)
         self.count = 0
 

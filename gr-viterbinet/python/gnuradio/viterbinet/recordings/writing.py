@@ -32,8 +32,6 @@ def write_recording(
     samp_rate: float | None,
     description: str,
     inputs: tuple[str, ...],
-    *,
-    frequency: float | None = None,
     fields: Mapping[str, object] | None = None,
 ) -> Iterator[Write]:
     """A function that appends samples to a recording of the kind that `path` names.
@@ -45,8 +43,7 @@ def write_recording(
         samp_rate: In Hz, for the kinds that state it.
         description: A line for SigMF's metadata.
         inputs: Files that must not be overwritten.
-        frequency: The centre frequency in Hz, for SigMF.
-        fields: More of SigMF's metadata, such as "core:hw", "core:datetime" or "viterbinet:sps".
+        fields: More of SigMF's metadata, such as "core:frequency" or "viterbinet:sps".
     """
     check_output(path, inputs)
     kind = kind_of(path, raw_format)
@@ -54,12 +51,7 @@ def write_recording(
     if Path(path).suffix.lower().startswith(".sigmf"):
         for part in () if is_archive(path) else pair_of(path):
             check_output(part, inputs)
-        stated = {
-            "core:description": description,
-            "core:sample_rate": samp_rate,
-            "core:frequency": frequency,
-            **(fields or {}),
-        }
+        stated = {"core:description": description, "core:sample_rate": samp_rate, **(fields or {})}
         with write_sigmf(path, encoding, stated) as stream:
             yield lambda samples: stream.write(encoding.encode(samples))
     elif kind == "npy":
@@ -132,19 +124,6 @@ def _wav(stream: BinaryIO, samp_rate: float | None) -> Iterator[Write]:
         yield write
 
 
-def _export_paths(name: str) -> tuple[str, str]:
-    """The metadata files of the samples and of the symbols."""
-    stem = re.sub(r"\.sigmf(-meta|-data)?$", "", name, flags=re.IGNORECASE)
-    return f"{stem}.sigmf-meta", f"{stem}-symbols.sigmf-meta"
-
-
-def check_export(name: str, inputs: tuple[str, ...]) -> None:
-    """Refuse, before any work is done, a name whose four files cannot all be written."""
-    for path in _export_paths(name):
-        check_output(path, inputs)
-        check_output(path.removesuffix("meta") + "data", inputs)
-
-
 @contextmanager
 def write_export(
     name: str,
@@ -152,25 +131,26 @@ def write_export(
     sps: float,
     constellation: Constellation,
     inputs: tuple[str, ...],
-    samp_rate: float | None = None,
+    baud: float | None = None,
 ) -> Iterator[Callable[[Array, Array], None]]:
     """A function that appends `sps` samples for each symbol, and those symbols' indices.
 
     The symbols are stored as their points, so that any SigMF tool can plot them.
 
     Args:
-        name: As for `_export_paths`.
+        name: The samples go to the SigMF pair NAME, and the symbols to NAME-symbols.
         sample_type: "float" or "complex".
         sps: Samples a symbol.
         constellation: One that has a name.
         inputs: Files that must not be overwritten.
-        samp_rate: Of the samples written, in Hz.
+        baud: Symbols a second, if that is known.
     """
-    samples_path, symbols_path = _export_paths(name)
+    stem = re.sub(r"\.sigmf(-meta|-data)?$", "", name, flags=re.IGNORECASE)
+    samples_path, symbols_path = f"{stem}.sigmf-meta", f"{stem}-symbols.sigmf-meta"
     named = {CONSTELLATION: constellation.name}
     fields = {**named, SPS: sps, SYMBOLS: Path(symbols_path).name}
     point_type = "complex" if constellation.is_complex else "float"
-    baud = samp_rate and samp_rate / sps
+    samp_rate = baud and baud * sps
     with (
         write_recording(
             samples_path, None, sample_type, samp_rate, "received samples", inputs, fields=fields
