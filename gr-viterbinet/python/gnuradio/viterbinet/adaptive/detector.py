@@ -13,8 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.arrays import SAMPLE_TYPES, Array, as_samples, missing
-from ..base.complex_math import power_of
+from ..base.complex_math import power_of, product
 from ..base.jit import kernel
+from ..base.simd import WIDTH, load, spread, total_of
 from ..dsp.buffer import SampleBuffer
 from ..likelihoods.detection import Detection
 from ..likelihoods.parametric import Parametric
@@ -24,7 +25,8 @@ from ..trellis.per_survivor import SurvivorSearch, law_of
 from ..trellis.structure import Trellis
 from . import core
 from .core import GAIN, RATE, TIMING, VALUE, Block, bounded
-from .design import Loaded, labels_of, load
+from .design import Loaded, labels_of
+from .design import load as load_design
 from .grid import Grid
 from .link import LOST, TRIAL, Link
 from .misfit import MisfitLog
@@ -69,7 +71,7 @@ class Detector:
         self._type, stages = SAMPLE_TYPES[model.sample_type], model.stages
         rotation = model.synchronization.rotation if model.synchronization else 0.0
         self._grid = Grid(model.sps, model.axes, rotation)
-        self._loaded = loaded = load(model, survivors)
+        self._loaded = loaded = load_design(model, survivors)
         self.log = MisfitLog(loaded.state if loaded else None, self._grid, model.sps)
         self._link = loaded and Link(loaded.design, loaded.state, model.trellis.constellation)
 
@@ -272,21 +274,11 @@ class _PlainSearch:
 
     def savings(self, samples: Array, symbols: Array, loaded: Loaded) -> Array:
         """For each whole block: the part of the errors that adapting would save, or infinity."""
-        count, design = len(symbols) // BLOCK, loaded.design
-        ends = (
-            one[: count * BLOCK].reshape(count, BLOCK)[:, -_PROBE - _MOST_MEMORY :]
-            for one in (samples, symbols)
-        )
-        with np.errstate(over="ignore", invalid="ignore"):
-            scaled = np.complex64((next(ends) - loaded.zero) * (1 / loaded.unit))
-        savings = np.empty(count)
+        design, savings = loaded.design, np.empty(len(symbols) // BLOCK)
+        axes = samples.view(np.float32).reshape(len(samples), -1)
+        levels = np.complex64(loaded.zero), np.float32(1 / loaded.unit)
         _probe(
-            scaled,
-            self._labels.take(next(ends)),
-            design.search,
-            design.variance,
-            self._sums,
-            savings,
+            axes, levels, symbols, self._labels, design.search, design.variance, self._sums, savings
         )
         return savings
 
@@ -294,41 +286,60 @@ class _PlainSearch:
 @kernel
 def _probe(
     samples: Array,
+    levels: tuple[complex, float],
+    symbols: Array,
     labels: Array,
     search: SurvivorSearch,
     variance: float,
     sums: Array,
     savings: Array,
 ) -> None:
-    """A score test on each row of samples, which it overwrites with their errors.
+    """A score test on the last symbols of each block.
 
-    `sums` are the running correlations of the errors with a one and with each symbol of their
-    branch, and last their weight.
+    Args:
+        samples: Shape (N, axes).
+        levels: What the design takes from them, and then multiplies them by.
+        symbols: Their decisions.
+        labels: Each symbol's in the search.
+        search: The design's.
+        variance: Likewise.
+        sums: The running correlations of the errors with a one and with each symbol of their
+            branch, and last their weight.
+        savings: Gets a value for each block.
     """
-    terms, centre = len(sums) - 1, np.complex64(search.centre)
-    for row in range(len(savings)):
+    terms, length = len(sums) - 1, _MOST_MEMORY + _PROBE
+    errors, points = np.zeros((2, length), np.float32), np.zeros((2, length), np.float32)
+    for block in range(len(savings)):
         window, misfit, heard = 0, 0.0, 1e-9
-        for index in range(samples.shape[1]):
-            window = (window << search.bits | labels[row, index]) & (len(search.beyond) - 1)
+        for index in range(length):
+            at = np.uint64((block + 1) * BLOCK - length + index)
+            label = np.uint64(labels[symbols[at]])
+            window = (window << search.bits | np.int64(label)) & (len(search.beyond) - 1)
             mean, precision = law_of(search.law, window)
-            error = samples[row, index] + search.beyond[np.uint64(window)] - mean
+            sample = complex(samples[at, 0], samples[at, 1] if search.axes == 2 else np.float32(0))
+            error = (sample - levels[0]) * levels[1] + search.beyond[np.uint64(window)] - mean
             power = power_of(error) * precision * np.float32(2 / search.axes)
-            samples[row, index] = 0
             if power < np.inf and index >= _MOST_MEMORY:
-                samples[row, index] = error * math.sqrt(5 / power) if power > 5 else error
+                error *= np.float32(math.sqrt(5 / power) if power > 5 else 1)
                 misfit, heard = misfit + bounded(power), heard + 1
+            else:
+                error = np.complex64(0)
+            point = search.points[label] - np.complex64(search.centre)
+            errors[0, index], errors[1, index] = error.real, error.imag
+            points[0, index], points[1, index] = point.real, -point.imag
         sums[terms] = 0.9 * sums[terms] + heard
         saving = own = 0.0
         for term in range(terms):
-            total = np.complex64(0)
-            for index in range(_MOST_MEMORY, samples.shape[1]):
-                point = search.points[np.uint64(labels[row, np.uint64(index + 1 - max(term, 1))])]
-                total += samples[row, index] * (
-                    (point - centre).conjugate() if term else np.complex64(1)
-                )
+            real = imag = spread(0)
+            for index in range(_MOST_MEMORY, length, WIDTH):
+                along, across, past = load(errors, (0, index)), load(errors, (1, index)), index + 1 - term
+                if term:
+                    along, across = product(along, across, load(points, (0, past)), load(points, (1, past)))
+                real, imag = real + along, imag + across
+            total = complex(total_of(real), total_of(imag))
             sums[term] = 0.9 * sums[term] + total
             scale = 1 / (variance * (search.point_power if term else 1.0))
             saving += power_of(sums[term]) / sums[terms].real ** 2 * scale
             own += power_of(total) / heard**2 * scale
         chance = (terms + 5 * math.sqrt(terms) + 5) / sums[terms].real
-        savings[row] = np.inf if misfit > LOST * heard or own > 0.7 else saving - chance / 2
+        savings[block] = np.inf if misfit > LOST * heard or own > 0.7 else saving - chance / 2
