@@ -154,3 +154,15 @@ def test_a_frozen_block_reports_where_the_samples_stopped_fitting():
 def test_oversampled_input_is_named():
     with pytest.warns(UserWarning, match="oversampled"):
         link("plain")[0].detect(capture(2000, "bpsk", 4, 20, (1, -0.6))[0], adapt=False)
+
+
+@pytest.mark.parametrize("taps", [(1, -1), (0.5, 1, 0.5)])
+def test_a_fade_is_not_taken_for_a_pattern_that_cancels_itself(taps):
+    rng = np.random.default_rng(0)
+    symbols = rng.integers(2, size=COUNT)
+    samples = np.convolve(2.0 * symbols - 1, taps)[:COUNT] + rng.normal(0, 0.25, COUNT)
+    model = viterbinet.train(samples[:4000], symbols[:4000])
+    samples[7000:] *= 0.1
+    assert model.is_plain and np.count_nonzero((model.detect(samples) != symbols)[8000:]) < 10
+    with pytest.warns(UserWarning, match="gain is about 0.1"):
+        model.detect(samples, adapt=False)

@@ -82,7 +82,7 @@ _MISFIT_SYMBOLS = 128  # That the running misfit rests on.
 _CLIP = 5.0  # An error counts for at most this many noise powers, so an impulse pulls little.
 # Page's CUSUM test for a loss of lock: the misfit that it lets pass, and the sum that sets it off.
 _ALLOWANCE, _ALARM = 1.7, 30.0
-_FAINT = 0.35  # Of the conditioned samples' usual variance. Patterns of symbols stay above it.
+FAINT = 0.35  # Of the conditioned samples' usual variance. Patterns of symbols stay above it.
 
 
 class Design(NamedTuple):
@@ -399,10 +399,8 @@ def _interpolate(
         for first_tap in range(rate):  # Every other tap falls on the samples of one phase.
             index = nearest + phase + first_tap - (taps - 1) // 2
             for tap in range(taps >> shift):
-                row, weight = (
-                    (index >> shift) + tap,
-                    bank[fraction, np.uint64(first_tap + rate * tap)],
-                )
+                row = (index >> shift) + tap
+                weight = bank[fraction, np.uint64(first_tap + rate * tap)]
                 real += load(scaled, (REAL, index & shift, row)) * weight
                 imag += load(scaled, (IMAG, index & shift, row)) * weight
         store(timed, (REAL, phase, at), real)
@@ -740,10 +738,8 @@ def _adapt_taps(
         for lag in range(0, lags, WIDTH):
             pull = _gradient(work.errors, line, phase * line.shape[2] + lag, 1, design.axes)
             for plane in (REAL, IMAG):
-                fitted, now = (
-                    load(design.taps, (plane, phase, lag)),
-                    load(taps, (0, plane, phase, lag)),
-                )
+                fitted = load(design.taps, (plane, phase, lag))
+                now = load(taps, (0, plane, phase, lag))
                 store(taps, (0, plane, phase, lag), now + (fitted - now) * _LEAK)
             is_free = where_less((lanes() + lag) * rate + phase, design.tap_count, 1, 0)
             agreement += _descend(taps, phase * lags + lag, pull, is_free, -size)
@@ -794,10 +790,8 @@ def _trace(path: int, outputs: Array, search: SurvivorSearch, paths: Paths, trac
         at = np.uint64(now)
         track.states[at] = path
         path, window, excess, error, is_foreign = per_survivor.step_back(now, path, search, paths)
-        label, weight = (
-            per_survivor.label_of(window, search.bits, search.lead),
-            outputs[_RELIABILITY, now + TILE],
-        )
+        label = per_survivor.label_of(window, search.bits, search.lead)
+        weight = outputs[_RELIABILITY, now + TILE]
         mean, precision = per_survivor.law_of(search.law, window)
         misfit = bounded(power_of(error) * precision * weight * np.float32(2 / search.axes))
         value = search.points[np.uint64(label)] + excess
@@ -835,12 +829,10 @@ def _judge(
         now = np.uint64(WARM_UP + index)
         misfit, sample = misfits[now], complex(conditioned[REAL, 0, now], conditioned[IMAG, 0, now])
         if misfit == misfit and sample == sample:
-            total, heard, mean, power = (
-                total + misfit,
-                heard + 1,
-                mean + sample,
-                power + power_of(sample),
-            )
+            total = total + misfit
+            heard = heard + 1
+            mean = mean + sample
+            power = power + power_of(sample)
             excess = min(max(excess + (misfit - allowance), 0.0), 1.5 * _ALARM)
         else:  # Silence fits any lock.
             excess = max(excess - allowance, 0.0)
@@ -850,6 +842,6 @@ def _judge(
     if not heard:
         return np.nan, locked
     variance = power / heard - power_of(mean / heard)
-    if variance < _FAINT and heard > 8 * TILE:
-        return total / heard + 1 + math.log(_FAINT / max(variance, 1e-3)), 0
+    if variance < FAINT and heard > 8 * TILE:
+        return total / heard + 1 + math.log(FAINT / max(variance, 1e-3)), 0
     return total / heard, locked

@@ -106,10 +106,8 @@ def load(model: Parts, survivors: int | None = None, takes_foreign: bool = False
         search = search._replace(table=table, corner=complex(corner), cell=float(cell))
 
     fed_back = float(np.vdot(feedback.echoes, feedback.echoes).real)
-    energy, power = (
-        np.vdot(head, head).real + fed_back,
-        means.var() + constellation.power * fed_back,
-    )
+    energy = np.vdot(head, head).real + fed_back
+    power = means.var() + constellation.power * fed_back
     distance = constellation.spacing * min(math.sqrt(energy), _SEQUENCE_GAIN * strongest)
     margin = distance / 2 / math.sqrt(noise)
     foreign = max(_FOREIGN_NATS[axes], softening / 2 / noise * (gap / 3) ** 2)

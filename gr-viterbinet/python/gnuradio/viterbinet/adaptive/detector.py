@@ -24,7 +24,7 @@ from ..likelihoods.table import CostTable, tabulate
 from ..trellis.per_survivor import SurvivorSearch, law_of
 from ..trellis.structure import Trellis
 from . import core
-from .core import GAIN, RATE, TIMING, VALUE, Block, bounded
+from .core import FAINT, GAIN, RATE, TIMING, VALUE, Block, bounded
 from .design import Loaded, labels_of
 from .design import load as load_design
 from .grid import Grid
@@ -310,18 +310,19 @@ def _probe(
     terms, length = len(sums) - 1, _MOST_MEMORY + _PROBE
     errors, points = np.zeros((2, length), np.float32), np.zeros((2, length), np.float32)
     for block in range(len(savings)):
-        window, misfit, heard = 0, 0.0, 1e-9
+        window, misfit, level, heard = 0, 0.0, 0.0, 1e-9
         for index in range(length):
             at = np.uint64((block + 1) * BLOCK - length + index)
             label = np.uint64(labels[symbols[at]])
             window = (window << search.bits | np.int64(label)) & (len(search.beyond) - 1)
             mean, precision = law_of(search.law, window)
             sample = complex(samples[at, 0], samples[at, 1] if search.axes == 2 else np.float32(0))
-            error = (sample - levels[0]) * levels[1] + search.beyond[np.uint64(window)] - mean
+            sample = (sample - levels[0]) * levels[1]
+            error = sample + search.beyond[np.uint64(window)] - mean
             power = power_of(error) * precision * np.float32(2 / search.axes)
             if power < np.inf and index >= _MOST_MEMORY:
                 error *= np.float32(math.sqrt(5 / power) if power > 5 else 1)
-                misfit, heard = misfit + bounded(power), heard + 1
+                misfit, level, heard = misfit + bounded(power), level + power_of(sample), heard + 1
             else:
                 error = np.complex64(0)
             point = search.points[label] - np.complex64(search.centre)
@@ -332,9 +333,15 @@ def _probe(
         for term in range(terms):
             real = imag = spread(0)
             for index in range(_MOST_MEMORY, length, WIDTH):
-                along, across, past = load(errors, (0, index)), load(errors, (1, index)), index + 1 - term
+                along, across, past = (
+                    load(errors, (0, index)),
+                    load(errors, (1, index)),
+                    index + 1 - term,
+                )
                 if term:
-                    along, across = product(along, across, load(points, (0, past)), load(points, (1, past)))
+                    along, across = product(
+                        along, across, load(points, (0, past)), load(points, (1, past))
+                    )
                 real, imag = real + along, imag + across
             total = complex(total_of(real), total_of(imag))
             sums[term] = 0.9 * sums[term] + total
@@ -342,4 +349,6 @@ def _probe(
             saving += power_of(sums[term]) / sums[terms].real ** 2 * scale
             own += power_of(total) / heard**2 * scale
         chance = (terms + 5 * math.sqrt(terms) + 5) / sums[terms].real
-        savings[block] = np.inf if misfit > LOST * heard or own > 0.7 else saving - chance / 2
+        # Through a spectral null, a signal that has faded looks like a pattern that cancels itself.
+        is_lost = misfit > LOST * heard or own > 0.7 or level < FAINT * (heard - 1)
+        savings[block] = np.inf if is_lost else saving - chance / 2

@@ -346,10 +346,8 @@ class Equalizer:
     def _has_run_on(self, block: Block, starts: Starts, tag: int) -> bool:
         """Whether a block that ends with the sequence at this tag has decided it rightly."""
         sent, track = starts.sequence.values[: starts.sequence.length], block.track
-        own, known = (
-            slice(WARM_UP + block.length - len(sent), WARM_UP + block.length),
-            starts.sequence.known,
-        )
+        own = slice(WARM_UP + block.length - len(sent), WARM_UP + block.length)
+        known = starts.sequence.known
         if block.locked < block.length or known < SHORT:
             return False
         if (

@@ -147,10 +147,8 @@ class Distortion:
 
     def __init__(self, constellation: Constellation) -> None:
         self._points = constellation.points - constellation.points.mean()
-        self._centre, self._ideal = (
-            constellation.points.mean(),
-            constellation.points.astype(np.complex64),
-        )
+        self._centre = constellation.points.mean()
+        self._ideal = constellation.points.astype(np.complex64)
         self._counts = np.zeros(constellation.order)
         self._sums = np.zeros(constellation.order, complex)
         self._seen, self._due = 0.0, 64.0

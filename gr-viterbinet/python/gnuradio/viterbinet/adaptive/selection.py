@@ -178,10 +178,8 @@ def _with_best_survivors(regression: Regression, shape: Shape, model: Model) -> 
         (without(fold), regression.is_known & (regression.folds == fold)) for fold in range(FOLDS)
     ]
     best, survivors = None, max(2 * model.trellis.order**shape.lead, _FEWEST_SURVIVORS)
-    survivors, labels = (
-        power_of_two_within(2 * survivors - 1),
-        labels_of(regression.constellation)[regression.symbols],
-    )
+    survivors = power_of_two_within(2 * survivors - 1)
+    labels = labels_of(regression.constellation)[regression.symbols]
     while survivors <= _MOST_SURVIVORS:
         scores = [score(one, regression.samples, labels, rows, survivors) for one, rows in folds]
         total = Score(

@@ -127,10 +127,8 @@ class Sequence:
         signal = variance_of(expected)
         part = signal / (signal + response.noise * (1 - (span + 1) / len(times)))
         clearness = abs(response.taps).max() ** 2 * estimator.gram[0, 0].real / response.noise
-        time, shrunk = (
-            near + first - margin + response.arrival,
-            frequency / (1 + variance / _USUAL_OFFSET**2),
-        )
+        time = near + first - margin + response.arrival
+        shrunk = frequency / (1 + variance / _USUAL_OFFSET**2)
         response = response._replace(first=-response.arrival, level=dc)
         return Burst(time, response, shrunk, variance, middle + response.first, part, clearness)
 

@@ -55,10 +55,8 @@ class CaptureHeader(NamedTuple):
 def capture_tag(capture: Capture, metadata: Metadata | None = None) -> Pmt:
     """The samples follow in the stream, where any finite value may stand for NaN."""
     fields, arrays = _capture_contents(capture)
-    fields["metadata"], arrays["missing"] = (
-        metadata or {},
-        np.flatnonzero(np.isnan(capture.samples)),
-    )
+    fields["metadata"] = metadata or {}
+    arrays["missing"] = np.flatnonzero(np.isnan(capture.samples))
     return _tag(len(capture.samples), fields, arrays)
 
 

@@ -87,11 +87,9 @@ class meta_trainer(GuardedBlock, TrainerControls):
         threshold: float | None = None,
         learning_rate: float = 0.002,
     ) -> None:
-        self._likelihood, self._threshold, self._learning_rate = (
-            likelihood,
-            threshold,
-            learning_rate,
-        )
+        self._likelihood = likelihood
+        self._threshold = threshold
+        self._learning_rate = learning_rate
         self._status, self._stream_id = StatusPort(), ""
         self._reset()
         super().__init__("meta_trainer", None, None, {"frames": self._take}, ["model", "status"])

@@ -134,11 +134,9 @@ class receiver(ReceiverBlock, TrainerControls):
         learning_rate: float = 0.002,
     ) -> None:
         settings = Settings(frame_format, sample_type, model, memory, tracking)
-        self._format, self._threshold, self._learning_rate = (
-            settings.format,
-            threshold,
-            learning_rate,
-        )
+        self._format = settings.format
+        self._threshold = threshold
+        self._learning_rate = learning_rate
         super().__init__(
             "receiver",
             SAMPLE_TYPES[settings.sample_type],

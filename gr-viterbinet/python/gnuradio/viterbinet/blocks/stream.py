@@ -174,10 +174,8 @@ class StreamCore(GuardedBlock):
         message_outputs: Iterable[str],
     ) -> None:
         self._owner = owner
-        self.watcher, self.keep_open = (
-            blocks.null_sink(incoming.itemsize),
-            KeepOpen(name, self._end),
-        )
+        self.watcher = blocks.null_sink(incoming.itemsize)
+        self.keep_open = KeepOpen(name, self._end)
         self.watcher.message_port_register_out(pmt.intern(_END_PORT))  # It never sends on it.
         self._input: InputRing | None = None
         self._output: OutputRing | None = None

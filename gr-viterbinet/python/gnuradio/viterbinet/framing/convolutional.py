@@ -126,10 +126,8 @@ def encode_bits(bits: Array) -> Array:
 def decode_bits(llrs: Array) -> tuple[Array, Array]:
     """From the LLRs of `encode_bits`' output: their extrinsic ones, and the data bits' LLRs."""
     steps, llrs = len(llrs) // 2, llrs.astype(np.float32).clip(-_MAX_LLR, _MAX_LLR)
-    states, sides = (
-        np.empty((steps + 3, _TRELLIS.states), np.float32),
-        np.empty((2, steps, 3), np.float32),
-    )
+    states = np.empty((steps + 3, _TRELLIS.states), np.float32)
+    sides = np.empty((2, steps, 3), np.float32)
     _smooth(np.tanh(llrs / 2).reshape(steps, 2), _SIGNS, states, sides)
     total = np.log(sides[1] / sides[0])
     return total[:, :2].ravel() - llrs, total[:-_FLUSH_BITS, 2]

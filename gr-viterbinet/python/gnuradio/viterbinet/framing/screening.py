@@ -65,14 +65,12 @@ def _screen(
 ) -> Array:
     passes = np.zeros(len(flips), np.uint8)
     rows = np.zeros((6, _ORDER + 1), np.uint8)
-    base, syndromes, locator, before, spare, values = (
-        rows[0],
-        rows[1],
-        rows[2],
-        rows[3],
-        rows[4],
-        rows[5],
-    )
+    base = rows[0]
+    syndromes = rows[1]
+    locator = rows[2]
+    before = rows[3]
+    spare = rows[4]
+    values = rows[5]
     sums, last = values.view(np.uint64), len(word) - 1
     for place in range(len(word)):
         for root in range(count):

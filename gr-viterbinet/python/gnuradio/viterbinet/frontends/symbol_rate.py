@@ -117,10 +117,8 @@ class _PreambleFinder:
     def _accept(self, start: int, correlation: float) -> int:
         self._flywheel.note_frame(start, correlation)
         if self._fixed_length:
-            self._due, self.scanned = (
-                start + self._fixed_length,
-                (start + SPAN) // BLOCK * BLOCK + BLOCK,
-            )
+            self._due = start + self._fixed_length
+            self.scanned = (start + SPAN) // BLOCK * BLOCK + BLOCK
         return start
 
     def _candidates(

@@ -123,10 +123,8 @@ def _warped_if_better(rival: Parametric, pilots: Pilots) -> Likelihood:
 def _classifier_if_better(rival: Likelihood, pilots: Pilots) -> Likelihood:
     """Judge both by how well they tell the branches apart, on pilots that the classifier lacks."""
     is_held = np.arange(len(pilots.samples)) % 4 == 0
-    held, classifier = (
-        pilots.select(is_held),
-        Classifier.fit(rival.trellis, pilots.select(~is_held)),
-    )
+    held = pilots.select(is_held)
+    classifier = Classifier.fit(rival.trellis, pilots.select(~is_held))
     saving = _label_costs(rival, held) - _label_costs(classifier, held)
     if saving.mean() > 2 * saving.std() / np.sqrt(len(saving)):
         return Classifier.fit(rival.trellis, pilots)

@@ -100,10 +100,8 @@ class Autoregressive(Likelihood):
         diagonal[: self.history] += _RIDGE * moments[1, 1] + _QUIETEST**2
         diagonal[self.history :] += 10 * _RIDGE * weight
         solution = lapack.dgesv(normal, moments[0, 1:])[2]
-        whitener, taps = (
-            np.concatenate([[1.0], -solution[: self.history]]),
-            solution[self.history :],
-        )
+        whitener = np.concatenate([[1.0], -solution[: self.history]])
+        taps = solution[self.history :]
         power = (moments[0, 0] - solution @ moments[0, 1:]) / weight
         noise = math.sqrt(max(power, _LEAST_NOISE**2 * (taps @ taps)))
         model = type(self)(self.trellis, whitener, taps, level - solution @ means[1:], noise)

@@ -79,10 +79,8 @@ class Schedule:
 
 def is_steady(capture: Capture, model: Model, labels: Array) -> bool:
     """Whether the frame's two ends show one channel. A fit would take a change for odd noise."""
-    pilots, design = (
-        capture.pilots(model.trellis, labels, model.delay),
-        linear_design(model.trellis),
-    )
+    pilots = capture.pilots(model.trellis, labels, model.delay)
+    design = linear_design(model.trellis)
     count = len(pilots.samples) // 6
     if count < 8 * design.shape[1]:
         return True

@@ -154,10 +154,8 @@ def extend(
     excess, row = paths.excess[step], step * (len(paths.branches) > 1)
     sample -= excess * np.complex64(search.first_tap)
     for state in range(0, states, WIDTH):
-        real, imag = (
-            load(paths.pending, (old, 0, 0, state)),
-            load(paths.pending, (old, 0, 1, state)),
-        )
+        real = load(paths.pending, (old, 0, 0, state))
+        imag = load(paths.pending, (old, 0, 1, state))
         store(paths.residuals, (step, 0, state), sample.real - real)
         store(paths.residuals, (step, 1, state), sample.imag - imag)
     _cost_branches(step, weight, search, paths, row)

@@ -71,10 +71,8 @@ def _extend(
     place_of = np.full(state_count, -1, np.int32)
     new_states, new_links = np.empty(state_count, np.int32), np.empty(state_count, np.int32)
     new_metrics = np.empty(state_count, np.float32)
-    branches, repeated = (
-        np.empty(alive_most * order, np.int64),
-        np.empty(alive_most * order, samples.dtype),
-    )
+    branches = np.empty(alive_most * order, np.int64)
+    repeated = np.empty(alive_most * order, samples.dtype)
     for step, sample in enumerate(samples):
         for parent in range(alive):
             for symbol in range(order):

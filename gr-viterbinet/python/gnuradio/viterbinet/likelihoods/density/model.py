@@ -130,10 +130,8 @@ class Density(Parametric):
         channel, noise = self.channel, self.noise
         coefficients = gain * channel.coefficients
         coefficients[0] += offset
-        terms, log_variances = (
-            channel.nonlinearity.copy(),
-            channel.log_variances + 2 * np.log(abs(gain)),
-        )
+        terms = channel.nonlinearity.copy()
+        log_variances = channel.log_variances + 2 * np.log(abs(gain))
         if self.is_complex:
             terms[0] *= (gain / abs(gain)) ** 2  # The mirror image turns the other way.
         elif gain.real < 0:
