@@ -47,7 +47,8 @@ GAIN, DC_I, DC_Q, PHASE, TIMING, PREFILTER, ECHOES, LAG = range(8)
 # What each has: its value, its change in each symbol, its step size, and its recent corrections.
 VALUE, RATE, STEP, TREND = range(4)
 
-# The planes of samples. A missing one has a one in the third, and the fourth serves the products.
+# The planes of samples. The third is one for a missing sample, and up to 0.99 for one that the
+# blanker has cut. The fourth serves the products.
 REAL, IMAG, MISSING, ONES = range(4)
 # The prefilter's outputs have two planes more: their reliability, and the mirror image's two parts.
 _RELIABILITY, _MIRROR_REAL, _MIRROR_IMAG = range(2, 5)
@@ -80,6 +81,7 @@ _CLOCK_MEMORIES, _STEADY_TIMING = (2000, 30_000), 0.025
 _LEAK = 0.003
 _MISFIT_SYMBOLS = 128  # That the running misfit rests on.
 _CLIP = 5.0  # An error counts for at most this many noise powers, so an impulse pulls little.
+_IMPULSE = 3.0  # What a sample far outside the signal counts for in the misfit.
 # Page's CUSUM test for a loss of lock: the misfit that it lets pass, and the sum that sets it off.
 _ALLOWANCE, _ALARM = 1.7, 30.0
 FAINT = 0.35  # Of the conditioned samples' usual variance. Patterns of symbols stay above it.
@@ -232,7 +234,7 @@ def step(
         scaled=np.empty((3, rate, int((steps + width) * speed) + 2 * margin), np.float32),
         timed=np.empty((3, rate, steps + width), np.float32),
         line=np.empty((4, rate, width), np.float32),
-        conditioned=np.empty((2, rate, steps), np.float32),
+        conditioned=np.empty((3, rate, steps), np.float32),
         outputs=np.zeros((5, steps + TILE), np.float32),
         slopes=np.zeros((2, *design.taps.shape), np.float32),
         recent=np.zeros((2, steps + PAST), np.float32),
@@ -251,11 +253,13 @@ def step(
     _trace(best, work.outputs, search, paths, track)
 
     forgives = search.foreign < FORBIDDEN
-    misfit, locked = _judge(track.misfits, work.conditioned, count, state.misfit, forgives)
+    misfit, locked = _judge(
+        track.misfits, track.is_foreign, work.conditioned, count, state.misfit, forgives
+    )
     _move_on(loops, state.loops, count)
     past = np.concatenate([state.past[count:], track.values[WARM_UP : WARM_UP + count][-PAST:]])
     after = State(loops, taps, echoes, past, running, state.age + count, state.rate_age + count)
-    return Block(count, after, track, paths, work.conditioned, misfit, min(locked, slipped))
+    return Block(count, after, track, paths, work.conditioned[:2], misfit, min(locked, slipped))
 
 
 def most_step_at(margin: float) -> float:
@@ -460,6 +464,7 @@ def _record(line: Array, before: int, conditioned: Array, first: int) -> None:
         real, missing = load(line, (REAL, phase, lag)), load(line, (MISSING, phase, lag))
         store(conditioned, (REAL, phase, first), where_less(missing, 1, real, np.nan))
         store(conditioned, (IMAG, phase, first), load(line, (IMAG, phase, lag)))
+        store(conditioned, (MISSING, phase, first), missing)
 
 
 @inlined
@@ -808,12 +813,12 @@ def _trace(path: int, outputs: Array, search: SurvivorSearch, paths: Paths, trac
 @inlined
 def bounded(misfit: float) -> float:
     """What one symbol's misfit counts for. A sample far outside the signal is only an impulse."""
-    return min(misfit, _CLIP) if misfit < 10 * _CLIP else 0.6 * _CLIP
+    return min(misfit, _CLIP) if misfit < 10 * _CLIP else _IMPULSE
 
 
 @kernel
 def _judge(
-    misfits: Array, conditioned: Array, count: int, usual: float, forgives: bool
+    misfits: Array, is_foreign: Array, conditioned: Array, count: int, usual: float, forgives: bool
 ) -> tuple[float, int]:
     """The block's mean misfit, and the symbol from which it is too large, or else the end.
 
@@ -828,13 +833,16 @@ def _judge(
     for index in range(count):
         now = np.uint64(WARM_UP + index)
         misfit, sample = misfits[now], complex(conditioned[REAL, 0, now], conditioned[IMAG, 0, now])
-        if misfit == misfit and sample == sample:
+        missing = conditioned[MISSING, 0, now]
+        if 0.5 < missing < 1:  # Blanked samples must count, or a rise in gain would pass unseen.
+            misfit = _IMPULSE
+        if misfit == misfit and missing < 1:
             total = total + misfit
             heard = heard + 1
             mean = mean + sample
             power = power + power_of(sample)
             excess = min(max(excess + (misfit - allowance), 0.0), 1.5 * _ALARM)
-        else:  # Silence fits any lock.
+        elif is_foreign[now] or missing >= 1:  # Silence fits any lock.
             excess = max(excess - allowance, 0.0)
         onset = onset if excess else index + 1
         locked = min(locked, onset) if excess > _ALARM else locked

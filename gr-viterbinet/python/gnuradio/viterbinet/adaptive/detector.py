@@ -138,7 +138,7 @@ class Detector:
                 samples, self._full.push(samples) if self._full else symbols, has_ended
             )
         time = self._link.state.time if self._link and not self._plain else self._position
-        self._grid.forget(time - 2 * core.PAST - _RUN_UP)
+        self._grid.forget(time - BLOCK - 2 * core.PAST)
 
     def _line_up(self, samples: Array, symbols: Array, has_ended: bool) -> Piece:
         """Take out the lead and the delay: decision t is of the symbol that first touches t."""
@@ -168,11 +168,18 @@ class Detector:
             gains = self._plain.savings(samples, symbols, self._loaded)
             if self.adapt and (gains > self._worth_adapting).any():
                 count = BLOCK * int((gains > self._worth_adapting).argmax())
-                state = self._loaded.state.moved(self._position + count)._replace(age=64.0)
-                self._link.state, self._plain, self._credit = state, None, _FIRST_CREDIT
+                self._start_core(self._link, self._loaded, self._position + count)
                 return Piece(samples[:count], symbols[:count])
             self._note_fits(np.isinf(gains), self._loaded)
         return Piece(samples, symbols)
+
+    def _start_core(self, link: Link, loaded: Loaded, position: int) -> None:
+        """It runs through the block before, whose probe a turning carrier may pass by chance."""
+        behind = min(BLOCK, position)
+        link.state = loaded.state.moved(position - behind)._replace(age=64.0)
+        while behind:
+            behind -= link.advance(self._grid.buffer, behind).length
+        self._plain, self._credit = None, _FIRST_CREDIT
 
     def _note_fits(self, is_lost: Array, loaded: Loaded) -> None:
         """Log the plain search's blocks. Where a misfit starts, the core finds its first symbol."""
