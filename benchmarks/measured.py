@@ -18,8 +18,7 @@ from gnuradio import blocks, gr
 from gnuradio.viterbinet import equalizer, train
 from gnuradio.viterbinet.base.arrays import Array
 from gnuradio.viterbinet.base.constellation import Constellation
-from gnuradio.viterbinet.study.classical.receivers import Classical
-from gnuradio.viterbinet.study.classical.selection import KINDS
+from gnuradio.viterbinet.study.classical.receivers import KINDS, Classical
 from gnuradio.viterbinet.study.comparison.capture import UNSCORED_END
 
 FOLDER = Path(os.environ.get("VITERBINET_DATA", Path(__file__).parents[2] / "shared")) / "measured"

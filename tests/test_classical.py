@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 from gnuradio.viterbinet import Trellis
-from gnuradio.viterbinet.base.constellation import Constellation
+from gnuradio.viterbinet.adaptive.least_squares import Shape
 from gnuradio.viterbinet.channels import IsiChannel
+from gnuradio.viterbinet.study.classical.equalizer import MmseEqualizer, Run
 from gnuradio.viterbinet.study.classical.receivers import Classical
-from gnuradio.viterbinet.study.classical.terms import Sizes, Terms
 from gnuradio.viterbinet.trellis.viterbi import viterbi
 from scipy import signal, stats
 
@@ -14,7 +14,7 @@ COUNT, PILOTS = 16_000, 4000
 
 
 def sent(name, seed=0):
-    rng, points = np.random.default_rng(seed), Constellation.of(name).points
+    rng, points = np.random.default_rng(seed), Trellis.of(name, 1).constellation.points
     symbols = rng.integers(len(points), size=COUNT).astype(np.uint8)
     return symbols, points[symbols], rng
 
@@ -29,17 +29,18 @@ def oversampled(points, times):
     return np.interp(times, np.arange(len(fine)) / 64, fine)
 
 
-def test_terms_are_the_products_that_they_name():
-    rng = np.random.default_rng(0)
-    samples, terms = rng.normal(size=200) + 1j * rng.normal(size=200), Terms.of(2, True, 3, True)
-    terms = terms.select(terms.within(Sizes(1, 3, True, (1, 2), (0, 0))))
-    assert list(np.bincount(terms.degrees)) == [1, 2 * 9, 21, 4]
-    ((_, values),) = terms.pieces(samples, 50, 51)
-    for value, degree, offsets, forms in zip(
-        values[:, 0], terms.degrees, terms.offsets, terms.conjugated, strict=True
-    ):
-        factors = np.where(forms, samples[100 + offsets].conj(), samples[100 + offsets])
-        assert value == pytest.approx(factors[:degree].prod())
+def test_a_filter_gives_the_symbols_that_its_products_were_fitted_to():
+    """Each point is an exact function of the samples near it, their conjugates and products."""
+    rng, constellation = np.random.default_rng(0), Trellis.of("16qam", 1).constellation
+    symbols = rng.integers(16, size=3000)
+    other = rng.normal(0, 0.5, 2 * len(symbols)).view(complex)
+    earlier = np.r_[0, other[:-1]]
+    own = constellation.points[symbols] + earlier.conj() * (0.3 + other) - other * abs(other) ** 2
+    samples = np.column_stack([own, other]).ravel()
+    shape = Shape(1, 3, 0, is_wide=True, ridge=1e-9, squares=1, cubes=1, product_ridge=1e-9)
+    regression = Run(samples, symbols).regression(constellation, 2, shape)
+    filtered = MmseEqualizer.fit(regression, shape, searches=False).filter(samples, 50, 2900)
+    np.testing.assert_allclose(filtered, constellation.points[symbols[50:2900]], atol=1e-4)
 
 
 def test_each_kind_reaches_its_theory_on_proakis_b():

@@ -1,22 +1,49 @@
-"""A designed equalizer: a forward filter, then a slicer, decision feedback or MLSE."""
+"""A classical equalizer: a forward filter, then a slicer, decision feedback or MLSE.
 
+The filter is designed by `Regression`'s least squares, with no table of symbols. It may be widely
+linear (Picinbono and Chevalier, IEEE Trans. Signal Processing 43(8), 1995), and have Volterra terms
+(Mathews and Sicuranza, Polynomial Signal Processing, chapter 2).
+"""
+
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
+from ...adaptive.least_squares import Regression, Shape
+from ...adaptive.stages import Prefilter
 from ...base.arrays import Array
 from ...base.constellation import Constellation
 from ...base.jit import kernel
+from ...dsp.buffer import SampleBuffer
 from ...trellis.bcjr import posteriors, symbol_probabilities
 from ...trellis.structure import Trellis
 from ...trellis.viterbi import viterbi
-from .terms import Terms
 
+_LEVEL_PRIOR = 100  # Pilots. Fewer lets a rare point's level wander; more hides uneven levels.
+_LEAST_NOISE = 1e-4  # Of the symbols' power. It keeps the costs finite on clean samples.
 _COSTS_AT_A_TIME = 1 << 17
 # Symbols over which gain and DC may be measured. Shorter follows steps, and adds more noise.
 _LEVEL_WINDOWS = (65, 257, 1025, 4097)
+
+
+class Run(NamedTuple):
+    """Samples with known symbols. Symbol t's own sample is `samples[(first + t) * sps]`."""
+
+    samples: Array
+    symbols: Array
+    first: int = 0
+
+    def regression(self, constellation: Constellation, sps: int, largest: Shape) -> Regression:
+        """The least-squares problem of every filter within the `largest`."""
+        # The filter also takes in the margin on each side of a frame, whose symbols are unknown.
+        before, after = min(largest.before, self.first), min(largest.after, self.first)
+        values = np.pad(constellation.points[self.symbols], (before, after), constant_values=np.nan)
+        near = SampleBuffer(self.samples).copy_of((self.first - before) * sps, len(values) * sps, 0)
+        return Regression(near.reshape(-1, sps), values, constellation, largest)
 
 
 @dataclass(frozen=True)
@@ -24,12 +51,31 @@ class MmseEqualizer:
     """filtered = levels[symbol] + echoes . (earlier points - their mean) + Gaussian noise."""
 
     constellation: Constellation
-    terms: Terms
-    weights: Array  # Shape (terms,).
+    forward: Prefilter
     echoes: Array  # The last symbol's first: shape (memory - 1,).
     levels: Array  # Measured on the pilots, so MMSE's bias is gone: shape (order,).
     noise: float  # Its power.
     searches: bool  # MLSE (Forney, IEEE Trans. Information Theory 18(3), 1972), and not feedback.
+
+    @classmethod
+    def fit(
+        cls, regression: Regression, shape: Shape, searches: bool, without: int | None = None
+    ) -> "MmseEqualizer":
+        """Fitted to all the pilots or `without` one fold. Its errors on them give the levels."""
+        alphabet, (forward, echoes, _) = regression.constellation, regression.fit(shape, without)
+        count, is_known = len(regression.samples), regression.is_known
+        wanted = np.convolve(np.nan_to_num(regression.centred), np.r_[1, echoes])[:count]
+        errors = (_apply(forward, regression.samples.ravel(), 0, count) - wanted)[is_known]
+        symbols = regression.symbols[is_known]
+        points, is_sent = alphabet.points - alphabet.points.mean(), np.eye(alphabet.order)[symbols]
+        counts, sums = is_sent.sum(axis=0), errors @ is_sent
+        # Each level is the mean of its pilots, drawn towards one common gain where they are few.
+        bias = np.vdot(points, sums).real / (counts @ abs(points) ** 2 + 1e-30) * points
+        shifts = bias + (sums - counts * bias) / (counts + _LEVEL_PRIOR)
+        noise = max(np.mean(abs(errors - shifts[symbols]) ** 2), _LEAST_NOISE * alphabet.power)
+        if not alphabet.is_complex:
+            shifts, echoes = shifts.real, echoes.real
+        return cls(alphabet, forward, echoes, points + shifts, noise, searches)
 
     @property
     def points(self) -> Array:
@@ -41,7 +87,7 @@ class MmseEqualizer:
 
     def filter(self, samples: Array, start: int, end: int) -> Array:
         """One value for each of symbols `start` to `end - 1`."""
-        filtered = self.terms.filter(self.weights, samples, start, end)
+        filtered = _apply(self.forward, samples, start, end)
         return filtered if self.constellation.is_complex else filtered.real
 
     def expected(self, symbols: Array) -> Array:
@@ -107,6 +153,21 @@ class MmseEqualizer:
         size = _COSTS_AT_A_TIME // len(means)
         for start in range(0, len(values), size):
             yield values[start : start + size].astype(np.float32) @ law.astype(np.float32)
+
+
+def _apply(forward: Prefilter, samples: Array, start: int, end: int) -> Array:
+    """The filter's output for symbols `start` to `end - 1`. Beyond the samples lies silence."""
+    rate = forward.rate
+    length = (end - start - 1) * rate + len(forward.taps)
+    near = SampleBuffer(samples).copy_of((start - forward.before) * rate, length, 0)
+    filtered = forward.bias + np.convolve(near, forward.taps[::-1], "valid")[::rate]
+    if len(forward.mirror):
+        filtered += np.convolve(near.conj(), forward.mirror[::-1], "valid")[::rate]
+    numbers, step = near.view(near.real.dtype), rate * (1 + np.iscomplexobj(near))
+    for weight, places in zip(forward.products, forward.factors, strict=True):
+        factors = (numbers[place::step][: end - start] for place in places if place >= 0)
+        filtered += weight * math.prod(factors)
+    return filtered
 
 
 def _mean_of_others(values: Array, window: int) -> Array:

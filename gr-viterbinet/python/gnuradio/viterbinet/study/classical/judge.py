@@ -4,11 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ...adaptive.least_squares import Shape
 from ...base.arrays import Array
 from ...base.constellation import Constellation
-from .design import Designer, Run
-from .equalizer import MmseEqualizer
-from .terms import Sizes, Terms
+from .equalizer import MmseEqualizer, Run
 
 WILD = 20.0  # Over a limiter's level: what is left of an impulse still stands out at this size.
 
@@ -16,7 +15,7 @@ WILD = 20.0  # Over a limiter's level: what is left of an impulse still stands o
 # is always there, leaves all but wild samples alone.
 _LIMITS = (5.0, 1.6, 1.1, 0.7, 0.4)
 _MOST_PILOTS = 20_000  # More would not change a choice.
-_REACHES, _MEMORY = (2, 5, 12, 24), 4  # Of the equalizer that judges, in symbols.
+_REACHES, _ECHOES = (2, 5, 12, 24), 3  # Of the equalizer that judges, in symbols.
 
 
 class Judge:
@@ -28,12 +27,12 @@ class Judge:
 
     def fit(self, samples: Array) -> tuple[MmseEqualizer, float]:
         """An equalizer of middling size, and its mean square error on held-out pilots."""
-        terms = Terms.of(self._sps, np.iscomplexobj(samples), self._reaches[-1])
-        designer = Designer.of(terms, self._constellation, _MEMORY, Run(samples, self.pilots))
-        tried = [Sizes(reach, reach, ridge=1e-4) for reach in self._reaches]
-        sizes = min(tried, key=lambda one: designer.held_out_errors(one)[-1])
+        shapes = [Shape(one, one, _ECHOES, np.iscomplexobj(samples)) for one in self._reaches]
+        run = Run(samples, self.pilots)
+        regression = run.regression(self._constellation, self._sps, shapes[-1])
+        shape = min(shapes, key=regression.held_out_error)
         searches = self._constellation.order <= 4  # MLSE, where it costs little.
-        return designer.equalizer(sizes, _MEMORY, searches), designer.held_out_errors(sizes)[-1]
+        return MmseEqualizer.fit(regression, shape, searches), regression.held_out_error(shape)
 
     def misfit(self, samples: Array) -> float:
         """That error, plus the one against its own decisions over all the samples."""

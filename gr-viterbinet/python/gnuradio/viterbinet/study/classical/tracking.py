@@ -44,10 +44,10 @@ class LoopPath(NamedTuple):
 
 def follow(fine: Array, equalizer: MmseEqualizer, pilots: Array) -> LoopPath:
     """The drift of samples at `FINE_SPS`. The clock is left alone at one sample a symbol."""
-    terms, blocks = equalizer.terms, -(-len(fine) // (FINE_SPS * _BLOCK))
-    margin = int(abs(terms.offsets).max()) // terms.sps + 1 + _LEAD
-    grid = np.arange(-margin * terms.sps, (_BLOCK + margin) * terms.sps) / terms.sps
-    movable = np.array([terms.sps > 1, np.iscomplexobj(fine)])
+    forward, blocks = equalizer.forward, -(-len(fine) // (FINE_SPS * _BLOCK))
+    margin = max(forward.before, forward.after) + 1 + _LEAD
+    grid = np.arange(-margin * forward.rate, (_BLOCK + margin) * forward.rate) / forward.rate
+    movable = np.array([forward.rate > 1, np.iscomplexobj(fine)])
     state, rate, line, path = np.zeros(2), np.zeros(2), 0.0, np.zeros((blocks, 2))
 
     def filtered(samples: Array) -> Array:

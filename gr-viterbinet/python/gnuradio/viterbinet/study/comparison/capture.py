@@ -13,9 +13,8 @@ from ...dsp.buffer import SampleBuffer
 from ...dsp.response import pulse_response
 from ...recordings.pairing import period_of
 from ..classical.conditioning import condition
-from ..classical.design import Run
-from ..classical.receivers import Classical
-from ..classical.selection import KINDS
+from ..classical.equalizer import Run
+from ..classical.receivers import KINDS, Classical
 from ..detectors import frozen_detector
 from .results import Comparison, Views
 from .rivals import describe_default, describe_network, paper_network

@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ...base.arrays import Array
 from ...likelihoods import robust
-from ..classical.selection import KINDS
+from ..classical.receivers import KINDS
 from ..figure import SER
 from ..scores import Score
 

@@ -24,9 +24,9 @@ from ...receiving.decoding import Decoder
 from ...receiving.settings import Settings
 from ...receiving.trainer import Trainer
 from ...trellis.structure import Trellis
-from ..classical.design import Run
+from ..classical.equalizer import Run
 from ..classical.judge import Judge, limited
-from ..classical.selection import KINDS, Baseline, Selection, refit
+from ..classical.receivers import KINDS, Baseline, Selection
 from ..detectors import decode_in_rounds
 
 _HISTORY_SYMBOLS = 12_000  # Verified ones that the classical sizes and weights come from.
@@ -55,10 +55,7 @@ class ClassicalRivals:
 
     def receive(self, samples: Array) -> list[Answer]:
         samples = limited(samples, min(self._limit, 5 * np.quantile(abs(samples), 0.9) + 1e-30))
-        run = Run(samples, self._format.preamble, MARGIN)
-        selection = Selection(self._format.constellation, self._sps, run)
-        # A preamble is too short for Volterra terms.
-        trained = cache(selection.train)
+        trained = cache(self._selection(Run(samples, self._format.preamble, MARGIN)).train)
         return [self._answer(kind, samples, self._starts(kind, samples, trained)) for kind in KINDS]
 
     def learn(self, samples: Array, symbols: Array) -> None:
@@ -71,9 +68,11 @@ class ClassicalRivals:
         joined = np.concatenate([run.samples[span] for run in self._history])
         pilots = np.concatenate([run.symbols for run in self._history])
         self._limit = Judge(self._format.constellation, self._sps, pilots).best_limit(joined)[0]
-        run = Run(limited(joined, self._limit), pilots)
-        selection = Selection(self._format.constellation, self._sps, run)
+        selection = self._selection(Run(limited(joined, self._limit), pilots))
         self._settled = {kind: selection.train(kind) for kind in KINDS}
+
+    def _selection(self, run: Run) -> Selection:
+        return Selection(self._format.constellation, self._sps, run)
 
     def _starts(
         self, kind: str, samples: Array, trained: Callable[[str], Baseline]
@@ -84,11 +83,12 @@ class ClassicalRivals:
         if settled and is_fresh:
             yield settled, False
             return
+        # A preamble is too short for Volterra terms.
         starts = [trained("mlse" if kind == "volterra" else kind)]
         if settled:
             last = self._history[-1]
             last = last._replace(samples=limited(last.samples, self._limit))
-            starts += [settled, refit(kind, settled, self._format.constellation, last)]
+            starts += [settled, self._selection(last).refit(kind, settled)]
         # The preamble flatters the filter that was fitted to it, so all the frame is judged too.
         starts.sort(key=lambda one: self._misfit(one, samples, self._format.max_symbols))
         yield from ((start, True) for start in starts[:2])
@@ -118,8 +118,7 @@ class ClassicalRivals:
                 if refits < _REFITS:
                     labels = np.concatenate([preamble, labels[len(preamble) :]])
                     sized = self._settled.get(kind, baseline)
-                    run = Run(samples, labels, MARGIN)
-                    baseline = refit(kind, sized, self._format.constellation, run)
+                    baseline = self._selection(Run(samples, labels, MARGIN)).refit(kind, sized)
             answers.append(Answer(decisions, None))
         return answers[0]
 
