@@ -27,7 +27,7 @@ from ...likelihoods import robust
 from ...receiving.loop import Receiver, Report
 from ...receiving.settings import Settings
 from ...receiving.trainer import Trainer
-from ..classical.judge import limited
+from ..classical.conditioning import limited
 from .results import DETECTORS, Comparison, Views
 from .rivals import Answer, ClassicalRivals, PaperRival, describe_default
 

@@ -24,8 +24,8 @@ from ...receiving.decoding import Decoder
 from ...receiving.settings import Settings
 from ...receiving.trainer import Trainer
 from ...trellis.structure import Trellis
+from ..classical.conditioning import Judge, limited
 from ..classical.equalizer import Run
-from ..classical.judge import Judge, limited
 from ..classical.receivers import KINDS, Baseline, Selection
 from ..detectors import decode_in_rounds
 
