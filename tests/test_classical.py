@@ -98,3 +98,10 @@ def test_impulses_are_limited():
     trellis = Trellis.of("bpsk", 2)
     told = viterbi(trellis).run(IsiChannel([1, 0.5], 20).true_costs(samples, trellis))
     assert errors(receivers, "mlse", symbols) < np.count_nonzero((told != symbols)[PILOTS:-100])
+
+
+def test_a_huge_impulse_among_the_pilots_does_not_move_the_timing():
+    symbols, points, _ = sent("bpsk")
+    samples = IsiChannel([1, 0.2], 20)(points)
+    samples[1000] = 1e9
+    assert errors(Classical(samples, symbols[:PILOTS], "bpsk"), "slicer", symbols) == 0

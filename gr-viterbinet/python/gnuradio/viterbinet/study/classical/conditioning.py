@@ -102,8 +102,9 @@ def condition(
             values = (values - values.mean()) * np.exp(-2j * np.pi * turns)
         return _resample(values, timing, output_sps, kept_sps, count)
 
-    # Moved by whole samples, so that the pulse peaks at each symbol's own.
-    lags, response = pulse_response(retimed(raw, found), pilots, constellation, kept_sps)
+    # Moved by whole samples, so that the pulse peaks at each symbol's own. Impulses would hide it.
+    tame = retimed(limited(raw, _LIMITS[0]), found)
+    lags, response = pulse_response(tame, pilots, constellation, kept_sps)
     found = found._replace(start=found.start + lags[abs(response).argmax()] * found.sps)
     limit, needed = judge.best_limit(raw, lambda values: retimed(values, found))
     stages = ["limiter"] * (needed and limits)
