@@ -9,7 +9,7 @@ import numpy as np
 import radio_stock as stock
 from gnuradio import viterbinet
 from gnuradio.viterbinet.base.arrays import Array
-from gnuradio.viterbinet.channels.isi import IsiChannel
+from gnuradio.viterbinet.channels import IsiChannel
 from gnuradio.viterbinet.trellis.bcjr import posteriors, symbol_probabilities
 from radio_channels import COMPARED, Channel, add_noise, propagate, transmit
 from scipy.stats import norm

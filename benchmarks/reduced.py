@@ -8,8 +8,7 @@ import time
 import numpy as np
 from gnuradio import viterbinet
 from gnuradio.viterbinet.base.arrays import Array
-from gnuradio.viterbinet.channels.isi import IsiChannel
-from gnuradio.viterbinet.channels.taps import decaying_taps
+from gnuradio.viterbinet.channels import IsiChannel, decaying_taps
 
 SURVIVORS = (4, 16, 64, 256)
 PILOTS, TEST_SYMBOLS = 5000, 100_000

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from gnuradio.viterbinet.base.arrays import Array, as_samples
+from gnuradio.viterbinet.channels import decaying_taps
 from gnuradio.viterbinet.channels.noise import (
     AdditiveNoise,
     GaussianNoise,
@@ -12,7 +13,6 @@ from gnuradio.viterbinet.channels.noise import (
     PoissonNoise,
     StableNoise,
 )
-from gnuradio.viterbinet.channels.taps import decaying_taps
 from gnuradio.viterbinet.trellis.structure import Trellis
 from scipy import stats
 

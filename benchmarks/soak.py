@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 from gnuradio import blocks, gr, viterbinet
 from gnuradio.viterbinet.base.arrays import Array
-from gnuradio.viterbinet.channels.isi import IsiChannel
-from gnuradio.viterbinet.channels.taps import decaying_taps
+from gnuradio.viterbinet.channels import IsiChannel, decaying_taps
 from gnuradio.viterbinet.likelihoods.linear import Linear
 from optical_links import LINKS
 

@@ -14,8 +14,7 @@ import numpy as np
 from gnuradio import blocks, digital, gr, trellis, viterbinet
 from gnuradio.viterbinet.base.arrays import Array
 from gnuradio.viterbinet.base.constellation import Constellation
-from gnuradio.viterbinet.channels.isi import IsiChannel
-from gnuradio.viterbinet.channels.taps import decaying_taps, fading_taps
+from gnuradio.viterbinet.channels import IsiChannel, decaying_taps, fading_taps
 from gnuradio.viterbinet.trellis.viterbi import viterbi
 from measured import CAPTURES, read
 

@@ -5,8 +5,7 @@ Usage: python benchmarks/tracking.py
 
 import numpy as np
 from gnuradio import viterbinet
-from gnuradio.viterbinet.channels.isi import IsiChannel
-from gnuradio.viterbinet.channels.taps import fading_taps
+from gnuradio.viterbinet.channels import IsiChannel, fading_taps
 from gnuradio.viterbinet.receiving.loop import Receiver
 from gnuradio.viterbinet.receiving.settings import Settings
 from gnuradio.viterbinet.receiving.trainer import Trainer

@@ -13,8 +13,7 @@ import numpy as np
 import radio_stock as stock
 from gnuradio import blocks, digital, fec, gr, viterbinet
 from gnuradio.viterbinet.base.arrays import Array
-from gnuradio.viterbinet.channels.isi import IsiChannel
-from gnuradio.viterbinet.channels.taps import decaying_taps
+from gnuradio.viterbinet.channels import IsiChannel, decaying_taps
 from gnuradio.viterbinet.framing.convolutional import InnerDecoding
 from gnuradio.viterbinet.frontends.iq.front_end import IqFrontEnd
 from gnuradio.viterbinet.frontends.iq.waveform import Waveform

@@ -1,4 +1,4 @@
-"""A symbol-rate channel with intersymbol interference."""
+"""A symbol-rate channel with intersymbol interference, and the paper's tap profiles."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,6 +9,8 @@ from ..trellis.structure import Trellis
 from .noise import NOISES, Noise
 
 MAX_TAPS = 256
+
+_FADING_PERIODS = np.array([51, 39, 33, 21])  # In blocks, one for each tap.
 
 
 class IsiChannel:
@@ -65,6 +67,17 @@ class IsiChannel:
         """What a detector that is told the channel would use: float32, shape (N, branches)."""
         clean = trellis.branch_points @ self.gains(block)
         return self.noise.costs(samples[:, None], clean).astype(np.float32)
+
+
+def decaying_taps(gamma: float, memory: int = 4) -> Array:
+    """exp(-gamma * age), newest symbol first: shape (memory,)."""
+    return np.exp(-gamma * np.arange(memory))
+
+
+def fading_taps(blocks: int | None = None) -> Array:
+    """The paper's block fading from its block 1 on: shape (blocks, 4). By default, a full cycle."""
+    index = np.arange(1, (blocks or np.lcm.reduce(_FADING_PERIODS)) + 1)[:, None]
+    return decaying_taps(0.2) * (0.8 + 0.2 * np.cos(2 * np.pi * index / _FADING_PERIODS))
 
 
 def check_snr_db(snr_db: float) -> float:
