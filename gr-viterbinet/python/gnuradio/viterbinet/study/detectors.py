@@ -1,9 +1,7 @@
 """The detectors that the study compares. Learners get pilots alone; Viterbi is told the channel."""
 
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache, partial
-from typing import Any, TypeVar
 
 import numpy as np
 from scipy import stats
@@ -28,8 +26,6 @@ from .scenario import Labelled, Scenario
 
 Detector = Callable[[Array], Array]  # Samples to symbol indices: both of shape (N,).
 
-Answer = TypeVar("Answer")
-
 _PIECE = 1024  # Samples. Under CSI uncertainty, each piece has its own tap errors.
 
 
@@ -45,14 +41,14 @@ def prepare(name: str, scenarios: Sequence[Scenario], pilots: int) -> list[Detec
 def default_model(trellis: Trellis, pilots: Labelled) -> Model:
     """`train` with no options: it is not even told the memory, unless the pilots show none."""
     try:
-        return _quiet(train)(*pilots, constellation=trellis.constellation)
+        return train(*pilots, constellation=trellis.constellation)
     except ViterbiNetError:
         return model_of("auto", trellis, pilots)
 
 
 def model_of(likelihood: str, trellis: Trellis, pilots: Labelled) -> Model:
     constellation, memory = trellis.constellation, trellis.memory
-    return _quiet(train)(
+    return train(
         *pilots, constellation=constellation, memory=memory, delay=0, likelihood=likelihood
     )
 
@@ -61,17 +57,6 @@ def search_costs(trellis: Trellis, costs: Iterable[Array], traceback: bool) -> A
     """Symbol indices from a stream of costs, each piece of shape (N, branches)."""
     search = viterbi(trellis, traceback=traceback)
     return np.concatenate([*map(search.push, costs), search.flush()])
-
-
-def _quiet(function: Callable[..., Answer]) -> Callable[..., Answer]:
-    """A curve starts where the SNR is too low, and a warning there would be no news."""
-
-    def call(*arguments: Any, **options: Any) -> Answer:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)
-            return function(*arguments, **options)
-
-    return call
 
 
 def _informed(
@@ -130,7 +115,7 @@ def _least_squares(trellis: Trellis, sets: list[Labelled]) -> list[Detector]:
 
 
 def _default(trellis: Trellis, sets: list[Labelled]) -> list[Detector]:
-    return [_quiet(default_model(trellis, pilots).detect) for pilots in sets]
+    return [default_model(trellis, pilots).detect for pilots in sets]
 
 
 _INFORMED: dict[str, Callable[..., Detector]] = {

@@ -7,12 +7,7 @@ from typing import Any
 from ..base.arrays import Array
 from ..channels import decaying_taps, fading_taps
 from .figure import CODED_BER, SER, SNR, Figure, Labels, Part
-from .points import (
-    FADING_DETECTORS,
-    PAPER_BLOCKS,
-    FadingPoint,
-    StaticPoint,
-)
+from .points import FADING_DETECTORS, PAPER_BLOCKS, FadingPoint, StaticPoint
 from .scenario import Scenario, tap_rows
 from .scores import Score
 

@@ -26,7 +26,7 @@ from .scores import Score
 
 Point = StaticPoint | FadingPoint | CodedPoint
 
-_ONE_AT_A_TIME = threading.Lock()  # Thread limits hold for a whole process.
+_ONE_AT_A_TIME = threading.Lock()  # Thread limits and warning filters hold for a whole process.
 
 Answer = TypeVar("Answer")
 
@@ -70,7 +70,9 @@ def run_points(
 
 def _run(index: int, point: Point) -> tuple[int, Result]:
     # The number of threads changes how sums are rounded, and so what a network learns.
-    with _ONE_AT_A_TIME, threadpool_limits(1):
+    with _ONE_AT_A_TIME, threadpool_limits(1), warnings.catch_warnings():
+        # A curve starts where the SNR is too low, and a warning there would be no news.
+        warnings.simplefilter("ignore", UserWarning)
         start = time.process_time()
         return index, Result(point.run(), time.process_time() - start)
 

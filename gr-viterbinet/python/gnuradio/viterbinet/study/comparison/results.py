@@ -27,29 +27,22 @@ class Tally:
     """Each detector's errors in consecutive stretches of one length, such as frames."""
 
     def __init__(self) -> None:
-        self._errors = np.zeros((len(DETECTORS), _MAX_STRETCHES), np.int64)
-        self._trials = np.zeros(_MAX_STRETCHES, np.int64)
+        self.errors: Array = np.zeros((len(DETECTORS), 0), np.int64)  # Shape (detectors, columns).
+        self.trials: Array = np.zeros(0, np.int64)
         self.added, self.joined = 0, 1  # Stretches in all, and in each column.
 
     def add(self, errors: Array, trials: int) -> None:
         """One stretch. `errors` has shape (detectors,)."""
         if self.added == _MAX_STRETCHES * self.joined:
-            for counts in (self._errors, self._trials):
-                counts[..., : _MAX_STRETCHES // 2] = counts[..., ::2] + counts[..., 1::2]
-                counts[..., _MAX_STRETCHES // 2 :] = 0
+            self.errors = self.errors[:, ::2] + self.errors[:, 1::2]
+            self.trials = self.trials[::2] + self.trials[1::2]
             self.joined *= 2
-        self._errors[:, self.added // self.joined] += errors
-        self._trials[self.added // self.joined] += trials
+        if self.added % self.joined == 0:
+            self.errors = np.pad(self.errors, [(0, 0), (0, 1)])
+            self.trials = np.append(self.trials, 0)
+        self.errors[:, -1] += errors
+        self.trials[-1] += trials
         self.added += 1
-
-    @property
-    def errors(self) -> Array:
-        """Shape (detectors, columns)."""
-        return self._errors[:, : -(-self.added // self.joined)]
-
-    @property
-    def trials(self) -> Array:
-        return self._trials[: -(-self.added // self.joined)]
 
     def scores(self) -> list[Score]:
         used, total = self.trials > 0, int(self.trials.sum())
