@@ -2,7 +2,6 @@
 
 import numpy as np
 from gnuradio.viterbinet import Trellis
-from gnuradio.viterbinet.base.arrays import as_samples
 
 _REACH = 6
 
@@ -26,7 +25,8 @@ def capture(count, constellation, sps, snr_db, taps=(1,), timing=0.0, seed=0):
     )
     axes = 1 + np.iscomplexobj(clean)
     noise = rng.normal(size=(len(clean), axes)) @ [1, 1j][:axes] / axes**0.5
-    return as_samples(clean + clean.std() * 10 ** (-snr_db / 20) * noise), symbols
+    samples = clean + clean.std() * 10 ** (-snr_db / 20) * noise
+    return samples.astype(np.complex64 if axes == 2 else np.float32), symbols
 
 
 def _pulse(times, rolloff=0.5):

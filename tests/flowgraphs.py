@@ -39,6 +39,13 @@ def stream(values, *chain, output="uint8", width=1, chunk=None, tags=()):
     return result.reshape(-1, width) if width > 1 else result
 
 
+def viterbi(trellis, costs, delay=0):
+    """`trellis_detector`'s decisions on costs of shape (N, branches)."""
+    block = viterbinet.trellis_detector(trellis.constellation, trellis.memory)
+    tags = [tag(0, "viterbinet_delay", pmt.from_long(delay))]
+    return stream(np.float32(costs), block, tags=tags)
+
+
 class Inbox:
     """The messages of one port."""
 

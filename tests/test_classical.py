@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
+from flowgraphs import viterbi
 from gnuradio.viterbinet import Trellis
 from gnuradio.viterbinet.adaptive.least_squares import Shape
 from gnuradio.viterbinet.channels import IsiChannel
 from gnuradio.viterbinet.study.classical.equalizer import MmseEqualizer, Run
 from gnuradio.viterbinet.study.classical.receivers import Classical
-from gnuradio.viterbinet.trellis.viterbi import viterbi
 from scipy import signal, stats
 
 COUNT, PILOTS = 16_000, 4000
@@ -48,7 +48,7 @@ def test_each_kind_reaches_its_theory_on_proakis_b():
     taps, trellis = [0.407, 0.815, 0.407], Trellis.of("bpsk", 3)
     channel = IsiChannel(taps, 8, seed=1)
     samples = channel(points)
-    told = (viterbi(trellis).run(channel.true_costs(samples, trellis)) != symbols)[PILOTS:-100]
+    told = (viterbi(trellis, channel.true_costs(samples, trellis)) != symbols)[PILOTS:-100]
     receivers = Classical(samples, symbols[:PILOTS], "bpsk")
     ffe, dfe, mlse = (errors(receivers, kind, symbols) for kind in ("ffe", "dfe", "mlse"))
     mse = np.mean(1 / (1 + 10**0.8 * abs(np.fft.fft(taps, 256)) ** 2))
@@ -96,7 +96,7 @@ def test_impulses_are_limited():
     receivers = Classical(samples, symbols[:PILOTS], "bpsk")
     assert "limiter" in receivers.conditioned.stages
     trellis = Trellis.of("bpsk", 2)
-    told = viterbi(trellis).run(IsiChannel([1, 0.5], 20).true_costs(samples, trellis))
+    told = viterbi(trellis, IsiChannel([1, 0.5], 20).true_costs(samples, trellis))
     assert errors(receivers, "mlse", symbols) < np.count_nonzero((told != symbols)[PILOTS:-100])
 
 

@@ -2,13 +2,10 @@
 
 import numpy as np
 import pytest
+from flowgraphs import receive, viterbi
 from gnuradio.viterbinet import BareFormat, Model, Pilots, Trellis, load_model, train
 from gnuradio.viterbinet.channels import IsiChannel, decaying_taps, fading_taps
 from gnuradio.viterbinet.likelihoods.classifier import Classifier
-from gnuradio.viterbinet.receiving.loop import Receiver
-from gnuradio.viterbinet.receiving.settings import Settings
-from gnuradio.viterbinet.receiving.trainer import Trainer
-from gnuradio.viterbinet.trellis.viterbi import viterbi
 
 BPSK = Trellis.of("bpsk", 4)
 
@@ -31,7 +28,7 @@ def learn(trellis, samples, symbols, likelihood="classifier"):
 
 def errors_and_ideal(model, channel, gain=1.0, offset=0.0):
     samples, symbols = send(channel, model.trellis, 100_000, seed=99)
-    ideal = viterbi(model.trellis).run(channel.true_costs(samples, model.trellis))
+    ideal = viterbi(model.trellis, channel.true_costs(samples, model.trellis))
     decisions = model.detect(gain * samples + offset)
     return np.array([np.sum(decisions != symbols), np.sum(ideal != symbols)])
 
@@ -142,9 +139,10 @@ def test_algorithm_2_tracks_the_papers_fading():
     samples = IsiChannel(fading_taps(frames), 12)(2.0 * symbols - 1)
 
     def lost(tracking):
-        receiver = Receiver(Settings(frame_format, model=model, tracking=tracking), Trainer(model))
-        got = [report.outcome.frame for report in (*receiver.push(samples), *receiver.flush())]
-        return sum(not one or one.payload != sent for one, sent in zip(got, payloads, strict=True))
+        options = {"frame_format": frame_format, "model": model, "tracking": tracking}
+        received, status = receive(samples, **options)
+        assert len(status) == frames
+        return len(set(payloads) - set(received))
 
     assert lost("paper") <= 2
     assert lost("off") >= 20

@@ -15,9 +15,20 @@ from gnuradio.viterbinet.base.kernel_list import describe, restore
 from gnuradio.viterbinet.cli.rehearsal import REHEARSALS
 
 CELL = """
-from gnuradio.viterbinet.trellis import branch_law, grid
-grid._ONE -= {}
+from gnuradio.viterbinet.trellis import branch_law
 print(branch_law.noise_cell(1.0))
+"""
+# Two more modules for the package. A kernel in one calls a kernel in the other.
+MODULES = {
+    "inner.py": "STEP = 1\n@kernel\ndef advance(value): return value + STEP",
+    "outer.py": "from .inner import advance\n@kernel\ndef twice(value): return 2 * advance(value)",
+}
+WITH_STEP = """
+from gnuradio import viterbinet
+viterbinet.__path__.append({folder!r})
+from gnuradio.viterbinet import inner, outer
+inner.STEP = {step}
+print(outer.twice(10))
 """
 
 
@@ -29,16 +40,19 @@ def python(code, cache):
 
 
 def test_compiling_is_announced_once_and_the_cache_never_serves_stale_code(tmp_path):
-    assert python(CELL.format(0), tmp_path) == ("256", [NOTICE])
-    assert python(CELL.format(0), tmp_path) == ("256", [])
+    for name, text in MODULES.items():
+        (tmp_path / name).write_text(f"from .base.jit import kernel\n{text}\n")
+    old, new = (WITH_STEP.format(folder=str(tmp_path), step=step) for step in (1, 2))
+    assert python(old, tmp_path) == ("22", [NOTICE])
+    assert python(old, tmp_path) == ("22", [])
     # A constant of a kernel in another file has changed, as in an upgrade.
-    assert python(CELL.format(1 << 15), tmp_path) == ("257", [NOTICE])
+    assert python(new, tmp_path) == ("24", [NOTICE])
     (cached,) = tmp_path.rglob("*.nbc")
     whole = cached.read_bytes()
     code = whole.index(b"\x7fELF") + 64  # Zeros here leave a valid pickle of broken machine code.
     for damaged in (whole[:100], whole[:code] + bytes(1024) + whole[code + 1024 :]):
         cached.write_bytes(damaged)
-        assert python(CELL.format(1 << 15), tmp_path)[0] == "257"
+        assert python(new, tmp_path)[0] == "24"
         assert cached.read_bytes() != damaged
 
 
@@ -51,7 +65,7 @@ def test_compiling_is_announced_once_and_the_cache_never_serves_stale_code(tmp_p
 )
 def test_kernels_compile_uncached_if_numbas_private_classes_change(tmp_path, change):
     loaded = "import numba; numba.njit(lambda: 0)(); from numba.core import caching"
-    code = f"{loaded}; {change}{CELL.format(0)}"
+    code = f"{loaded}; {change}{CELL}"
     assert python(code, tmp_path) == ("256", [NOTICE])
     assert list(tmp_path.rglob("*.nbc")) == []
 
@@ -66,7 +80,7 @@ kernel_list.by_receiver()["x"] = [*stale, ["rare", []], [name, ["float64"]]]
 kernel_list.help_with(["x"])
 """
     assert python(helper, tmp_path) == ("", [])
-    assert python(CELL.format(0), tmp_path) == ("256", [])
+    assert python(CELL, tmp_path) == ("256", [])
 
 
 def test_the_list_of_kernels_is_current():

@@ -1,3 +1,4 @@
+import itertools
 import threading
 from dataclasses import replace
 from types import SimpleNamespace
@@ -7,7 +8,6 @@ import pmt
 import pytest
 from flowgraphs import Inbox, receive, receive_in_loop, run, source, stream, tag
 from gnuradio import blocks, gr, viterbinet
-from gnuradio.viterbinet.blocks import likelihood as likelihood_block
 from gnuradio.viterbinet.likelihoods.linear import Linear
 from gnuradio.viterbinet.receiving.acquisition import mean_cost
 from gnuradio.viterbinet.receiving.background import BackgroundTrainer
@@ -143,9 +143,17 @@ def test_an_error_in_training_ends_an_endless_flowgraph():
 
 
 def test_an_open_lockstep_loop_ends_with_its_cause(monkeypatch):
-    monkeypatch.setattr(likelihood_block, "_UPDATE_SECONDS", 0.2)
-    costs = viterbinet.likelihood()
+    clock = SimpleNamespace(monotonic=itertools.count().__next__)  # Each sleep takes a second.
+    monkeypatch.setattr("gnuradio.viterbinet.blocks.likelihood.time", clock)
+    costs, has_ended = viterbinet.likelihood(), threading.Event()
+
+    def keep_waking():
+        while not has_ended.wait(0.002):
+            costs.nudge()
+
+    threading.Thread(target=keep_waking, daemon=True).start()
     stream(SAMPLES, costs, viterbinet.trellis_detector())
+    has_ended.set()
     assert "no model came back" in str(costs.error)
 
 

@@ -1,10 +1,11 @@
+import ctypes.util
+import importlib.util
 import zlib
 
 import numpy as np
 import pytest
 import reedsolo
 from gnuradio.viterbinet import BareFormat, LinkFormat, ViterbiNetError
-from gnuradio.viterbinet.framing import reed_solomon
 from gnuradio.viterbinet.framing.packets import Joiner, Splitter
 from gnuradio.viterbinet.framing.reed_solomon import ReedSolomon
 from gnuradio.viterbinet.framing.screening import decodable
@@ -19,29 +20,38 @@ def spoil(symbols, byte_places, first=96):
 
 @pytest.mark.parametrize("compiled", [True, False])
 def test_the_codec_agrees_with_reedsolo(compiled, monkeypatch):
+    spec = importlib.util.find_spec(ReedSolomon.__module__)
+    fresh = importlib.util.module_from_spec(spec)  # It has not yet looked for GNU Radio's codec.
+    spec.loader.exec_module(fresh)
     if compiled:
-        assert reed_solomon._compiled_library() is not None
+        fresh.reedsolo = None
     else:
-        monkeypatch.setattr(reed_solomon, "_compiled_library", lambda: None)
+        monkeypatch.setattr(ctypes.util, "find_library", lambda name: f"lib{name}-missing.so")
     rng = np.random.default_rng(0)
     for _ in range(25):
         parity = int(rng.integers(2, 41))
         data = rng.bytes(rng.integers(1, 256 - parity))
-        codeword = ReedSolomon(parity).encode(data)
+        codeword = fresh.ReedSolomon(parity).encode(data)
         assert codeword == reedsolo.RSCodec(parity).encode(data)
         erased = int(rng.integers(parity))
         places = rng.permutation(len(codeword))[: erased + (parity - erased) // 2]
         word = np.frombuffer(codeword, np.uint8).copy()
         word[places] ^= rng.integers(1, 256, len(places), np.uint8)
-        assert ReedSolomon(parity).decode(word.tobytes(), places[:erased].tolist()) == codeword
+        assert (
+            fresh.ReedSolomon(parity).decode(word.tobytes(), places[:erased].tolist()) == codeword
+        )
 
 
-def test_a_frame_is_as_the_manual_specifies():
-    data = bytes([0x11, 0x01, 0x02, 0x03, 5]) + b"hello".ljust(214, b"\0")
+def as_specified(data):
+    """The symbols of the frame with this header and payload, by the manual's rules."""
     codeword = reedsolo.RSCodec(32).encode(data + zlib.crc32(data).to_bytes(4, "big"))
     preamble = max_len_seq(11, taps=[2])[0][265 : 265 + 96]
     body = np.unpackbits(np.frombuffer(codeword, np.uint8)) ^ max_len_seq(15, taps=[1])[0][:2040]
-    expected = [*preamble, *body, *preamble[-12:]]
+    return np.uint8([*preamble, *body, *preamble[-12:]])
+
+
+def test_a_frame_is_as_the_manual_specifies():
+    expected = list(as_specified(bytes([0x11, 0x01, 0x02, 0x03, 5]) + b"hello".ljust(214, b"\0")))
     assert list(LinkFormat().encode(b"hello", 0x010203, last=True)) == expected
 
 
@@ -98,10 +108,9 @@ def test_erasures_and_guesses_reach_beyond_sixteen_bytes():
 
 
 def test_a_length_from_the_air_is_checked():
-    frame_format = LinkFormat()
-    data = bytes([0x10, 0, 0, 0, 250]) + bytes(214)
-    codeword = ReedSolomon().encode(data + zlib.crc32(data).to_bytes(4, "big"))
-    assert frame_format.decode(frame_format._symbols_of(codeword)) is None
+    for length, is_valid in ((214, True), (250, False)):
+        symbols = as_specified(bytes([0x10, 0, 0, 0, length]) + bytes(214))
+        assert (LinkFormat().decode(symbols) is not None) == is_valid
 
 
 def test_a_packet_that_loses_a_frame_is_dropped_alone():

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
+from flowgraphs import viterbi
 from gnuradio import digital, viterbinet
 from gnuradio.viterbinet import Pilots, Trellis, ViterbiNetError, train
 from gnuradio.viterbinet.channels import IsiChannel, decaying_taps
 from gnuradio.viterbinet.likelihoods.density.model import Density
-from gnuradio.viterbinet.trellis.viterbi import viterbi
 from signals import TAPS, labelled, ser
 
 CHANNELS = {
@@ -34,7 +34,7 @@ def test_auto_comes_close_to_the_true_likelihood(name, pilots, kind, limit):
     taps, snr_db, noise, constellation = CHANNELS[name]
     samples, symbols = labelled(100_000, *CHANNELS[name])
     trellis = Trellis.of(constellation, len(taps))
-    ideal = viterbi(trellis).run(IsiChannel(taps, snr_db, noise).true_costs(samples, trellis))
+    ideal = viterbi(trellis, IsiChannel(taps, snr_db, noise).true_costs(samples, trellis))
     models = [
         train(*labelled(pilots, *CHANNELS[name], seed=seed), constellation=constellation)
         for seed in range(1, 2 if pilots > 1000 else 6)
@@ -73,7 +73,7 @@ def test_density_learns_a_saturating_amplifier():
     trellis, rng = Trellis.of("bpsk", 4), np.random.default_rng(0)
     means, symbols = 4.1 * np.tanh(trellis.branch_points @ TAPS), rng.integers(2, size=100_003)
     samples, symbols = rng.normal(means[trellis.windows(symbols)]), symbols[3:]
-    ideal = ser(viterbi(trellis).run((samples[5000:, None] - means) ** 2), symbols[5000:])
+    ideal = ser(viterbi(trellis, (samples[5000:, None] - means) ** 2), symbols[5000:])
     auto, linear = (
         ser(
             train(samples[:5000], symbols[:5000], likelihood=kind).detect(samples[5000:]),
@@ -87,9 +87,8 @@ def test_density_learns_a_saturating_amplifier():
 
 def test_auto_undoes_a_receivers_compression(tmp_path):
     samples, symbols = labelled(100_000, snr_db=7)
-    ideal = viterbi(trellis := Trellis.of("bpsk", 4)).run(
-        IsiChannel(TAPS, 7).true_costs(samples, trellis)
-    )
+    trellis = Trellis.of("bpsk", 4)
+    ideal = viterbi(trellis, IsiChannel(TAPS, 7).true_costs(samples, trellis))
     train(np.tanh(samples[:3000] / 2), symbols[:3000]).save(tmp_path / "model.npz")
     model = viterbinet.load_model(tmp_path / "model.npz")
     assert model.likelihood.kind == "warped"
@@ -156,7 +155,7 @@ def test_tables_match_exact_evaluation_outliers_included(name, kind):
     model = train(samples[:1000], symbols[:1000], constellation=CHANNELS[name][3], likelihood=kind)
     samples[1000::500] *= 50
     exact = getattr(model.likelihood, "exact_costs", model.costs)(samples)
-    reference = ser(viterbi(model.trellis, model.delay).run(exact), symbols)
+    reference = ser(viterbi(model.trellis, exact, model.delay), symbols)
     assert ser(model.detect(samples, adapt=False), symbols) == pytest.approx(reference, rel=0.02)
 
 

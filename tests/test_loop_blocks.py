@@ -1,13 +1,13 @@
 """The receiving blocks as a user wires them: locks, times, formats, and what they say is wrong."""
 
 import zlib
+from types import SimpleNamespace
 
 import numpy as np
 import pmt
 import pytest
 from flowgraphs import Inbox, receive, receive_in_loop, run, source, stream, tag
 from gnuradio import blocks, gr, viterbinet
-from gnuradio.viterbinet.blocks.guard import GuardedBlock
 from gnuradio.viterbinet.blocks.messages import to_dict, to_pdu
 from gnuradio.viterbinet.blocks.rx_time import RxClock
 from gnuradio.viterbinet.blocks.stream import StreamBlock
@@ -34,14 +34,13 @@ def iq():
 @pytest.fixture
 def warnings(monkeypatch):
     """What the blocks log, as (block, text)."""
-    logged, warn = [], GuardedBlock.warn
+    logged = []
 
-    def note(block, text, once=None):
-        if once not in block._warned:
-            logged.append((block.name(), text))
-        warn(block, text, once)
+    def logger(name):
+        block = name.removeprefix("viterbinet.")
+        return SimpleNamespace(warn=lambda text: logged.append((block, text)), error=print)
 
-    monkeypatch.setattr(GuardedBlock, "warn", note)
+    monkeypatch.setattr(gr, "logger", logger)
     return logged
 
 

@@ -289,9 +289,14 @@ def test_options_deliver_too(options):
 def test_a_live_receiver_retries_only_in_spare_time(monkeypatch, idle_seconds, retries):
     frame_format, _, iq = transmit("qpsk", 24)
     pieces = np.array_split(propagate(iq, taps=[1], snr_db=7.7), 12)
-    waited = [0]
-    monkeypatch.setattr(budget, "time", SimpleNamespace(monotonic=lambda: waited[0]))
-    monkeypatch.setattr(budget, "_RESERVE_SECONDS", 0)
+    now, tick = [0.0], 0.125
+
+    def monotonic():
+        """Work is so slow that a tick passes between any two readings."""
+        now[0] += tick
+        return now[0]
+
+    monkeypatch.setattr(budget, "time", SimpleNamespace(monotonic=monotonic))
 
     def statuses(feedback):
         settings = Settings(frame_format, "complex")
@@ -303,7 +308,7 @@ def test_a_live_receiver_retries_only_in_spare_time(monkeypatch, idle_seconds, r
         )
         reports = []
         for piece in pieces:
-            waited[0] += idle_seconds
+            now[0] += idle_seconds - tick
             reports += receiver.push(piece)
         return [report.status for report in (*reports, *receiver.flush())]
 

@@ -3,12 +3,11 @@ import time
 import numpy as np
 import pmt
 import pytest
-from flowgraphs import Inbox, receive, receive_in_loop, run, source, stream
+from flowgraphs import Inbox, receive, receive_in_loop, run, source, stream, viterbi
 from gnuradio import gr, viterbinet
 from gnuradio.viterbinet import BareFormat, LinkFormat, Trellis, train
 from gnuradio.viterbinet.channels import IsiChannel, fading_taps
 from gnuradio.viterbinet.frontends.symbol_rate import SymbolRateFrontEnd
-from gnuradio.viterbinet.trellis.viterbi import viterbi
 from signals import TAPS, labelled, pieces, transmission
 
 LENGTH = LinkFormat().max_symbols
@@ -26,7 +25,7 @@ def test_tracking_loses_fewer_frames_than_viterbi_told_the_taps(constellation, n
     samples, payloads = transmission(100, None, snr_db, noise, frame_format)
     truth, told = IsiChannel(fading_taps(100), snr_db, noise), 0
     for block, heard in enumerate(samples.reshape(100, -1)):
-        decisions = viterbi(trellis).run(truth.true_costs(heard, trellis, block))
+        decisions = viterbi(trellis, truth.true_costs(heard, trellis, block))
         told += frame_format.decode(decisions) is not None
     received, status = receive(samples, frame_format=frame_format)
     assert set(received) <= set(payloads)

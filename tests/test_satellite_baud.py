@@ -3,8 +3,8 @@
 import fsk_signals as signals
 import numpy as np
 import pytest
+from gnuradio.filter import firdes
 from gnuradio.viterbinet.dsp.baud import measure_baud
-from gnuradio.viterbinet.dsp.resampler import root_raised_cosine
 from scipy import signal
 
 
@@ -12,7 +12,7 @@ from scipy import signal
 def test_qam_off_centre_beside_a_carrier(up, down, levels):
     rng = np.random.default_rng(0)
     points = (rng.integers(levels, size=(6000, 2)) - (levels - 1) / 2) @ [1, 1j]
-    pulse = root_raised_cosine(np.arange(-8 * up, 8 * up + 1) / up, 0.35)
+    pulse = firdes.root_raised_cosine(up, up, 1, 0.35, 16 * up + 1)
     iq = signal.upfirdn(pulse, points / points.std(), up, down)
     turns = 2j * np.pi * np.arange(len(iq))
     noise = rng.normal(size=2 * len(iq)).view(complex) * np.sqrt(up / down / 2 / 10)

@@ -82,8 +82,12 @@ def test_erasures_stop_where_the_manual_says(length, erasures):
 def test_no_length_from_the_air_makes_a_frame_of_noise():
     form, rng = Ax100Format(), np.random.default_rng(0)
     for length in range(256):
+        # The Golay code is linear, so two lengths that can be sent add up to any other.
+        other = 128 if length < 128 else 64
+        first, second = (form.encode(bytes(one - 32))[32:56] for one in (other, other ^ length))
+        head = np.append(form.preamble, first ^ second)
         for body in rng.bytes(255), rng.bytes(5):
-            symbols = np.append(form._head(length), np.unpackbits(np.frombuffer(body, np.uint8)))
+            symbols = np.append(head, np.unpackbits(np.frombuffer(body, np.uint8)))
             assert form.decode(symbols, rng.random(2096)) is None
 
 

@@ -6,9 +6,9 @@ import sys
 import numpy as np
 import pytest
 from conftest import ROOT
+from flowgraphs import viterbi
 from gnuradio.viterbinet import load_model
 from gnuradio.viterbinet.cli.main import main
-from gnuradio.viterbinet.trellis.viterbi import viterbi
 from signals import ser
 
 V1 = ROOT / "tests/fixtures/v1"
@@ -22,7 +22,7 @@ def test_a_version_1_model_gives_the_costs_that_it_gave(name):
     samples, symbols = (expected[f"{model.sample_type}_{part}"] for part in ("samples", "symbols"))
     np.testing.assert_allclose(model.costs(samples[:20]), expected[name], rtol=0.01, atol=0.02)
     assert ser(model.detect(samples), symbols) < 0.01
-    frozen = viterbi(model.trellis, model.delay).run(model.costs(samples))
+    frozen = viterbi(model.trellis, model.costs(samples), model.delay)
     assert ser(model.detect(samples, adapt=False), frozen) < 0.002
 
 

@@ -131,8 +131,11 @@ def test_an_interrupted_run_goes_on_from_its_finished_points(serial_rows, tmp_pa
 
 
 def test_a_scheduler_that_does_not_answer_gets_one_line(tmp_path, capsys, monkeypatch):
-    pytest.importorskip("distributed")
-    monkeypatch.setattr(runner, "_CONNECT_SECONDS", 0.3)
+    distributed = pytest.importorskip("distributed")
+    client = distributed.Client
+    monkeypatch.setattr(
+        distributed, "Client", lambda address, timeout: client(address, timeout=0.3)
+    )
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
