@@ -66,9 +66,9 @@ class MmseEqualizer:
         count, is_known = len(regression.samples), regression.is_known
         wanted = np.convolve(np.nan_to_num(regression.centred), np.r_[1, echoes])[:count]
         errors = (_apply(forward, regression.samples.ravel(), 0, count) - wanted)[is_known]
-        symbols = regression.symbols[is_known]
-        points, is_sent = alphabet.points - alphabet.points.mean(), np.eye(alphabet.order)[symbols]
-        counts, sums = is_sent.sum(axis=0), errors @ is_sent
+        symbols, points = regression.symbols[is_known], alphabet.points - alphabet.points.mean()
+        counts = np.bincount(symbols, minlength=alphabet.order)
+        sums = np.array([errors[symbols == symbol].sum() for symbol in range(alphabet.order)])
         # Each level is the mean of its pilots, drawn towards one common gain where they are few.
         bias = np.vdot(points, sums).real / (counts @ abs(points) ** 2 + 1e-30) * points
         shifts = bias + (sums - counts * bias) / (counts + _LEVEL_PRIOR)
