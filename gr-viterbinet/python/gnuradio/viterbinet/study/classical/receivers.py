@@ -85,14 +85,13 @@ class Selection:
         if one_of("a classical detector", kind, KINDS) == "slicer":
             return self._slicer()
         if kind != "volterra":
-            return self._best(self._regression, self._candidates(kind, has_products=False))
-        candidates = [
+            return self._best(self._candidates(kind, has_products=False))
+        return self._best(
             candidate
             for back in self._echoes
             for has_products in (True, False)  # On a linear channel, the best are none.
             for candidate in self._candidates(back, has_products)
-        ]
-        return self._best(self._regression, candidates)
+        )
 
     @cached_property
     def _regression(self) -> Regression:
@@ -136,25 +135,16 @@ class Selection:
                 least = error
                 yield _Candidate(trial, back == "mlse" and trial.echoes > 0)
 
-    def _best(self, regression: Regression, candidates: Iterable[_Candidate]) -> Baseline:
+    def _best(self, candidates: Iterable[_Candidate]) -> Baseline:
         """By errors on held-out pilots, which count error propagation as no mean square does.
 
-        Where they cannot tell two apart, MLSE goes first, and the mean square error picks a memory.
+        Of those that the counts cannot tell apart, MLSE goes first, and then the least mean square.
         """
+        regression = self._regression
         counts = {one: self._held_out_errors(one) for one in dict.fromkeys(candidates)}
         fewest = min(map(min, counts.values()))
         close = [one for one, both in counts.items() if min(both) <= fewest + fewest**0.5 + 1]
-
-        def rank(one: _Candidate) -> tuple[bool, int, float]:
-            alike = [
-                other
-                for other in close
-                if (other.shape._replace(echoes=one.shape.echoes), other.searches) == one
-            ]
-            errors = min(min(counts[other]) for other in alike)
-            return not one.searches, errors, regression.held_out_error(one.shape)
-
-        best = min(close, key=rank)
+        best = min(close, key=lambda one: (not one.searches, regression.held_out_error(one.shape)))
         once, twice = counts[best]
         return Baseline(MmseEqualizer.fit(regression, *best), best.shape, twice <= once)
 
