@@ -21,13 +21,14 @@ from ...adaptive.sequence import Sequence
 from ...base.arrays import Array
 from ...base.errors import require
 from ...dsp.buffer import SampleBuffer
+from ...dsp.carrier import mix
 from ...dsp.smoothing import smooth
 from ...dsp.snr import snr_db
 from ...framing.format import Frame
 from ..protocol import MARGIN, Capture, ChannelEstimate, Decisions, Readings
 from .amplifier import Amplifier, convolve
 from .bursts import TAPS, TAPS_BEFORE, Burst
-from .measurement import signal_and_noise
+from .measurement import BurstMeasurement, measure
 from .search import LATEST_ECHO
 from .waveform import Waveform
 
@@ -152,22 +153,27 @@ class DecisionDirected:
         """By the points that were sent if the frame verified, and otherwise by its decisions."""
         how = capture.origin
         verified = self._points.take(frame.symbols[: how.block.length]) if frame else None
-        block, paths = how.block, how.lock.channel.lags
-        lags = range(min(paths.start, _FLANKS.start), max(paths.stop, _FLANKS.stop))
+        burst, block, start = how.burst, how.block, how.lock.state
+        turn = block.state.loops.item(VALUE, PHASE) - start.loops.item(VALUE, PHASE)
+        frequency, paths = turn / block.length / math.tau, how.lock.channel.lags
+        dc = (burst.centre if burst.inverted else -burst.centre) - frequency
+        unfollowed = burst.planar.copy()
+        mix(unfollowed, frequency / 2)
+        unfollowed = unfollowed.reshape(2, -1, 2).transpose(0, 2, 1).copy()
 
-        def snr_by(sent: Array) -> float:
-            return self._waveform.snr_db(*signal_and_noise(block.planar, core.WARM_UP, sent, lags))
+        def measured(sent: Array) -> tuple[float, BurstMeasurement]:
+            """The loops take out phase noise but add jitter, so the better SNR counts."""
+            own = measure(unfollowed, _START, sent, _lags(paths, round(start.time) - _START), dc)
+            followed = measure(block.planar, core.WARM_UP, sent, _lags(paths, 0), dc)
+            return max(self._waveform.snr_db(one.signal, one.noise) for one in (own, followed)), own
 
-        snr = snr_by(block.track.values[block.own] if verified is None else verified)
+        snr, fits = measured(block.track.values[block.own] if verified is None else verified)
         locked = verified is not None or self._held(block)
         if verified is None and not (locked and snr > self._reliable_db):
             # A few wrong decisions take noise for signal, and many take signal for noise.
-            known = snr_by(self._sequence.values)
+            known = measured(self._sequence.values)[0]
             snr = min(snr, known) if locked or known > self._reliable_db else known
-        loops = block.state.loops
-        turn = loops.item(VALUE, PHASE) - how.lock.state.loops.item(VALUE, PHASE)
-        frequency, clock_offset = turn / block.length / math.tau, -loops.item(RATE, TIMING)
-        return how.burst.readings(snr, frequency, clock_offset, locked)
+        return burst.readings(snr, frequency, fits.clock_offset, locked)
 
     def synchronized(self, capture: Capture) -> Array:
         samples = np.nan_to_num(capture.origin.block.conditioned[core.WARM_UP - _START :])
@@ -262,6 +268,11 @@ class DecisionDirected:
         tail = self._format.preamble[-self._format.tail_symbols :]
         wrong = np.count_nonzero(block.track.symbols[block.own][-len(tail) :] != tail)
         return bool(wrong <= len(tail) // 6)
+
+
+def _lags(paths: range, late: int) -> range:
+    """The lags at which a frame is measured: its paths, `late` later, and a pulse's flanks."""
+    return range(min(paths.start + late, _FLANKS.start), max(paths.stop + late, _FLANKS.stop))
 
 
 def _seen_in(burst: Burst, last: Burst, state: State) -> State:

@@ -1,17 +1,39 @@
-"""A frame's SNR, from least-squares fits of the channel to short stretches of it."""
+"""A frame's SNR and clock offset, from least-squares fits of the channel to short stretches of it.
+
+Short stretches follow fading and the clock. The fits' shift in time gives the clock offset.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import toeplitz
 
 from ...base.arrays import Array
-from ...base.complex_math import power_of
 from ...base.jit import kernel
+from ...dsp.carrier import mix
 
 _STRETCH = 192  # Symbols. In a longer one, fading would count as noise. A shorter one costs time.
+_DC_MATTERS = 12  # The noise's energy in a frame, in symbols. The DC's error has about one.
 _RIDGE = 1e-3  # In symbols. It only keeps a run of one symbol from making a fit singular.
 
 
-def signal_and_noise(planar: Array, first: int, sent: Array, lags: range) -> tuple[float, float]:
-    """The power in a sample that the symbols explain, echoes included, and what they leave.
+class BurstMeasurement(NamedTuple):
+    signal: float  # The power in a sample that the symbols explain, echoes included.
+    noise: float  # The power that they leave.
+    taps: Array  # Each stretch's fit, half a symbol apart.
+    length: int  # Of a stretch, in symbols.
+
+    @property
+    def clock_offset(self) -> float:
+        """The sender's symbol rate over the nominal one, less one."""
+        return _shift(self.taps, *_operators(*self.taps.shape)) / self.length
+
+
+def measure(
+    planar: Array, first: int, sent: Array, lags: range, dc_frequency: float
+) -> BurstMeasurement:
+    """Fit the channel to each stretch of a frame.
 
     Args:
         planar: With no carrier: shape (2, 2, N), for I and Q and two samples a symbol.
@@ -19,15 +41,53 @@ def signal_and_noise(planar: Array, first: int, sent: Array, lags: range) -> tup
         first: The place of its first symbol.
         sent: Its points: complex64.
         lags: Those at which the channel has paths, in symbols.
+        dc_frequency: Where the radio's DC lies in it, in cycles a symbol.
     """
     rows = len(sent) - len(lags) + 1
     stretches = max(round(rows / _STRETCH), 1 + (rows > 8 * len(lags)))
     length = rows // stretches
     series = np.empty((6, len(sent)), np.float32)
+    taps = np.empty((stretches, 2 * len(lags)), np.complex128)
     system = np.empty((len(lags), len(lags) + 2), np.complex128)
-    total, explained = _fit(planar, first, sent, lags[-1], length, stretches, series, system)
+    total, explained = _fit(planar, first, sent, lags[-1], length, series, system, taps)
     noise = max(total - explained, 1e-7 * total) / (2 * stretches * max(length - len(lags), 1))
-    return total / (2 * stretches * length) - noise, noise
+    if noise * rows < _DC_MATTERS and abs(dc_frequency) < 1:
+        noise -= min(_dc_power(series, taps, lags, length, dc_frequency), 0.9 * noise)
+    return BurstMeasurement(total / (2 * stretches * length) - noise, noise, taps, length)
+
+
+def _dc_power(series: Array, taps: Array, lags: range, length: int, frequency: float) -> float:
+    """Taking out the DC took the signal's own mean too. That error is ours, and is not noise."""
+    sums = []
+    for pair in (series[:2], series[4:]):
+        mix(pair, frequency)
+        rows = pair[:, lags[-1] :][:, : len(taps) * length].reshape(2, len(taps), length)
+        sums.append([1, 1j] @ rows.sum(axis=2))
+    gains = taps[:, ::2] @ np.exp(-2j * np.pi * frequency * np.array(lags))
+    return float(abs(sums[0].sum() - gains @ sums[1]) / (len(taps) * length)) ** 2
+
+
+def _shift(taps: Array, derivative: Array, mixes: Array) -> float:
+    """The symbols by which each fit is ahead of the last, apart from changes of gain and phase."""
+    rows = mixes @ taps
+    rows[2] = rows[0] @ derivative
+    rows = rows.reshape(3, -1)
+    (power, along, across), _, (_, pull, slope) = (rows.conj() @ rows.T).tolist()
+    ratio = across.conjugate() / (power + 1e-30)
+    return float((pull - ratio * along).real / ((slope - ratio * across).real + 1e-30))
+
+
+@lru_cache(maxsize=32)
+def _operators(stretches: int, taps: int) -> tuple[Array, Array]:
+    """A differentiator for taps half a symbol apart, and what mixes neighbouring fits.
+
+    The mixes give their mean, their difference and a spare row, with the weights of a line fit.
+    """
+    lags, steps = np.arange(1, taps), np.arange(1.0, stretches)[:, None]
+    slope = np.append(0, 2 * (-1.0) ** lags / lags * np.cos(np.pi / 2 * lags / taps) ** 2)
+    earlier, later = np.eye(stretches)[:-1], np.eye(stretches)[1:]
+    mixes = np.array([(later + earlier) / 2, later - earlier, 0 * later], complex)
+    return toeplitz(-slope, slope).astype(complex), mixes * np.sqrt(steps * (stretches - steps))
 
 
 @kernel
@@ -48,11 +108,11 @@ def _fit(
     sent: Array,
     latest: int,
     length: int,
-    stretches: int,
     series: Array,
     system: Array,
+    taps: Array,
 ) -> tuple[float, float]:
-    """The samples' energy, and how much of it each stretch's own taps explain.
+    """Each stretch's `taps`, earliest first. Returns the samples' energy, and what they explain.
 
     `series` gets the even samples, the odd ones and the symbols, as planar I/Q.
     """
@@ -62,7 +122,7 @@ def _fit(
             sample = planar[row & 1, row >> 1, np.uint64(first + index)]
             series[row, index] = sample if sample == sample else 0
         series[4, index], series[5, index] = sent[index].real, sent[index].imag
-    for stretch in range(stretches):
+    for stretch in range(len(taps)):
         start, newest = latest + stretch * length, count - 1 + stretch * length
         for row in range(4):
             for index in range(start, start + length):
@@ -88,6 +148,12 @@ def _fit(
                 factor = system[pivot, row].conjugate() * scale
                 for column in range(row, count + 2):
                     system[row, column] -= factor * system[pivot, column]
-            for side in range(2):  # The taps themselves are never needed.
-                explained += power_of(system[pivot, count + side]) * scale
+        for row in range(count - 1, -1, -1):
+            scale = 1 / max(system[row, row].real, _RIDGE)
+            for side in range(2):
+                tap = system[row, count + side]
+                explained += (tap.real * tap.real + tap.imag * tap.imag) * scale
+                for column in range(row + 1, count):
+                    tap -= system[row, column] * taps[stretch, 2 * column + side]
+                taps[stretch, 2 * row + side] = tap * scale
     return total, explained
