@@ -13,8 +13,7 @@ from .waveform import Waveform
 # move a channel's energy to its first tap.
 TAPS, TAPS_BEFORE = 32, 8
 
-# Within `_EDGE` samples of a burst's ends, one over `_EDGE_LIMIT` times its power is a neighbour's.
-_EDGE, _EDGE_LIMIT = 48, 16.0
+_EDGE = 48  # Samples at a burst's ends. A neighbour may be there, so they do not set its level.
 _LAGS = np.arange(-2, 4)  # Of the paths that are fitted beside a tone.
 _CLEAR_TONE = 0.7  # The preamble's noise without a tone over that with it, if the tone is real.
 _CLEAR_DC = 5  # A fitted DC's power over its estimate's variance. Lower adds noise.
@@ -45,19 +44,15 @@ class Burst(NamedTuple):
 
 def cut_burst(burst: Burst, tones: list[Array], waveform: Waveform) -> Burst:
     """With its own samples, at unit power. `tones` are those that were subtracted from them."""
-    planar, symbols = burst.planar.copy(), None
+    planar, symbols = burst.planar, None
     inner = planar[:, _EDGE:-_EDGE]
     if not waveform.has_one_length:
+        planar = planar.copy()
         noise = _restore_data(planar, burst, tones, waveform)
         symbols = _length(planar, noise, len(waveform.format.preamble))
         inner = planar[:, TAPS_BEFORE : TAPS_BEFORE + 2 * symbols]
     power = float(inner[0] @ inner[0] + inner[1] @ inner[1]) / inner.shape[1] + 1e-36
-    planar *= power**-0.5
-    if waveform.has_one_length:
-        for edge in planar[:, :_EDGE], planar[:, -_EDGE:]:
-            if edge[0] @ edge[0] + edge[1] @ edge[1] > 4 * _EDGE:
-                edge *= (edge * edge).sum(axis=0) <= _EDGE_LIMIT
-    return burst._replace(planar=planar, power=power, symbols=symbols)
+    return burst._replace(planar=planar * np.float32(power**-0.5), power=power, symbols=symbols)
 
 
 def _length(planar: Array, noise: float, known: int) -> int:

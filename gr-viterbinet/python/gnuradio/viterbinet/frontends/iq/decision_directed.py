@@ -39,10 +39,9 @@ _MAX_MEMORY = 8
 _MAX_CHOSEN_MEMORY, _MAX_CHOSEN_BRANCHES = 6, 256  # More gain little, and double the time.
 # Echoes with less than this part of the noise's power are left to the core's decisions.
 _WEAK_TAIL = 0.1
-_ABSENT = 0.6  # Of the preamble, which the errors lack. An MMSE filter leaves up to half of it out.
-# A frame with a bit error rate up to `_NEAR_MISS_BER` is refitted to its decisions. That is done up
-# to `_REFITS` times, while each leaves under `_STILL_GAINING` of the errors. More rescues nothing.
-_NEAR_MISS_BER, _REFITS, _STILL_GAINING = 0.06, 3, 0.9
+# A frame with a bit error rate up to `_NEAR_MISS_BER` is refitted to its decisions, up to
+# `_REFITS` times. More rescues nothing.
+_NEAR_MISS_BER, _REFITS = 0.06, 3
 _FRAMES_A_FIT = 128  # Between two fits of the response. The taps adapt meanwhile.
 _WANDER_SYMBOLS = (3, 8, 24)  # The widths over which a retry may smooth the phase.
 _QUIETER = 0.6  # Of the errors' power that a model expects. With less, the model is out of date.
@@ -61,7 +60,6 @@ class _Pass(NamedTuple):
     is_carried: bool = False  # Whether the lock is the last frame's.
     cancels_distortion: bool = False
     refits: int = 0
-    ser_before: float = np.inf  # Of the decisions that the last refit rested on.
 
 
 class DecisionDirected:
@@ -84,7 +82,7 @@ class DecisionDirected:
         self._memories = range(memory or 1, (memory or longest) + 1)
         self._reliable_db = snr_db(constellation.power, constellation.spacing**2 / _RELIABLE)
         self._sequence = Sequence(self._points[self._format.preamble], constellation)
-        self._grid, self._energy = Grid(2, 2), np.linalg.norm(self._sequence.values) ** 2
+        self._grid = Grid(2, 2)
         self._acquisition = Acquisition(
             constellation, self._grid, Distortion(constellation), False, _LAGS
         )
@@ -122,15 +120,13 @@ class DecisionDirected:
             return self._filtered(self._rough(self._acquired(how.burst)))
         if how.refits == _REFITS or (how.refits and not is_near):
             return None
-        if decisions.ser > _STILL_GAINING * how.ser_before:
-            return None
         symbols = np.concatenate([preamble, decisions.symbols[len(preamble) : how.block.length]])
         sent = self._points.take(symbols)
         lock = (is_near and self._acquisition.refitted(how.lock, how.block, sent)) or how.lock
         # The loops are as slow as the noise calls for. Fading or phase noise may need faster ones.
         blocks = (self._step(how.burst, lock, is_fast) for is_fast in (False, True))
         block = min(blocks, key=lambda one: one.misfit)
-        how = how._replace(lock=lock, block=block, refits=how.refits + 1, ser_before=decisions.ser)
+        how = how._replace(lock=lock, block=block, refits=how.refits + 1)
         return self._filtered(self._rough(self._steadied(how)))
 
     def conclude(self, capture: Capture, frame: Frame | None) -> None:
@@ -198,10 +194,7 @@ class DecisionDirected:
         if block.misfit * design.variance < _QUIETER * design.noise:
             self._last = None
             return None
-        # Where the signal is weak, noise alone would fit too, but it would not show the preamble.
-        lack = -np.vdot(known, block.track.errors[core.WARM_UP :][: len(known)]).real
-        holds = block.locked >= len(known) and lack < _ABSENT * self._energy
-        return _Pass(burst, lock, block, is_carried=True) if holds else None
+        return _Pass(burst, lock, block, is_carried=True) if block.locked >= len(known) else None
 
     def _acquired(self, burst: Burst, last: _Pass | None = None) -> _Pass:
         """From the preamble, with the last frame's channel if that still fits."""

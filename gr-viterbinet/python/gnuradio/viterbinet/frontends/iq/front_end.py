@@ -22,7 +22,6 @@ from .waveform import Waveform
 
 _SAMPLES_AT_A_TIME = 1 << 16  # They stay in the processor's cache.
 _ENOUGH = 0.9  # Of the stream's last frame. With less, no code could make up for the rest.
-_LONGEST_RUN = 64  # Frames. A new search then removes any tone that was too weak to end the run.
 
 
 class IqFrontEnd(FrontEnd):
@@ -54,7 +53,7 @@ class IqFrontEnd(FrontEnd):
         self._extent = self._symbols + (TAPS - TAPS_BEFORE) // 2  # Of a burst, from its start.
         self._found: PreambleMatch | None = None  # A frame whose samples are awaited.
         self._due: PreambleMatch | None = None  # The last frame's match, moved on by a frame.
-        self._unsearched = 0  # The frames that may still follow without a search.
+        self._has_tones = False  # Whether the last search met any. Only a search removes them.
         self._has_ended = False
 
     def set_carrier_offset(self, carrier_offset: float | None) -> None:
@@ -118,9 +117,8 @@ class IqFrontEnd(FrontEnd):
         """The frame that is due. One stretch of baseband serves the search and the burst."""
         first, self._due, scan = due.start - EARLY - CONTEXT, None, self._scan
         planar = self._stream.baseband(first, last, scan.tuning)
-        is_trusted = self._unsearched and self._is_whole(due)
+        is_trusted = not self._has_tones and self._is_whole(due)
         if is_trusted and (capture := self._demodulator.follow(self._cut(planar, [], first, due))):
-            self._unsearched -= 1
             self._expect_after(due)
             scan.note_frame(due, scan.tuning)
             return capture
@@ -139,7 +137,7 @@ class IqFrontEnd(FrontEnd):
         self, planar: Array, tones: list[Array], first: int, match: PreambleMatch
     ) -> Capture | None:
         """Of a frame that a search has found. `planar` begins at symbol `first`."""
-        self._unsearched = 0 if tones else _LONGEST_RUN
+        self._has_tones = bool(tones)
         self._expect_after(match)
         if not self._is_whole(match):
             return None
