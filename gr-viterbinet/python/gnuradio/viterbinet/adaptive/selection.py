@@ -126,8 +126,9 @@ def choose(
     # Products of samples can sharpen a decision without mending it, so near misses flatter them.
     tried = {one: candidate(one, fits[0]) for one in shapes}
     errors = {one: np.count_nonzero(chosen.score.wrong) for one, chosen in tried.items()}
-    clearly_fewer = errors[linear] - math.sqrt(errors[linear])
-    shapes = [one for one in shapes if one.squares < 0 or errors[one] < clearly_fewer]
+    without = [one for one in shapes if one.squares < 0]
+    to_beat = min(errors[linear] - math.sqrt(errors[linear]), *(errors[one] for one in without))
+    shapes = [one for one in shapes if one in without or errors[one] < to_beat]
     best = min((tried[one] for one in shapes), key=lambda one: one.cost)
     # A table leaves a richer likelihood nothing to add, and with no errors nothing could.
     for fit in fits[1:] if best.score.near_misses > _TOO_FEW else ():
@@ -139,7 +140,7 @@ def choose(
 
 
 def _nonlinear_shapes(regression: Regression, linear: Shape) -> Iterator[Shape]:
-    """With the best table, and with the best products of samples, if each lowers the error."""
+    """With the best table, the best products of samples, and both, if each lowers the error."""
     largest, order = regression.largest, regression.constellation.order
     best, least = None, regression.held_out_error(linear)
     for lead in range(largest.lead + 1):
@@ -159,6 +160,8 @@ def _nonlinear_shapes(regression: Regression, linear: Shape) -> Iterator[Shape]:
     shape = regression.best_shape(linear, reaches, {"product_ridge": (*_RIDGES[1:], 0.1)}, reaches)
     if regression.held_out_error(shape) < _WORTHWHILE * regression.held_out_error(linear):
         yield shape
+        if best:
+            yield shape._replace(depth=best.depth, lead=best.lead, table_ridge=best.table_ridge)
 
 
 def _with_best_survivors(regression: Regression, shape: Shape, model: Model) -> Chosen:
