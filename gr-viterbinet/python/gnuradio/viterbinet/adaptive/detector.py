@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base.arrays import SAMPLE_TYPES, Array, as_samples, missing
+from ..base.arrays import SAMPLE_TYPES, Array, missing
 from ..base.complex_math import power_of, product
 from ..base.jit import kernel
 from ..base.simd import WIDTH, load, spread, total_of
@@ -251,8 +251,9 @@ class Detector:
     def _filtered(self, block: Block) -> Array:
         """The prefilter's output, less what the survivors' past explains beyond the likelihood."""
         assert self._loaded
-        samples = block.track.samples * np.float32(self._loaded.unit) + self._loaded.zero
-        samples = as_samples(samples if self._type is np.complex64 else samples.real)
+        samples = block.track.samples * np.float32(self._loaded.unit)
+        samples += np.complex64(self._loaded.zero)
+        samples = samples if self._type is np.complex64 else samples.real.copy()
         samples[np.isnan(block.planar[0, 0])] = np.nan
         if self.model.stages and self.model.stages.network:
             samples = self.model.stages.network.apply(samples)

@@ -3,6 +3,7 @@
 from functools import cache
 
 import numpy as np
+from scipy import special
 
 from ..base.arrays import Array
 from ..base.jit import kernel
@@ -43,7 +44,7 @@ def interpolate_cubic(samples: Array, times: Array, sps: int, first: int) -> tup
 def windowed_sinc(places: Array, reach: float) -> Array:
     """The low-pass pulse that is zero at each whole place but 0, under a Kaiser window."""
     inside = (1 - (places / reach) ** 2).clip(0)
-    return np.sinc(places) * np.i0(_KAISER_BETA * np.sqrt(inside)) * (inside > 0)
+    return np.sinc(places) * special.i0(_KAISER_BETA * np.sqrt(inside)) * (inside > 0)
 
 
 @cache

@@ -228,20 +228,26 @@ def _cost_branches(
             store(paths.branches, (row, branch), costs + metrics)
         return
     # Otherwise each survivor looks its own window up, and the lanes hold its branches.
-    for path in range(states):
-        residual = complex(paths.residuals[step, 0, path], paths.residuals[step, 1, path])
-        window = (paths.windows[step, path] << bits) & (len(search.beyond) - 1)
-        for label in range(0, order, WIDTH):
+    for label in range(0, order, WIDTH):
+        priors = load(search.priors, (known, label))
+        for path in range(states):
+            real, imag = paths.residuals[step, 0, path], paths.residuals[step, 1, path]
+            window = (paths.windows[step, path] << bits) & (len(search.beyond) - 1)
             if len(search.table):
-                across, up, _ = search.table.shape
-                place = (residual - search.beyond[window] - search.corner) * (1 / search.cell)
-                x, y = min(max(place.real, 0.0), across - 1.0), min(max(place.imag, 0.0), up - 1.0)
-                costs = load(search.table, (int(x), int(y), window + label)) * weight
+                costs = _look_up(search, window, label, complex(real, imag)) * weight
             else:
-                real, imag = spread(residual.real), spread(residual.imag)
-                costs = _costs(law, (window & mask) + label, real, imag, weight)
-            metrics = load(search.priors, (known, label)) + paths.metrics[step & 1, path]
+                costs = _costs(law, (window & mask) + label, spread(real), spread(imag), weight)
+            metrics = priors + paths.metrics[step & 1, path]
             store(paths.branches, (row, (path << bits) + label), costs + metrics)
+
+
+@inlined
+def _look_up(search: SurvivorSearch, window: int, label: int, residual: complex) -> Any:
+    """The table's costs for the eight branches from this label on."""
+    across, up, _ = search.table.shape
+    place = (residual - search.beyond[np.uint64(window)] - search.corner) * (1 / search.cell)
+    x, y = min(max(place.real, 0.0), across - 1.0), min(max(place.imag, 0.0), up - 1.0)
+    return load(search.table, (int(x), int(y), window + label))
 
 
 @inlined
