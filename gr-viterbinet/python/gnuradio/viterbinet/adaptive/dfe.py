@@ -91,7 +91,8 @@ def aligned(design: Design, state: State, response: Response, time: float) -> tu
     spaced = np.zeros(rate * len(wanted), complex)
     spaced[::rate] = wanted
     filtered = np.convolve(response.taps.ravel(), forward[::-1])
-    matches = np.convolve(np.pad(filtered, 8), spaced[::-1].conj()) / np.vdot(wanted, wanted).real
+    padded = np.concatenate([np.zeros(8), filtered, np.zeros(8)])  # Room for `_fine_steps`.
+    matches = np.convolve(padded, spaced[::-1].conj()) / np.vdot(wanted, wanted).real
     peak = int(abs(matches).argmax())
     near = _fine_steps(rate) @ matches[peak - 8 : peak + 9]
     fine = int(abs(near).argmax())
