@@ -93,3 +93,17 @@ def test_bursts_with_jittered_starts_never_slip_in_silence(seed):
         frozen = errors(model.detect(samples, adapt=False), symbols, 16_000)
     assert adapting < 0.05 * len(symbols)  # A slip would make half of the rest wrong.
     assert adapting < 1.2 * frozen + 10 or said
+
+
+@pytest.mark.parametrize(("name", "spread"), [("4pam", 0.05), ("qpsk", 0.12)])
+def test_a_dropout_among_the_pilots_does_not_spoil_the_model(name, spread):
+    rng, points = np.random.default_rng(4), Constellation.of(name).points
+    symbols = rng.integers(4, size=12_000)
+    sent = np.convolve(points[symbols], [1, 0.2, 0.5])[: len(symbols)].repeat(2)
+    noise = rng.normal(0, spread, (len(sent), 2)) @ [1, 1j]
+    samples = gaussian_filter1d(sent, 0.5) + (noise if name == "qpsk" else noise.real)
+    samples[3000:4000] = 0
+    model = trained(samples, symbols, 4000, name, 2)
+    with warnings.catch_warnings(action="ignore"):
+        assert errors(model.detect(samples), symbols, 4000) < 3
+    assert model.held_out_ser > 0.05  # The dropout still counts in the reading.

@@ -44,7 +44,7 @@ def model_of(
     echoes[: trellis.memory - 1] = 0
     centred = np.nan_to_num(regression.centred)
     samples = errors + np.convolve(centred, target)[: len(errors)]
-    samples[~regression.is_known] = np.nan
+    samples[~regression.is_known | regression.is_spoilt] = np.nan
     pilots = Pilots.of(trellis, as_samples(samples), regression.symbols)
     likelihood = fit(trellis, pilots)
     if isinstance(likelihood, Parametric):

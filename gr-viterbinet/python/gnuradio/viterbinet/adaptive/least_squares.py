@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage
 from scipy.linalg import get_lapack_funcs
 
 from ..base.arrays import Array
@@ -27,6 +28,8 @@ _WEIGHT_PRICE = 0.3  # Nats that a weight must save on all held-out symbols, or 
 _OUTLIER_SIGMAS = 6.0  # Lower would drop the very symbols that show a distortion.
 # The most places between a product's factors, by their number. Wider ones are many and weak.
 _SPREADS = {2: 6, 3: 3}
+# A stretch of `_STRETCH` symbols is spoilt if its mean miss is `_SPOILT` times the usual one.
+_STRETCH, _SPOILT = 48, 2.5
 _ROWS_AT_A_TIME = 2048
 _ONE = 1 << 20  # Stands for a missing factor.
 
@@ -109,6 +112,7 @@ class Regression:
         is_whole = is_known & np.isfinite(neighbours).all(axis=1)
         self.is_known = is_whole if 2 * is_whole.sum() > is_known.sum() else is_known
         self.is_used = self.is_known.copy()  # Those that are no outliers either.
+        self.is_spoilt = np.zeros(len(values), bool)  # See `drop_outliers`.
         self.symbols = constellation.nearest(np.nan_to_num(values))
         self._linear_parts = self._find_linear_parts()
         self._sums = self._sum(self.is_used)
@@ -139,10 +143,15 @@ class Regression:
         return self._errors[shape]
 
     def drop_outliers(self, shape: Shape) -> None:
-        """From now on, fit without the symbols that a filter of this shape misses by far."""
-        misses = abs(self.errors(shape))
-        sigma = np.quantile(misses[self.is_used], 0.68)
-        outliers = self.is_used & (misses > _OUTLIER_SIGMAS * sigma)
+        """From now on, fit without what a filter of this shape misses by far.
+
+        That is single symbols, as impulses leave, and whole stretches, as a dropout does.
+        """
+        misses = np.nan_to_num(abs(self.errors(shape)))
+        limit = _OUTLIER_SIGMAS * np.quantile(misses[self.is_used], 0.68)
+        levels = ndimage.uniform_filter1d(misses.clip(max=limit), _STRETCH)
+        self.is_spoilt = levels > _SPOILT * np.median(levels[self.is_used])
+        outliers = self.is_used & ((misses > limit) | self.is_spoilt)
         if outliers.any():
             self._sums -= self._sum(outliers)
             self.is_used &= ~outliers
