@@ -102,8 +102,10 @@ def test_a_dropout_among_the_pilots_does_not_spoil_the_model(name, spread):
     sent = np.convolve(points[symbols], [1, 0.2, 0.5])[: len(symbols)].repeat(2)
     noise = rng.normal(0, spread, (len(sent), 2)) @ [1, 1j]
     samples = gaussian_filter1d(sent, 0.5) + (noise if name == "qpsk" else noise.real)
+    whole = trained(samples, symbols, 4000, name, 2)
     samples[3000:4000] = 0
     model = trained(samples, symbols, 4000, name, 2)
     with warnings.catch_warnings(action="ignore"):
         assert errors(model.detect(samples), symbols, 4000) < 3
+    assert model.likelihood.snr_db == pytest.approx(whole.likelihood.snr_db, abs=1)
     assert model.held_out_ser > 0.05  # The dropout still counts in the reading.

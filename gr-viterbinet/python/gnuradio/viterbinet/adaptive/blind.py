@@ -163,9 +163,8 @@ def _trials(
 ) -> list[tuple[float, Array, float, Array]]:
     """`_decide`'s results, for the samples as they are and behind the blind equalizer."""
     rate = samples.shape[1]
-    windows = sliding_window_view(np.pad(samples.ravel(), _SIDE * rate), (2 * _SIDE + 1) * rate)[
-        ::rate
-    ]
+    padded = np.pad(samples.ravel(), _SIDE * rate)
+    windows = sliding_window_view(padded, (2 * _SIDE + 1) * rate)[::rate]
     gram = windows.conj().T @ windows
     solver = np.linalg.solve(gram + 1e-3 * gram[0, 0] * np.eye(len(gram)), windows.conj().T)
     output = unequalized = min(map(_unit, samples.T), key=lambda one: np.mean(abs(one) ** 4))

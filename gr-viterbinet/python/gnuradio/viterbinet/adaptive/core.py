@@ -555,12 +555,8 @@ def _look_back(
     """Note the best path's values from `depth` steps before the tile, and the loops' errors."""
     for now in range(first + TILE - 1, max(first - depth, 0) - 1, -1):
         path, window, excess, error, is_foreign = per_survivor.step_back(now, path, search, paths)
-        value = (
-            per_survivor.sent_for(
-                search.sent, per_survivor.label_of(window, search.bits, search.lead)
-            )
-            + excess
-        )
+        label = per_survivor.label_of(window, search.bits, search.lead)
+        value = per_survivor.sent_for(search.sent, label) + excess
         age, lane = np.uint64(len(paths.rejoined) - 1 - now), np.uint64(now - first + LOOP_DELAY)
         recent[REAL, age], recent[IMAG, age] = value.real, value.imag
         if lane < np.uint64(TILE):

@@ -33,7 +33,7 @@ from ..dsp.snr import snr_db
 from ..likelihoods.kinds import LikelihoodChoice
 from . import blind, core
 from .acquisition import POOR, SHORT, Acquisition
-from .core import MAX_STEP, NOTHING_KNOWN, PHASE, RATE, TIMING, WARM_UP, Block, State, step
+from .core import MAX_STEP, NOTHING_KNOWN, PHASE, RATE, TIMING, Block, State, step
 from .design import adapted, loops_of
 from .grid import Grid
 from .learning import Channel, Decided, Distortion, RecentOutputs
@@ -51,6 +51,7 @@ _KEPT = blind.WINDOW + 2 * core.PAST  # Symbols of samples, before the next outp
 _LONG = 1024  # Known symbols from which a sequence is trained on as `train` would.
 _COMPARED = 512  # Symbols after a sequence, over which rival models are compared.
 _BLIND_MARGIN = 0.7  # Of the last lock's error. A blind start may turn the symbols, so it must pay.
+_MOST_WRONG = 1 / 16  # Of a sequence that the lock has run on into. Noise may cause as many.
 _MAX_DRIFT = 64  # Symbols by which a clock offset may move the output from the input's count.
 # The noise's power over the squared distance between points, under which a symbol is safe to give
 # out before its echoes have come.
@@ -281,9 +282,8 @@ class Equalizer:
                 before = copy.copy(channel.link)
                 block = self._advance(tag + slip + sequence.length, tag + slip - REACH)
                 beyond = self._position + block.length - (tag + slip)
-                if beyond < 0 or (
-                    beyond == sequence.length and self._has_run_on(block, starts, tag)
-                ):
+                is_whole = beyond == sequence.length
+                if beyond < 0 or (is_whole and self._has_run_on(block, starts, tag)):
                     return [self._deliver(block, block.length)]
                 channel.link = before  # The lock did not hold, so the trial is undone.
             if not (burst := sequence.fit(grid, tag, frequency, True)):
@@ -345,15 +345,12 @@ class Equalizer:
 
     def _has_run_on(self, block: Block, starts: Starts, tag: int) -> bool:
         """Whether a block that ends with the sequence at this tag has decided it rightly."""
-        sent, track = starts.sequence.values[: starts.sequence.length], block.track
-        own = slice(WARM_UP + block.length - len(sent), WARM_UP + block.length)
-        known = starts.sequence.known
+        sent, known = starts.sequence.values[: starts.sequence.length], starts.sequence.known
         if block.locked < block.length or known < SHORT:
             return False
-        if (
-            16 * np.count_nonzero(abs(track.values[own] - sent) > 0.3 * self._constellation.spacing)
-            > known
-        ):
+        track, own = block.track, slice(block.own.stop - len(sent), block.own.stop)
+        is_wrong = abs(track.values[own] - sent) > 0.3 * self._constellation.spacing
+        if np.count_nonzero(is_wrong) > _MOST_WRONG * known:
             return False
         assert self._channel
         arrival = round(self._channel.link.state.time) - len(sent)

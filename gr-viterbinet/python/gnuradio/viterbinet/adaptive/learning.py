@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import signal
@@ -116,17 +117,8 @@ class Channel:
         assert model.synchronization
         if len(np.unique(values[np.isfinite(values)])) < 2:
             return
-        chosen = choose(
-            samples,
-            values,
-            constellation,
-            model.synchronization,
-            [fit],
-            None,
-            is_auto,
-            _LONGEST,
-            True,
-        )
+        options: Any = {"nonlinear": is_auto, "longest": _LONGEST, "is_decided": True}
+        chosen = choose(samples, values, constellation, model.synchronization, [fit], **options)
         if chosen.error < self._error or not is_auto:
             self.use(chosen.model, self.link.state)
 
@@ -164,12 +156,12 @@ class Distortion:
         self.add(symbols, matched[: len(symbols)], is_point)
 
     def add(self, symbols: Array, matched: Array, weights: Array) -> None:
-        order, sums = len(self._points), weights * (matched - self._centre)
-        counts = np.bincount(symbols, weights, order)
-        self._counts += counts
-        self._sums += np.bincount(symbols, sums.real, order) + 1j * np.bincount(
-            symbols, sums.imag, order
+        order, values = len(self._points), weights * (matched - self._centre)
+        counts, real, imag = (
+            np.bincount(symbols, one, order) for one in (weights, values.real, values.imag)
         )
+        self._counts += counts
+        self._sums += real + 1j * imag
         self._seen += sum(counts.tolist())
 
     def update(self, noise: float) -> bool:
@@ -219,9 +211,8 @@ class RecentOutputs:
             np.count_nonzero(block.symbols[own] == labels) for block, own, labels in overlaps
         )
         chance, needed = total / order, _AGREEMENT[all(block.fits for block, _, _ in overlaps)]
-        if not total or agreed < min(
-            chance + max(needed * (total - chance), 6 * chance**0.5), total
-        ):
+        least = chance + max(needed * (total - chance), 6 * chance**0.5)
+        if not total or agreed < min(least, total):
             return False
         for block, own, labels in overlaps:
             if block.values is not None:
@@ -240,17 +231,14 @@ class RecentOutputs:
         for probe in range(len(symbols) - size, -1, -max(len(symbols) // 4, 1)):
             place = decisions.rfind(wanted[probe : probe + size]) - probe
             there = decided[max(place, 0) : max(place + len(symbols), 0)]
-            if place + probe >= 0 and np.sum(
-                there == symbols[max(-place, 0) :][: len(there)]
-            ) > 0.9 * len(symbols):
+            agreed = np.count_nonzero(there == symbols[max(-place, 0) :][: len(there)])
+            if place + probe >= 0 and agreed > 0.9 * len(symbols):
                 break
         else:
             points = self._constellation.points - self._constellation.points.mean()
             recent, probe = points[decided[-(1 << 15) :]], 0
-            matches = signal.correlate(recent, points[symbols], method="fft").real[
-                len(symbols) - 1 :
-            ]
-            place = len(decided) - len(recent) + int(matches.argmax())
+            matches = signal.correlate(recent, points[symbols], method="fft").real
+            place = len(decided) - len(recent) + int(matches[len(symbols) - 1 :].argmax())
         # Blocks overlap where a tag was early, so count from a symbol that was found.
         place += probe
         for block in self._blocks:

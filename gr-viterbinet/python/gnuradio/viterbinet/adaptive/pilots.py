@@ -235,16 +235,10 @@ def _find_frequency(samples: Array, rate: int, points: Array, reach: int) -> flo
     windows = sliding_window_view(samples, rate * len(head))[:, ::rate]
     near = windows[rate * (MARGIN - reach) : rate * (MARGIN + reach) + 1]
     frequencies = fft.fftfreq(4 * len(head))
-    peaks = np.max(
-        [
-            abs(fft.fft(near[start : start + 256] * head, len(frequencies))).max(axis=0)
-            for start in range(0, len(near), 256)
-        ],
-        axis=0,
-    )
-    return float(
-        2 * np.pi * frequencies[(peaks * (abs(frequencies) <= _MAX_CARRIER_OFFSET)).argmax()]
-    )
+    pieces = (near[start : start + 256] * head for start in range(0, len(near), 256))
+    peaks = np.max([abs(fft.fft(one, len(frequencies))).max(axis=0) for one in pieces], axis=0)
+    peaks[abs(frequencies) > _MAX_CARRIER_OFFSET] = 0
+    return math.tau * float(frequencies[peaks.argmax()])
 
 
 def _find_timing(

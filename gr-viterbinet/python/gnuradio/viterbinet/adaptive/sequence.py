@@ -56,15 +56,12 @@ class Sequence:
         for span in range(max(min(self.known // 3, 14 if self.known < 128 else 16), 1), 0, -1):
             self._estimator = Estimator(centred, span)
             terms = self._estimator.terms[:, :-1]
-            if (
-                len(terms) >= 2 * span
-                and np.linalg.cond(terms - terms.mean(axis=0)) < _MAX_CONDITION
-            ):
+            terms = terms - terms.mean(axis=0)
+            if len(terms) >= 2 * span and np.linalg.cond(terms) < _MAX_CONDITION:
                 break
-        self._span, self._basis = span, np.linalg.qr(terms - terms.mean(axis=0))[0].conj()
-        self._pattern = np.nan_to_num(centred - np.nanmean(centred))[
-            : known[:_MOST_SEARCHED][-1] + 1
-        ]
+        self._span, self._basis = span, np.linalg.qr(terms)[0].conj()
+        searched = known[:_MOST_SEARCHED][-1] + 1
+        self._pattern = np.nan_to_num(centred - np.nanmean(centred))[:searched]
         self.is_searchable = self.known >= _FEWEST_SEARCHED and span >= 6
 
         # What chance explains has a beta distribution. Real symbols have half the freedom.

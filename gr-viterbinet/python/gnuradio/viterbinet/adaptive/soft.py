@@ -86,9 +86,8 @@ def _nearest_gap(points: Array, label: int) -> float:
     """The squared distance from a point to its nearest neighbour."""
     nearest = np.inf
     for other in range(len(points)):
-        nearest = (
-            min(nearest, power_of(points[other] - points[label])) if other != label else nearest
-        )
+        if other != label:
+            nearest = min(nearest, power_of(points[other] - points[label]))
     return nearest
 
 

@@ -43,10 +43,9 @@ class CostReader(StreamBlock):
                     self._search = self._new_search(pmt.to_long(delay))
         outputs, done = [], 0
         for place, tag in self._tags(loop_messages.FRAME_TAG, len(items)):
+            length = loop_messages.frame_length(tag)
             # A tag inside a frame is stray, or a repeat.
-            if (length := loop_messages.frame_length(tag)) and place - done >= (
-                self._frame_left or 0
-            ):
+            if length and place - done >= (self._frame_left or 0):
                 outputs += [*self._push(items[done:place]), self._restart()]
                 done, self._frame_left = place, length
         return [output.ravel() for output in (*outputs, *self._push(items[done:]))]

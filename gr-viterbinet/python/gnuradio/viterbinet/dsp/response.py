@@ -94,9 +94,8 @@ def _worthwhile(evidence: Array) -> Array:
     """True for the run of lags, about the strongest, whose taps repay their number (Akaike)."""
     gains = evidence.sum(axis=1) - _TAP_PRICE * evidence.shape[1]
     peak, is_in = int(gains.argmax()), np.zeros((len(gains), 1), bool)
-    is_in[peak - gains[peak::-1].cumsum().argmax() : peak + gains[peak:].cumsum().argmax() + 1] = (
-        True
-    )
+    before, after = gains[peak::-1].cumsum().argmax(), gains[peak:].cumsum().argmax()
+    is_in[peak - before : peak + after + 1] = True
     return is_in
 
 

@@ -131,9 +131,8 @@ class _PreambleFinder:
         if samples.dtype.kind == "c":
             clipped = clipped + 1j * correlator.clip_outliers(np.ascontiguousarray(samples.imag))
         scores, margin = correlator.correlations(clipped, self._pattern), 2 * SPAN - 1
-        sums = np.convolve(scores, np.ones(SPAN), "valid")[
-            2 * BLOCK - margin : end - origin + margin
-        ]
+        sums = np.convolve(scores, np.ones(SPAN), "valid")
+        sums = sums[2 * BLOCK - margin : end - origin + margin]
         for peak in correlator.peaks(sums, margin, flywheel.when_due):
             place = peak + 2 * BLOCK - margin
             near = scores[place : place + SPAN].tolist()

@@ -68,13 +68,8 @@ def _strongest_lag(samples: Array, points: Array, lags: range) -> int:
     if finite.any():
         fenced = robust.fence(samples[finite])
         centred[finite] = fenced - fenced.mean()
-    return lags[
-        abs(
-            np.correlate(
-                SampleBuffer(centred).copy_of(lags.start, len(points) + len(lags) - 1, 0), points
-            )
-        ).argmax()
-    ]
+    around = SampleBuffer(centred).copy_of(lags.start, len(points) + len(lags) - 1, 0)
+    return lags[abs(np.correlate(around, points)).argmax()]
 
 
 def _tap_evidence(samples: Array, points: Array, peak: int, reach: int) -> tuple[Array, int]:

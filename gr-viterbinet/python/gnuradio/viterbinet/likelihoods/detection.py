@@ -72,9 +72,8 @@ class Detection:
         return self._search.flush()
 
     def run(self, samples: Array) -> Array:
-        if 0 < len(samples) <= self._samples_at_a_time and not isinstance(
-            self._search, ReducedSearch
-        ):
+        is_full = not isinstance(self._search, ReducedSearch)
+        if is_full and 0 < len(samples) <= self._samples_at_a_time:
             return self._search.run(self._inputs(samples))
         return np.concatenate([self.push(samples), self.flush()])
 

@@ -44,9 +44,8 @@ class Linear(Parametric):
         ridge = prior_samples * design_powers(self.trellis)
         step = robust.solve(design, sums / (counts + 1e-300), counts, ridge)
         moves = design @ step
-        squares = max(squares + np.vdot(moves, counts * moves - 2 * sums).real, 0) / robust.axes(
-            sums
-        )
+        squares += np.vdot(moves, counts * moves - 2 * sums).real
+        squares = max(squares, 0) / robust.axes(sums)
         freedom = max(sum(counts.tolist()) + prior_samples - len(step), 1)
         spread = math.sqrt((squares + prior_samples * self.spread**2) / freedom)
         return type(self)(self.trellis, self.coefficients + step, spread)

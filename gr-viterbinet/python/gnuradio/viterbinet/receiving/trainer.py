@@ -71,10 +71,8 @@ class Trainer:
         if outcome.rounds and self._threshold is None:  # An inner code corrects far more.
             threshold = 1
         labels = outcome.labels if outcome.ser < threshold else None
-        if self.model is None and not (
-            attempt.is_initial or attempt.capture.model
-        ):  # The loop started from a stored model.
-            before = self.model = attempt.model
+        if self.model is None and not (attempt.is_initial or attempt.capture.model):
+            before = self.model = attempt.model  # The loop started from a stored model.
         if attempt.capture.model:  # A blind front end lines its model up, and follows the channel.
             updated = None if labels is None else self._update(attempt.model, outcome.pilots)
             self.model = updated or self.model

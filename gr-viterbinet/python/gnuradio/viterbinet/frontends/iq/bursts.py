@@ -57,9 +57,8 @@ def cut_burst(burst: Burst, tones: list[Array], waveform: Waveform) -> Burst:
 
 def _length(planar: Array, noise: float, known: int) -> int:
     """The symbols before the power first falls to the noise's, by Page's CUSUM test."""
-    powers = (planar[:, TAPS_BEFORE : TAPS_BEFORE - TAPS] ** 2).reshape(2, -1, 2).sum(
-        axis=(0, 2)
-    ) / 2
+    squares = planar[:, TAPS_BEFORE : TAPS_BEFORE - TAPS] ** 2
+    powers = squares.reshape(2, -1, 2).sum(axis=(0, 2)) / 2
     level = powers[:known].mean()
     sums = (0.7 * noise + 0.3 * level - powers[known - 1 :]).cumsum()
     silent = np.flatnonzero(sums - np.minimum.accumulate(sums) > _CLEAR_SILENCE * level)

@@ -59,9 +59,8 @@ class PilotAided:
         longest = min(int(np.log2(_MAX_BRANCHES)) // constellation.bits.shape[1], _MAX_MEMORY)
         self._memories = range(memory or 1, (memory or longest) + 1)
         # Segments are laid so that the blocks of pilots lie in their middles.
-        self._lead = (
-            (SEGMENT - PILOT_SYMBOLS) // 2 - len(self._preamble) - PILOT_SPACING
-        ) % SEGMENT
+        first_block = len(self._preamble) + PILOT_SPACING
+        self._lead = ((SEGMENT - PILOT_SYMBOLS) // 2 - first_block) % SEGMENT
         self._segments = -(-(self._lead + code.length) // SEGMENT)
         self._centres = (np.arange(self._segments) + 0.5) * SEGMENT - self._lead
         self._pilot_places = np.flatnonzero(code.priors.max(axis=1) == 1)

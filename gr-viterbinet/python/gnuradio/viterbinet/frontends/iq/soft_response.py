@@ -98,9 +98,8 @@ def _carrier_phases(sums: Sums, taps: Array) -> Array:
     peak = bins[abs(np.fft.fft(gains, _PERIODOGRAM_BINS)[bins]).argmax()]
     line = 2 * np.pi * peak / _PERIODOGRAM_BINS * np.arange(len(gains))
     gains = gains * np.exp(-1j * line)
-    smooth = (_smoothers(len(gains), _PHASE_WIDTHS) @ gains.view(float).reshape(-1, 2)).view(
-        complex
-    )[..., 0]
+    parts = _smoothers(len(gains), _PHASE_WIDTHS) @ gains.view(float).reshape(-1, 2)
+    smooth = parts.view(complex)[..., 0]
     others = smooth - gains
     scores = (others.conj() / (abs(others) + 1e-30) @ gains).real
     best = smooth[scores.argmax()]
@@ -126,15 +125,9 @@ def _fit_fading(sums: Sums) -> tuple[BurstResponse, float]:
     best = int(np.argmin([sums.misfit(taps) for taps in held_out]))
     taps = np.linalg.solve(grams[best], pulls[best])
     spacing = max(int(_FADING_WIDTHS[best]), 1)
-    return BurstResponse(taps, np.zeros(count), 0.0, spacing), sums.misfit(taps) + _price(
-        best, sums
-    )
-
-
-def _price(choice: int, sums: Sums) -> float:
-    """Akaike's, in nats, for the taps that a fading fit has beyond a steady one."""
-    count, length = sums.pulls.shape[:2]
-    return 2 * length * count / (2.5 * _FADING_WIDTHS[choice])
+    # Akaike's price, in nats, for the taps that a fading fit has beyond a steady one.
+    price = 2 * length * count / (2.5 * _FADING_WIDTHS[best])
+    return BurstResponse(taps, np.zeros(count), 0.0, spacing), sums.misfit(taps) + price
 
 
 @cache
