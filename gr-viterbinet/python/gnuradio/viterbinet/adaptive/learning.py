@@ -3,7 +3,6 @@
 import math
 from collections import deque
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import signal
@@ -117,8 +116,16 @@ class Channel:
         assert model.synchronization
         if len(np.unique(values[np.isfinite(values)])) < 2:
             return
-        options: Any = {"nonlinear": is_auto, "longest": _LONGEST, "is_decided": True}
-        chosen = choose(samples, values, constellation, model.synchronization, [fit], **options)
+        chosen = choose(
+            samples,
+            values,
+            constellation,
+            model.synchronization,
+            fits=[fit],
+            nonlinear=is_auto,
+            longest=_LONGEST,
+            is_decided=True,
+        )
         if chosen.error < self._error or not is_auto:
             self.use(chosen.model, self.link.state)
 
