@@ -109,3 +109,15 @@ def test_a_dropout_among_the_pilots_does_not_spoil_the_model(name, spread):
         assert errors(model.detect(samples), symbols, 4000) < 3
     assert model.likelihood.snr_db == pytest.approx(whole.likelihood.snr_db, abs=1)
     assert model.held_out_ser > 0.05  # The dropout still counts in the reading.
+
+
+def test_the_clock_holds_still_behind_a_prefilter_that_looks_far_ahead():
+    rng, points = np.random.default_rng(5), Constellation.of("4pam").points
+    symbols = rng.integers(4, size=40_000)
+    sent = points[symbols] + 0.2 * np.roll(points[symbols], -55)  # The echo comes first.
+    samples = gaussian_filter1d(sent.repeat(2), 0.7) + rng.normal(0, 0.11, 2 * len(sent))
+    model = trained(samples, symbols, 15_000, "4pam", 2)
+    adapting, frozen = (
+        errors(model.detect(samples, adapt=adapt), symbols, 15_000) for adapt in (True, False)
+    )
+    assert model.stages.prefilter.after > 50 and adapting < 1.2 * frozen + 10

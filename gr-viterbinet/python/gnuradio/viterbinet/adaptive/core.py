@@ -63,6 +63,7 @@ PAST = 176  # Symbols that a state remembers: the warm-up, the longest echo, and
 
 MIN_STEP, MAX_STEP = 0.0005, 0.4  # The fraction of an error that a loop corrects in one tile.
 _SURE_MARGIN = 3.0  # From this `Design.margin` on, about one decision in a thousand is wrong.
+_DELAYED_STEP = 1.6  # The most that the clock's step, times its loop's delay in tiles, may be.
 _NARROWEST = 0.08  # The carrier's and the clock's loops may always be this quick.
 # Each loop's least step, as a part of `Design.most_step`. A phase or a timing may jump at any time.
 _READY = (0.0, 0.0, 0.0, 0.3, 0.1)
@@ -671,7 +672,11 @@ def _steer(
     if line.shape[1] == 2:
         along, across, _, _ = _widely(line, 0, work.slopes[0], work.slopes[1], design)
         power = total_of(along * along + across * across) / 2 + TILE * design.power / 2
-        _correct(loops, TIMING, -total_of(real * along + imag * across) / power, symbol, ages, most)
+        error = -total_of(real * along + imag * across) / power
+        # The samples that the prefilter looks ahead to are timed already. That delays this loop,
+        # which is stable only with steps in inverse proportion.
+        delay = (line.shape[2] - design.before) / TILE
+        _correct(loops, TIMING, error, symbol, ages, min(most, _DELAYED_STEP / delay))
 
 
 @inlined

@@ -21,10 +21,10 @@ from ..likelihoods.detection import Detection
 from ..likelihoods.parametric import Parametric
 from ..likelihoods.protocol import Pilots
 from ..likelihoods.table import CostTable, tabulate
-from ..trellis.per_survivor import SurvivorSearch, law_of
+from ..trellis.per_survivor import law_of
 from ..trellis.structure import Trellis
 from . import core
-from .core import FAINT, GAIN, RATE, TIMING, VALUE, Block, bounded
+from .core import FAINT, GAIN, RATE, TIMING, VALUE, Block, Design, bounded
 from .design import Loaded, labels_of
 from .design import load as load_design
 from .grid import Grid
@@ -285,9 +285,7 @@ class _PlainSearch:
         design, savings = loaded.design, np.empty(len(symbols) // BLOCK)
         axes = samples.view(np.float32).reshape(len(samples), -1)
         levels = np.complex64(loaded.zero), np.float32(1 / loaded.unit)
-        _probe(
-            axes, levels, symbols, self._labels, design.search, design.variance, self._sums, savings
-        )
+        _probe(axes, levels, symbols, self._labels, design, self._sums, savings)
         return savings
 
 
@@ -297,8 +295,7 @@ def _probe(
     levels: tuple[complex, float],
     symbols: Array,
     labels: Array,
-    search: SurvivorSearch,
-    variance: float,
+    design: Design,
     sums: Array,
     savings: Array,
 ) -> None:
@@ -309,13 +306,12 @@ def _probe(
         levels: What the design takes from them, and then multiplies them by.
         symbols: Their decisions.
         labels: Each symbol's in the search.
-        search: The design's.
-        variance: Likewise.
+        design: The plain model's.
         sums: The running correlations of the errors with a one and with each symbol of their
             branch, and last their weight.
         savings: Gets a value for each block.
     """
-    terms, length = len(sums) - 1, _MOST_MEMORY + _PROBE
+    search, terms, length = design.search, len(sums) - 1, _MOST_MEMORY + _PROBE
     errors, points = np.zeros((2, length), np.float32), np.zeros((2, length), np.float32)
     for block in range(len(savings)):
         window, misfit, level, heard = 0, 0.0, 0.0, 1e-9
@@ -353,10 +349,10 @@ def _probe(
                 real, imag = real + along, imag + across
             total = complex(total_of(real), total_of(imag))
             sums[term] = 0.9 * sums[term] + total
-            scale = 1 / (variance * (search.point_power if term else 1.0))
+            scale = 1 / (design.variance * (search.point_power if term else 1.0))
             saving += power_of(sums[term]) / sums[terms].real ** 2 * scale
             own += power_of(total) / heard**2 * scale
         chance = (terms + 5 * math.sqrt(terms) + 5) / sums[terms].real
         # Through a spectral null, a signal that has faded looks like a pattern that cancels itself.
-        is_lost = misfit > LOST * heard or own > 0.7 or level < FAINT * (heard - 1)
+        is_lost = misfit > LOST * heard or own > 0.7 or level < FAINT * design.power * (heard - 1)
         savings[block] = np.inf if is_lost else saving - chance / 2
