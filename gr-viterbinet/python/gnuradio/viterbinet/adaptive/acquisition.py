@@ -25,6 +25,7 @@ from .sequence import Burst, Sequence
 from .stages import Synchronization
 
 POOR = 0.07  # An error's power over the squared distance between points: a tenth are then wrong.
+_SHUT = 0.112  # The same, from which a blind start has failed.
 SHORT = 48  # With fewer known symbols, the loops settle on a burst before it is decided.
 
 _ALIKE = 0.7  # The normalised correlation from which a model is tried on a burst.
@@ -41,6 +42,11 @@ class Lock(NamedTuple):
     state: State  # At the burst's first symbol.
     error: float = 0.0  # The mean square, over the symbols on which it was tried.
     scale: float = 1.0  # By which the training sequence was multiplied.
+
+
+class _Carrier(NamedTuple):
+    frequency: float  # To start from, in radians a symbol.
+    age: float  # The symbols that it rests on, if it is the last lock's. Otherwise zero.
 
 
 class Acquisition:
@@ -80,7 +86,7 @@ class Acquisition:
         """
         carrier = self._carrier(burst, channels[0].link.state if channels else None)
         # A sender that has kept its carrier has kept its clock too.
-        clock = channels[0].link.state.loops[RATE, TIMING] if carrier[1] else 0.0
+        clock = channels[0].link.state.loops[RATE, TIMING] if carrier.age else 0.0
         samples, known, rivals = self.grid.buffer, sequence.values, []
         for channel in channels:
             design = channel.link.design
@@ -112,7 +118,7 @@ class Acquisition:
         return min(rivals, key=lambda one: one.error)
 
     def _with_carrier(
-        self, lock: Lock, burst: Burst, sequence: Sequence, carrier: tuple[float, float], count: int
+        self, lock: Lock, burst: Burst, sequence: Sequence, carrier: _Carrier, count: int
     ) -> State:
         """The lock's state with `_carrier`'s result. It has the phase of the sequence's middle."""
         (frequency, age), known = carrier, sequence.values * np.float32(lock.scale)
@@ -121,7 +127,7 @@ class Acquisition:
         state.loops[RATE, PHASE], to_middle = 0, burst.middle + burst.time - state.time
         # In strong noise the sequence leaves the frequency too vague for a narrow loop.
         is_vague = not age and lock.channel.link.design.most_step < MAX_STEP / 2
-        # The number of frequencies that are then tried on each side of it.
+        # Up to eight frequencies are then tried on each side of it, over 2.5 standard deviations.
         side = min(round(2.5 * burst.frequency_variance**0.5 / _FREQUENCY_STEP), 8) * is_vague
         trials = [
             state.shifted(PHASE, one, RATE).shifted(PHASE, -one * to_middle)
@@ -168,7 +174,7 @@ class Acquisition:
         )
         state = settle(samples, channel.link.design, state)[1]
         lock = self._refined(samples, channel, state, last - first, NOTHING_KNOWN)
-        if lock.error < 1.6 * POOR * self._constellation.spacing**2:
+        if lock.error < _SHUT * self._constellation.spacing**2:
             return lock, samples
         return f"the symbols do not settle on the points of {self._constellation.name}"
 
@@ -187,10 +193,10 @@ class Acquisition:
         samples = block.conditioned if self.grid.is_complex else block.conditioned.real
         return response_of(samples[own], values[own], self._constellation, self._lags)
 
-    def _carrier(self, burst: Burst, last: State | None) -> tuple[float, float]:
-        """The frequency to start from, and the symbols that it rests on if it is the last lock's.
+    def _carrier(self, burst: Burst, last: State | None) -> _Carrier:
+        """The last lock's, if the sequences' own estimates agree, and otherwise their mean.
 
-        That is checked against the sequences' own estimates, as a loop can hang beside the carrier.
+        The check is needed, as a loop can hang beside the carrier.
         """
         spread = _SIGMAS * math.sqrt(burst.frequency_variance)
         is_new = abs(burst.frequency - self._frequency) > spread
@@ -201,8 +207,8 @@ class Acquisition:
             math.sqrt(self._bursts) if burst.response.noise > 0.1 * burst.response.signal else 1
         )
         if last and abs(last.loops[RATE, PHASE] - self._frequency) <= spread:
-            return last.loops.item(RATE, PHASE), last.rate_age
-        return self._frequency, 0.0
+            return _Carrier(last.loops.item(RATE, PHASE), last.rate_age)
+        return _Carrier(self._frequency, 0.0)
 
     def _from_sequence(self, burst: Burst, scale: float) -> Channel:
         """A new channel, whose conditioning gives the burst unit power."""
@@ -255,7 +261,10 @@ class Acquisition:
     def _try(
         self, samples: SampleBuffer, channel: Channel, state: State, count: int, known: Array
     ) -> tuple[float, Block]:
-        """The mean square error over the next symbols, where a foreign one counts as a bad one."""
+        """The mean square error over the next symbols, where a foreign one counts as a bad one.
+
+        A bad error is well above both a poor lock's and this model's. An impulse counts as eight.
+        """
         block = step(samples, count, channel.link.design, state, known)
         track = block.track
         bad = max(2 * POOR * self._constellation.spacing**2, 2.5 * channel.link.design.noise)

@@ -40,24 +40,29 @@ from ..trellis.per_survivor import Paths, SurvivorSearch
 
 # The loops. The gain is a natural logarithm, the DC is in the samples' units, the phase is in
 # radians, and the timing is the time of the next symbol, in nominal symbols.
-# The lag is how far the timing is from the straight line that a symbol clock keeps to. In place of
-# a step size and a trend it has the power of the timing's jitter, and the timing's recent moves.
+# The lag is how far the timing is from the straight line that a symbol clock keeps to.
 # The order matters: the loops from `PHASE` on have a rate.
 GAIN, DC_I, DC_Q, PHASE, TIMING, PREFILTER, ECHOES, LAG = range(8)
 # What each has: its value, its change in each symbol, its step size, and its recent corrections.
 VALUE, RATE, STEP, TREND = range(4)
+_JITTER, _MOVES = (
+    STEP,
+    TREND,
+)  # The lag has these instead: the timing's recent moves, and their power.
 
 # The planes of samples. The third is one for a missing sample, and up to 0.99 for one that the
 # blanker has cut. The fourth serves the products.
 REAL, IMAG, MISSING, ONES = range(4)
-# The prefilter's outputs have two planes more: their reliability, and the mirror image's two parts.
+# The prefilter's outputs have three planes more: their reliability, and the mirror image's parts.
 _RELIABILITY, _MIRROR_REAL, _MIRROR_IMAG = range(2, 5)
+_COUNTS = 2  # The errors' third plane: one where they count, and otherwise zero.
 
 TILE = WIDTH  # Symbols that are conditioned and filtered at a time, and between the loops' steps.
 LOOP_DELAY = 4  # Symbols that the loops wait for a surer decision. More would make them ring.
 WARM_UP = 2 * TILE + LOOP_DELAY  # Symbols searched before a block, where its past is unknown.
 _FIRST_TIMED = -WARM_UP - LOOP_DELAY  # The first symbol that the prefilter is centred on.
 LOOK_AHEAD = 20  # Symbols searched after it, by when the survivors have as good as always merged.
+_SYMBOLS_A_SLIP = 64  # Within a block, the clock may gain or lose one symbol in this many.
 SURVIVOR_LAGS = 16  # Echoes that each survivor cancels for itself. Of older symbols they agree.
 PAST = 176  # Symbols that a state remembers: the warm-up, the longest echo, and a table's window.
 
@@ -72,14 +77,15 @@ _PREFILTER_PACE = 0.25  # Beside the loops. Faster, it would settle on a jump be
 # slight but steady pull of wrong decisions would lead the loops astray.
 _RAISE, _LOWER = 1.12, 0.873
 # Symbols. A timing that has wandered this far from its line is slipping to the next symbol's. One
-# that has just jumped is doing so from little more than half a symbol.
-_MOST_LAG = 0.68
+# that has just jumped is doing so from the second distance on.
+_MOST_LAG, _MOST_LAG_AFTER_JUMP = 0.68, 0.52
 # The line follows the timing over this many symbols: the first for a timing that moves no more than
 # `_STEADY_TIMING` in a few hundred symbols, and up to the second for one that jitters.
 _CLOCK_MEMORIES, _STEADY_TIMING = (2000, 30_000), 0.025
 # In each tile the prefilter goes back this far towards its fitted taps. That leaves the gain and
 # the delay to their own loops, and keeps the taps from wandering where the errors say little.
 _LEAK = 0.003
+_DC_LIMIT = 3.0  # RMS values. A larger sample is taken for an impulse in the DC's estimate.
 _MISFIT_SYMBOLS = 128  # That the running misfit rests on.
 _CLIP = 5.0  # An error counts for at most this many noise powers, so an impulse pulls little.
 _IMPULSE = 3.0  # What a sample far outside the signal counts for in the misfit.
@@ -110,8 +116,8 @@ class Design(NamedTuple):
     level: complex  # The mean of the prefilter's output, and its variance.
     power: float
     noise: float  # The errors' variance.
-    variance: float  # That, or a harmless one if it is larger: where the misfit is one.
-    shrinks: bool  # Whether the errors are orthogonal to the samples, as behind an MMSE filter.
+    variance: float  # `noise`, with a floor: see `design.HARMLESS_SPREAD`. It is the misfit's unit.
+    is_mmse: bool  # Whether there is an MMSE prefilter, whose errors are orthogonal to its output.
     margin: float  # From a point to a decision threshold, in spreads of the noise.
     most_step: float  # Of a loop: `most_step_at` that margin.
 
@@ -200,7 +206,9 @@ class _Work(NamedTuple):
     conditioned: Array  # For `Block`.
     outputs: Array  # The prefilter's.
     slopes: Array  # Filters for the derivative of its output, and of its mirror's, by the timing.
-    recent: Array  # The values decided so far, less the points' mean: planar, newest first.
+    # The values decided so far, less the points' mean: planar, and newest first. Step n's is in
+    # column `steps - 1 - n`, and the `PAST` columns after those hold what came before the block.
+    recent: Array
     far: Array  # For one tile, newest first: the echoes that are too old for the search.
     errors: Array  # For one tile: the two parts, and a one where they count.
 
@@ -229,7 +237,7 @@ def step(
     loops, taps, echoes = state.loops.copy(), state.taps.copy(), state.echoes.copy()
     rate, width = taps.shape[2], taps.shape[3] + 2 * TILE
     # The clock may wander by a margin to each side of where its present rate would take it.
-    speed, margin = 1 + loops.item(RATE, TIMING), TILE + count // 64
+    speed, margin = 1 + loops.item(RATE, TIMING), TILE + count // _SYMBOLS_A_SLIP
     origin = math.floor(state.time + (_FIRST_TIMED - design.before) * speed) - margin
     work = _Work(
         scaled=np.empty((3, rate, int((steps + width) * speed) + 2 * margin), np.float32),
@@ -264,13 +272,16 @@ def step(
 
 
 def most_step_at(margin: float) -> float:
-    """A loop's largest step. Where many decisions are wrong, a quick loop would follow those."""
+    """A loop's largest step. Where many decisions are wrong, a quick loop would follow those.
+
+    The power is empirical: at a margin of 2, where one decision in 40 is wrong, it gives an eighth.
+    """
     return MAX_STEP * min(max((margin / _SURE_MARGIN) ** 5, 0.01), 1)
 
 
 def reach(state: State, count: int) -> int:
     """Symbols to either side of a block of `count` whose samples `step` may read."""
-    return LOOK_AHEAD + 4 * TILE + state.taps.shape[3] + count // 64
+    return LOOK_AHEAD + 4 * TILE + state.taps.shape[3] + count // _SYMBOLS_A_SLIP
 
 
 def response_of_search(design: Design, state: State) -> Array:
@@ -333,7 +344,8 @@ def _loop(
             if _is_run(first, recent):
                 continue
             _steer(first, ages, signal, (direct, mirrored), work, design, loops)
-            if abs(loops[VALUE, LAG]) > max(_MOST_LAG - abs(loops[TREND, LAG]) / 2, 0.52):
+            most_lag = max(_MOST_LAG - abs(loops[_MOVES, LAG]) / 2, _MOST_LAG_AFTER_JUMP)
+            if abs(loops[VALUE, LAG]) > most_lag:
                 slipped = min(slipped, symbol)
             if design.adapts_taps:
                 _adapt_taps(first, work, design, loops, taps, echoes)
@@ -355,7 +367,7 @@ def _load(samples: Array, first: int, loops: Array, scaled: Array) -> None:
             real = imag = np.nan
             if place < np.uint64(samples.shape[1]):
                 real = (samples[0, place] - dc_i) * gain
-                imag = (samples[np.uint64(last), place] - dc_q) * (gain * last)
+                imag = (samples[np.uint64(last), place] - dc_q) * (gain * last)  # Zero if real.
             if abs(real) + abs(imag) < 1e9:
                 scaled[REAL, phase, row], scaled[IMAG, phase, row] = real, imag
                 scaled[MISSING, phase, row] = 0
@@ -392,7 +404,10 @@ def _begin(
 def _interpolate(
     scaled: Array, origin: int, bank: Array, loops: Array, symbol: int, timed: Array, at: int
 ) -> None:
-    """One tile of samples on the sender's clock, by a polyphase filter."""
+    """One tile of samples on the sender's clock, by a polyphase filter.
+
+    The rate is 1 or 2, so `index & shift` is a sample's phase, and `index >> shift` its row.
+    """
     (phases, taps), (_, rate, rows), shift = bank.shape, scaled.shape, scaled.shape[1] - 1
     time = loops[VALUE, TIMING] + symbol + (symbol + TILE / 2) * loops[RATE, TIMING] - origin
     place = min(max(time * rate, taps / 2), rate * (rows - TILE - 1) - taps / 2) + 0.5 / phases
@@ -476,7 +491,7 @@ def _filter(
     real, imag, mirror_real, mirror_imag = _widely(line, LOOP_DELAY, taps, design.mirror, design)
     real, imag = real + design.bias.real, imag + design.bias.imag
     lost = spread(0)
-    for phase in range(line.shape[1] * has_gaps):
+    for phase in range(line.shape[1] if has_gaps else 0):
         for lag in range(taps.shape[2]):
             tap = complex(taps[REAL, phase, lag], taps[IMAG, phase, lag])
             lost += load(line, (MISSING, phase, LOOP_DELAY + lag)) * power_of(tap)
@@ -562,7 +577,7 @@ def _look_back(
         recent[REAL, age], recent[IMAG, age] = value.real, value.imag
         if lane < np.uint64(TILE):
             errors[REAL, lane], errors[IMAG, lane] = error.real, error.imag
-            errors[2, lane] = (WARM_UP <= now < WARM_UP + count) and not is_foreign
+            errors[_COUNTS, lane] = (WARM_UP <= now < WARM_UP + count) and not is_foreign
 
 
 @inlined
@@ -577,10 +592,10 @@ def _weigh(
     at, real, imag = first + TILE - LOOP_DELAY, load(errors, (REAL, 0)), load(errors, (IMAG, 0))
     along = load(outputs, (REAL, at)) - design.level.real
     across = load(outputs, (IMAG, at)) - design.level.imag
-    if not design.shrinks:
+    if not design.is_mmse:
         along, across = along - real, across - imag
 
-    weights = load(outputs, (_RELIABILITY, at)) * load(errors, (2, 0))
+    weights = load(outputs, (_RELIABILITY, at)) * load(errors, (_COUNTS, 0))
     misfits, most = (real * real + imag * imag) * (1 / design.variance), _CLIP * max(misfit, 1.0)
     misfit += total_of(weights * (lesser(misfits, most) - misfit)) / _MISFIT_SYMBOLS
     weights *= square_root(lesser(most / misfits, 1))
@@ -660,7 +675,7 @@ def _steer(
     own_real, own_imag = load(line, (REAL, 0, design.before)), load(line, (IMAG, 0, design.before))
     cosine, sine = _carrier(loops, float(symbol))
     dc += design.variance * _sum(
-        product(_folded(own_real, 3.0), _folded(own_imag, 3.0), cosine, sine)
+        product(_folded(own_real, _DC_LIMIT), _folded(own_imag, _DC_LIMIT), cosine, sine)
     )
     passed = math.sqrt(power_of(direct)) + math.sqrt(power_of(mirrored))
     dc *= math.exp(loops[VALUE, GAIN]) / TILE / (passed * passed + design.variance)
@@ -713,11 +728,15 @@ def _correct(
 
 @inlined
 def _follow_clock(loops: Array, move: float, young: float) -> float:
-    """Add the timing's move to its lag, and draw the line after it. Returns the rate's change."""
-    loops[TREND, LAG] = recent = 0.97 * loops[TREND, LAG] + move
-    loops[STEP, LAG] += 0.003 * (recent * recent - loops[STEP, LAG])
+    """Add the timing's move to its lag, and draw the line after it. Returns the rate's change.
+
+    The moves are summed over about 30 tiles, and their power is averaged over about 300. The line
+    is a critically damped second-order loop, which starts as wide as a least-squares fit would be.
+    """
+    loops[_MOVES, LAG] = recent = 0.97 * loops[_MOVES, LAG] + move
+    loops[_JITTER, LAG] += 0.003 * (recent * recent - loops[_JITTER, LAG])
     shortest, longest = _CLOCK_MEMORIES
-    memory = min(shortest * max(loops[STEP, LAG] / _STEADY_TIMING**2, 1.0), longest)
+    memory = min(shortest * max(loops[_JITTER, LAG] / _STEADY_TIMING**2, 1.0), longest)
     lag, leak = loops[VALUE, LAG] + move, min(max(TILE / memory, 5 * young), 0.15)
     loops[VALUE, LAG] = lag * (1 - leak)
     return lag * leak * leak / 4 / TILE
@@ -740,7 +759,7 @@ def _adapt_taps(
     # Taught by many wrong decisions, the taps would learn to predict those from each other.
     most = design.most_step * (design.most_step / MAX_STEP) ** 2
     agreement, size = spread(0), _PREFILTER_PACE * loops[STEP, PREFILTER] / (rate * lags + 2 * TILE)
-    for phase in range(rate * design.shrinks):
+    for phase in range(rate if design.is_mmse else 0):  # A plain model has no prefilter.
         for lag in range(0, lags, WIDTH):
             pull = _gradient(work.errors, line, phase * line.shape[2] + lag, 1, design.axes)
             for plane in (REAL, IMAG):
@@ -784,7 +803,7 @@ def _descend(weights: Array, at: int, pull: tuple[Any, Any], is_free: Any, size:
         place, step = axis * plane + at, pull[axis] * is_free
         trend = load(weights, 2 * plane + place)
         store(weights, place, load(weights, place) + step * size)
-        store(weights, 2 * plane + place, trend * 0.95 + step)
+        store(weights, 2 * plane + place, trend * 0.95 + step)  # Over about 20 tiles.
         agreement += trend * step
     return agreement
 
@@ -829,7 +848,7 @@ def _judge(
     So samples far weaker than the model expects add the likelihood's Jacobian to the mean.
     """
     total, heard, excess, onset, locked = 0.0, 0, 0.0, 0, count
-    allowance = _ALLOWANCE * min(max(usual, 1.0), 1.4)  # A noisier link is still a link.
+    allowance = _ALLOWANCE * min(max(usual, 1.0), 1.4)  # Up to 1.5 dB more noise is no loss.
     mean, power = 0j, 0.0
     for index in range(count):
         now = np.uint64(WARM_UP + index)

@@ -93,9 +93,9 @@ def load(model: Parts, survivors: int | None = None, takes_foreign: bool = False
     lags = max(len(feedback.echoes), trellis.memory - 1, _FREE_ECHOES)
     echoes = _planar(head[1:], _whole(lags)) + _planar(feedback.echoes, _whole(lags))
     # A cost is scaled down to that in harmless noise.
-    noise, strongest = float(spreads @ spreads) / len(spreads), float(abs(head).max())
+    axis_noise, strongest = float(spreads @ spreads) / len(spreads), float(abs(head).max())
     gap = constellation.spacing * strongest
-    softening = min(noise / ((HARMLESS_SPREAD * gap) ** 2 + 1e-60), 1)
+    softening = min(axis_noise / ((HARMLESS_SPREAD * gap) ** 2 + 1e-60), 1)
     search = _search_for(model, feedback, moments, head, softening, survivors)
     is_uneven = len(feedback.table) or len(feedback.shifts)
     is_tabulated = not (isinstance(model.likelihood, Linear) or is_uneven)
@@ -109,8 +109,8 @@ def load(model: Parts, survivors: int | None = None, takes_foreign: bool = False
     energy = np.vdot(head, head).real + fed_back
     power = means.var() + constellation.power * fed_back
     distance = constellation.spacing * min(math.sqrt(energy), _SEQUENCE_GAIN * strongest)
-    margin = distance / 2 / math.sqrt(noise)
-    foreign = max(_FOREIGN_NATS[axes], softening / 2 / noise * (gap / 3) ** 2)
+    margin = distance / 2 / math.sqrt(axis_noise)
+    foreign = max(_FOREIGN_NATS[axes], softening / 2 / axis_noise * (gap / 3) ** 2)
     taps, mirror = (_by_phase(one, prefilter.rate) for one in (prefilter.taps, prefilter.mirror))
     design = Design(
         axes=axes,
@@ -133,9 +133,9 @@ def load(model: Parts, survivors: int | None = None, takes_foreign: bool = False
         ),
         level=complex(means.mean()),
         power=float(power) + 1e-30,
-        noise=axes * noise,
-        variance=axes * noise / softening,
-        shrinks=stages is not None,
+        noise=axes * axis_noise,
+        variance=axes * axis_noise / softening,
+        is_mmse=stages is not None,
         margin=margin,
         most_step=most_step_at(margin),
     )

@@ -44,6 +44,7 @@ def equalizer_for(response: Response, constellation: Constellation, shifts: Arra
     taps = response.taps[first - response.first :][: len(response.lags)]
     (span, rate), power = taps.shape, constellation.power
     before = max(1 - first, 1)
+    # The filter looks ahead twice the response's span, within 32 symbols in all.
     after = max(min(first + 2 * span + 4, 31 - before), first + span)
     noise = max(response.noise, _NOISE_FLOOR * response.signal * constellation.spacing**2 / power)
 
@@ -100,7 +101,7 @@ def aligned(design: Design, state: State, response: Response, time: float) -> tu
     delay = (place - (len(forward) - 1)) / rate + design.before + response.first
     delay += (fine - len(near) // 2) / _FINE
 
-    shortfall = design.shrinks * design.noise / design.power
+    shortfall = design.is_mmse * design.noise / design.power
     gain = complex(near[fine]) / (1 - min(shortfall, 0.5)) + 1e-30
     seen = filtered[place % rate :: rate]
     likeness = (

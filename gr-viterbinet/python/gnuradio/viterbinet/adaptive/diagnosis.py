@@ -9,7 +9,7 @@ from .pilots import MARGIN, CoarseSync, find_pilots
 
 _USUAL_RATES = (1, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10, 12, 16, 20, 32, 40, 64)
 _SEARCHED_SYMBOLS = 1024
-_POOR_FRACTION = 0.2  # Of the errors that guessing would make. No code works with so many.
+_POOR_FRACTION = 0.2  # Of the errors that guessing would make. No code corrects more.
 _FEWEST_ERRORS = 5
 
 

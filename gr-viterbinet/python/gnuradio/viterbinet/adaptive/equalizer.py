@@ -54,8 +54,9 @@ _BLIND_MARGIN = 0.7  # Of the last lock's error. A blind start may turn the symb
 _MOST_WRONG = 1 / 16  # Of a sequence that the lock has run on into. Noise may cause as many.
 _MAX_DRIFT = 64  # Symbols by which a clock offset may move the output from the input's count.
 # The noise's power over the squared distance between points, under which a symbol is safe to give
-# out before its echoes have come.
-_AMPLE = 1 / 36
+# out before its echoes have come. In more noise, the last `_AWAITED` are held back.
+_AMPLE, _AWAITED = 1 / 36, 6
+_WELL_FITTED = 1.2  # The misfit under which a block's decisions are nearly all right.
 
 
 class Status(NamedTuple):
@@ -102,11 +103,11 @@ class Equalizer:
         self._acquisition = Acquisition(constellation, grid, self._distortion, len(training) > 0)
         # The channel now, and the one that has been learned for longest.
         self._channel: Channel | None = None
-        self._veteran = Channel(model, False, len(training) > 0) if model else None
+        self._best_known = Channel(model, False, len(training) > 0) if model else None
         self._known = NOTHING_KNOWN  # The values from the next output on.
         self._position = self._given = 0  # The next output to work on, and the next to give out.
         self._slip = 0  # How much later an output is than its time on the grid, in whole symbols.
-        self._is_trial = False  # Whether this is a copy that looks ahead, and so learns nothing.
+        self._is_peeking = False  # Whether this is a copy that looks ahead, and so learns nothing.
         self._last: tuple[Block, Array] | None = None  # With its soft symbols.
         self._blind_due = 0  # The output before which no blind start is tried.
         # Long pilots are trained on once they have all come. They lie near this time, if any does.
@@ -146,21 +147,21 @@ class Equalizer:
 
     def peek(self) -> Array:
         """The stream has paused: what can be said already. Later output goes on after it."""
-        trial, end = copy.copy(self), math.floor(self._grid.horizon)
-        trial._is_trial, trial.on_block, trial._marks = True, None, deque()
-        trial.starts, trial._acquisition = copy.copy(self.starts), copy.copy(self._acquisition)
-        trial._grid = trial._acquisition.grid = self._grid.snapshot()
-        trial._channel, trial._veteran = _copy(self._channel), _copy(self._veteran)
+        twin, end = copy.copy(self), math.floor(self._grid.horizon)
+        twin._is_peeking, twin.on_block, twin._marks = True, None, deque()
+        twin.starts, twin._acquisition = copy.copy(self.starts), copy.copy(self._acquisition)
+        twin._grid = twin._acquisition.grid = self._grid.snapshot()
+        twin._channel, twin._best_known = _copy(self._channel), _copy(self._best_known)
         if self.starts:  # It stops at a tag whose sequence has not all come.
             tag = self.starts.first_tag_after(end - self.starts.sequence.length)
             end = end if tag is None else min(end, tag)
-        soft = trial._run(end)
-        if trial._channel and trial._last:
-            block, design = trial._last[0], trial._channel.link.design
+        soft = twin._run(end)
+        if twin._channel and twin._last:
+            block, design = twin._last[0], twin._channel.link.design
             is_heard = np.isfinite(block.track.misfits) | block.track.is_foreign
             unheard = np.append(is_heard[block.own][::-1], True).argmax()
             is_safe = design.noise < _AMPLE * self._constellation.spacing**2
-            soft = soft[: max(len(soft) - unheard - (0 if is_safe else 6), 0)]
+            soft = soft[: max(len(soft) - unheard - (0 if is_safe else _AWAITED), 0)]
         elif not self._waits:  # Too little to start blind on.
             soft = soft[:0]
         self._given += len(soft)
@@ -173,7 +174,7 @@ class Equalizer:
 
     def model(self) -> Model | None:
         """What has been learned so far, for samples on the grid, of the channel known best."""
-        channel = self._veteran or self._channel
+        channel = self._best_known or self._channel
         return adapted(channel.model, channel.link.state) if channel else None
 
     def trouble(self) -> str:
@@ -182,9 +183,10 @@ class Equalizer:
             return f"there is no lock: {self._blind_failure}" if self._blind_failure else ""
         if self._locked > min(0.25 * self._heard, blind.WINDOW):  # The rest may be noise.
             return ""
+        sequence = "the training sequence is not one point a symbol, " * bool(self.starts)
         return (
-            f"the lock does not hold: the symbols are not those of {self._constellation.name}, or "
-            "the noise is too strong for it"
+            f"the lock does not hold: the symbols are not those of {self._constellation.name}, "
+            f"{sequence}or the noise is too strong"
         )
 
     def status(self) -> Status:
@@ -207,7 +209,8 @@ class Equalizer:
         """Work up to time `last`, or with None for as long as the samples allow."""
         grid, outputs, whole = self._grid, [NOTHING_KNOWN], self._grid.buffer
         sequence = self.starts.sequence.length + 2 * REACH if self.starts else 0
-        count = max(self._latency - _LOOK_AHEAD - min(sequence, 96), 32)
+        # A block is as long as the latency allows. A sequence of up to 64 symbols is within that.
+        count = max(self._latency - _LOOK_AHEAD - min(sequence, 64 + 2 * REACH), 32)
         while self._position < (stop := sys.maxsize if last is None else last + self._slip):
             time, beyond = self._position - self._slip, _LOOK_AHEAD + sequence
             if self._channel:
@@ -247,8 +250,8 @@ class Equalizer:
                 self._train_on_pilots(starts)
                 return
             end = min(end, due)
-        if self._veteran and not self._channel and not self._waits:
-            self._begin_with_model(self._veteran)
+        if self._best_known and not self._channel and not self._waits:
+            self._begin_with_model(self._best_known)
 
         if starts and (outputs := self._to_next_burst(starts, end)) is not None:
             yield from outputs
@@ -266,38 +269,49 @@ class Equalizer:
     def _to_next_burst(self, starts: Starts, end: int) -> list[tuple[int, Array]] | None:
         """The outputs up to the next burst, which it then locks on.
 
-        None if no burst starts before `end`. It is empty if only the state has changed.
+        None if no burst starts before output `end`. It is empty if only the state has changed.
         """
-        channel, grid, slip, sequence = self._channel, self._grid, self._slip, starts.sequence
+        channel, grid, limit = self._channel, self._grid, end - self._slip + REACH
         frequency = channel.link.state.loops.item(RATE, PHASE) if channel else 0.0
         # Long pilots' first symbols may well come again in the data, while the lock holds.
         is_sought = not (self._is_long and channel and channel.link.lost_for < blind.WINDOW)
-        burst, block = starts.search(grid, end - slip + REACH, frequency, is_sought), None
+        burst, block = starts.search(grid, limit, frequency, is_sought), None
         if not burst:
-            if (tag := starts.next_tag(end - slip + REACH)) is None:
+            if (tag := starts.next_tag(limit)) is None:
                 return None
             if self._wants_pilots and self._pilots_at is None:
                 self._pilots_at = tag
-            if channel and tag + slip > self._position:
-                before = copy.copy(channel.link)
-                block = self._advance(tag + slip + sequence.length, tag + slip - REACH)
-                beyond = self._position + block.length - (tag + slip)
-                is_whole = beyond == sequence.length
-                if beyond < 0 or (is_whole and self._has_run_on(block, starts, tag)):
-                    return [self._deliver(block, block.length)]
-                channel.link = before  # The lock did not hold, so the trial is undone.
-            if not (burst := sequence.fit(grid, tag, frequency, True)):
+            block, is_kept = self._run_on(starts, tag)  # Step 1.
+            if block and is_kept:
+                return [self._deliver(block, block.length)]
+            if not (burst := starts.sequence.fit(grid, tag, frequency, True)):  # Step 2.
                 starts.reject_tag()
                 return []
-        if not (channel or self._waits):
+        if not (channel or self._waits):  # What came before the first burst may be a signal too.
             self._start_blindly(burst.time - REACH)
             if self._channel:
                 return []
-        first_output = starts.place_of(burst.time) + slip
+        first_output = starts.place_of(burst.time) + self._slip
         outputs = [self._end_burst(first_output, burst, block)]
         if self._position >= first_output:
-            self._begin_burst(starts, burst)
+            self._begin_burst(starts, burst)  # Steps 2 and 3.
         return outputs
+
+    def _run_on(self, starts: Starts, tag: int) -> tuple[Block | None, bool]:
+        """Let the lock run through the sequence at a tag. Returns the block, and whether it stands.
+
+        It does if it decides the sequence rightly, or was cut short before it. Otherwise the lock
+        is put back as it was.
+        """
+        channel, start, length = self._channel, tag + self._slip, starts.sequence.length
+        if not channel or start <= self._position:
+            return None, False
+        before, block = copy.copy(channel.link), self._advance(start + length, start - REACH)
+        reached = self._position + block.length
+        if reached < start or (reached == start + length and self._has_run_on(block, starts, tag)):
+            return block, True
+        channel.link = before
+        return block, False
 
     def _advance(self, end: int, expected: int | None = None) -> Block:
         """The next block, up to output `end`. The lock need hold only up to output `expected`."""
@@ -315,14 +329,14 @@ class Equalizer:
         self._position, self._known, self._last = first + count, self._known[count:], (block, soft)
         drift = first + block.length - self._slip - block.state.time
         self._slip += round(drift) if abs(drift) > _MAX_DRIFT else 0
-        if self._is_trial:
+        if self._is_peeking:
             return first, soft
         if self.on_block:
             self.on_block(self._position)
         symbols, design = block.track.symbols[block.own][:count], channel.link.design
-        fits = block.misfit < 1.2 and design.most_step == MAX_STEP
+        fits = block.misfit < _WELL_FITTED and design.most_step == MAX_STEP
         self._recent.add(Decided(first, symbols, matched, channel.note(block, count), fits))
-        self._heard += count * (block.misfit == block.misfit)
+        self._heard += count * (not math.isnan(block.misfit))
         if not channel.link.lost_for:
             is_open = block.misfit * design.variance < 2 * POOR * self._constellation.spacing**2
             self._locked += count * (is_open and block.misfit < LOST)
@@ -331,8 +345,8 @@ class Equalizer:
             channel.shift_points(self._distortion.shifts)
         if self._pilots_at is None:
             channel.refit(self._likelihood)
-        if not self._veteran or channel.symbols > self._veteran.symbols:
-            self._veteran = channel
+        if not self._best_known or channel.symbols > self._best_known.symbols:
+            self._best_known = channel
         return first, soft
 
     def _pass_through(self, end: int) -> tuple[int, Array]:
@@ -362,11 +376,15 @@ class Equalizer:
         return True
 
     def _end_burst(self, output: int, burst: Burst, block: Block | None) -> tuple[int, Array]:
-        """The outputs before a burst. The last burst's win where training symbols overlap them."""
+        """The outputs before a burst, whose first symbol is to be output `output`.
+
+        The last burst may run on beyond that, if its echoes came later, and then its symbols win.
+        `block` is one that the last lock has already run up to here, if any has.
+        """
         channel, first = self._channel, self._position
         if not channel:
             return self._pass_through(output)
-        link, wanted = channel.link, output - first
+        link, wanted = channel.link, output - first  # Both `wanted` and `count` are in symbols.
         count = max(round(burst.time - link.state.time), wanted)
         if count <= 0:
             return first, NOTHING_KNOWN
@@ -386,7 +404,7 @@ class Equalizer:
         """The samples up to a burst's first hole or its sequence's end, less what that explains."""
         assert self.starts
         response, rate, held = burst.response, self._grid.rate, self._grid.buffer
-        sent = self.starts.sequence.values[:64]
+        sent = self.starts.sequence.values[: 4 * REACH]  # No echo of the last burst lasts longer.
         sent = sent[: np.append(np.isnan(sent), True).argmax()]
         sent = sent if self._grid.is_complex else sent - self._constellation.points.mean()
         start = (burst.time + response.first) * rate
@@ -404,7 +422,7 @@ class Equalizer:
         self._position = starts.place_of(burst.time) + self._slip
         starts.note(burst.time)
         sequence = starts.sequence
-        channels = [*dict.fromkeys(filter(None, (self._channel, self._veteran)))]
+        channels = [*dict.fromkeys(filter(None, (self._channel, self._best_known)))]
         end = burst.time + sequence.length + _COMPARED
         end = starts.next_tag(min(end, self._grid.horizon)) or end
         count = max(end - burst.time, sequence.length)
@@ -447,7 +465,7 @@ class Equalizer:
         link.state = state.moved(min(behind, 0))
         if channel and error < math.inf:
             link.turn_like(channel.link, steadied, held)
-        held.samples[:] = steadied.samples
+        held.samples[:] = steadied.samples  # The next blocks must see what the lock was found on.
         self._take(lock.channel, link.state)
         return now
 
@@ -464,12 +482,16 @@ class Equalizer:
         self._take(channel, link.state.moved(model.delay), NOTHING_KNOWN)
 
     def _train_on_pilots(self, starts: Starts) -> None:
-        """Long pilots have come. Go on from the next output with the model that they give."""
+        """Long pilots have come. Go on from the next output with the model that they give.
+
+        `near`, `arrival` and `first` are times of their start: as tagged, as found, and as the
+        output has it. `done` counts those that have been given out.
+        """
         near = self._pilots_at
         values = starts.sequence.values[:MAX_FILTER_PILOTS]
         self._pilots_at = None
         assert near is not None
-        if self._is_trial:
+        if self._is_peeking:
             return
         grid = self._grid if np.nan_to_num(values).imag.any() else self._grid.without_empty_axis()
         real = values if grid.is_complex else values.real
@@ -477,7 +499,7 @@ class Equalizer:
         if not trained:
             return
         model, self._wants_pilots = trained.model, False
-        channel = self._veteran = Channel(model, refits=False, has_bursts=False)
+        channel = self._best_known = Channel(model, refits=False, has_bursts=False)
         state, settings = channel.link.state, model.synchronization
         if settings:
             loops = loops_of(
@@ -503,6 +525,7 @@ def _copy(channel: Channel | None) -> Channel | None:
 
 
 def _is_silent(block: Block, first: int, last: int) -> bool:
+    """Whether none of these symbols is a point, and most are silence, not noise or other values."""
     own = slice(block.own.start + first, block.own.start + last)
     return bool(
         block.track.is_foreign[own].all() and np.isnan(block.track.misfits[own]).mean() > 0.7

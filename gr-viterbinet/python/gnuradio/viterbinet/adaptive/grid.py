@@ -42,7 +42,7 @@ class Grid:
         self._sps, self._rotation, self._count = sps, rotation, 0
         self.is_complex = axes == 2
         self._resampler: Resampler | None = None
-        self._levels = np.zeros((axes, 6))
+        self._levels = np.zeros((axes, 6))  # The state of `_remove_impulses`.
         if sps not in (1, 2):
             # The filter is flat over 80% of the narrower band, or 90% if that is the input's.
             band, zeros = (2, 8) if sps > 2 else (sps, 16)
@@ -136,9 +136,8 @@ def _remove_impulses(planar: Array, levels: Array, sps: float) -> None:
         for index in range(planar.shape[1]):
             value = np.float64(planar[row, index])
             distance = min(abs(value - mean), abs(value - last))
-            is_wild = (
-                distance > _IMPULSE_DEVIATIONS * deviation and 4 * seen >= _LEVEL_SYMBOLS * sps
-            )
+            is_settled = seen >= _LEVEL_SYMBOLS * sps / 4
+            is_wild = is_settled and distance > _IMPULSE_DEVIATIONS * deviation
             if not abs(value) < 1e30 or (is_wild and wild <= sps // 8):
                 wild, missing = wild + is_wild, missing + 1
                 planar[row, index] = last if missing <= _BRIDGED_SYMBOLS * sps else np.nan

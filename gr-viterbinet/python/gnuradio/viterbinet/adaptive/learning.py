@@ -63,10 +63,10 @@ class Channel:
         lags: range = range(1),
     ) -> None:
         self.lags = lags
-        self.symbols = 0 if refits else _LAST_REFIT  # That it has decided.
+        self.symbols = 0 if refits else _LAST_REFIT  # Decided so far. A given model is proven.
         self._due = _FIRST_REFIT if refits else math.inf
         self._pieces: list[tuple[Array, Array]] = []  # Conditioned samples and their values.
-        self._error = 0.0  # The running mean square.
+        self._error = 0.0  # The mean square, over about the last quarter of its symbols.
         self._has_bursts = has_bursts
         self._points = model.trellis.constellation.points.astype(np.complex64)
         self.use(model, None)
@@ -180,6 +180,7 @@ class Distortion:
         self._counts, self._sums = kept * self._counts, kept * self._sums
         weighted = self._counts * self._points
         gain = np.vdot(self._points, self._sums) / (np.vdot(self._points, weighted) + 1e-30)
+        # Four symbols' worth of no shift keep a point that is seldom seen in its place.
         shifts = (self._sums / (gain + 1e-30) - weighted) / (self._counts + 4)
         shifts -= self._counts @ shifts / self._counts.sum()
         power, chance = self._counts @ abs(shifts) ** 2, 2 * len(shifts) * noise

@@ -39,6 +39,7 @@ _GOOD = 1.3  # The misfit under which no wider search is made.
 _CLEAR_WIN = 0.85  # Of the misfit. Nearer to one, chance could slip the timing or the phase.
 _YOUNG = 16.0  # The symbols that a trial's first values are taken to rest on.
 _SHORTEST, _LONGEST_LOST = 32, 512  # Symbols in a block before a loss of lock, and during one.
+_UNSLIPPED = 0.6  # Symbols of lag that the core does not yet take for a slip.
 _KEPT_PHASE = 0.25  # Of the angle at which the constellation looks the same.
 
 
@@ -170,10 +171,13 @@ class Link:
         for late, turn in product((0, -1, 1), range(self.symmetry)):
             self.state = state.shifted(TIMING, late).shifted(PHASE, turn * periods[0])
             if has_pilots(self.state):
-                self.state.loops[VALUE, LAG] = np.clip(self.state.time - trained.time, -0.6, 0.6)
+                self.state.loops[VALUE, LAG] = np.clip(
+                    self.state.time - trained.time, -_UNSLIPPED, _UNSLIPPED
+                )
                 return
         starts = [(settings.phase, settings.start), (settings.next_phase, settings.next_start)]
         turns = (starts - here) / periods
+        # The pilots' end wins ties, but only if it lies within a fifth of a period.
         first, following = np.sum((turns - turns.round()) ** 2, axis=1)
         state.loops[VALUE, loops] += (
             turns[int(following < min(first + 0.005, 0.04))].round() * periods
@@ -241,7 +245,7 @@ def settle(
     settled = step(samples, _SETTLING, design, young, known).state._replace(misfit=1.0)
     block = step(samples, TRIAL - _SETTLING, design, settled, known[_SETTLING:])
     rewound = state._replace(loops=block.state.moved(-TRIAL).loops, age=float(_SETTLING))
-    return block.misfit if block.misfit == block.misfit else math.inf, rewound
+    return math.inf if math.isnan(block.misfit) else block.misfit, rewound
 
 
 @lru_cache(maxsize=16)

@@ -16,6 +16,7 @@ from .grid import Grid
 
 REACH = 16  # Symbols by which a tag may miss the sequence, if that is long enough to tell.
 
+_TAG_SLACK = 7  # Symbols from a burst's first path, within which a correlator also tags its echoes.
 _MOST_FITTED = 256  # Known symbols. The core learns from the rest.
 _MAX_CONDITION = 8.0  # Of the fit. A periodic sequence cannot tell taps a period apart.
 _MOST_SEARCHED, _FEWEST_SEARCHED = 64, 24  # Known symbols that a search uses, and that it needs.
@@ -53,6 +54,7 @@ class Sequence:
         self.reach = min(self.known // 3, REACH)
         centred = values[: self.length] - self._centre
         centred = centred if centred[known[: self.known]].imag.any() else centred.real
+        # The response gets a tap for every three known symbols, up to 16, if they tell them apart.
         for span in range(max(min(self.known // 3, 14 if self.known < 128 else 16), 1), 0, -1):
             self._estimator = Estimator(centred, span)
             terms = self._estimator.terms[:, :-1]
@@ -96,6 +98,7 @@ class Sequence:
             for one in (self._basis.T @ windows, windows)
         )
         explained /= powers + 1e-60
+        # Of places that tie, the one nearest to the tag wins.
         first = int(firsts[(explained * (1 - 0.004 * abs(firsts + span // 2 - margin))).argmax()])
         powers = abs(estimator.fit(turned[first + estimator.rows], 0)[0].taps[:, 0]) ** 2
         strong = np.flatnonzero(powers >= 0.1 * powers.max())
@@ -144,7 +147,7 @@ def _centred(samples: Array, typical: Array) -> tuple[complex, Array]:
         return 0.0, np.full_like(samples, np.nan)
     medians = np.sort(typical.view(float).reshape(count, -1), axis=0)[count // 2]
     distances = abs(typical - medians.view(typical.dtype))
-    limit = 3.5 * np.sort(distances)[count * 9 // 10]
+    limit = 3.5 * np.sort(distances)[count * 9 // 10]  # No signal has peaks this high.
     tame = typical[distances <= limit]
     dc = tame.sum() / len(tame)
     with np.errstate(invalid="ignore"):
@@ -207,16 +210,18 @@ class Starts:
         if self.found:
             self._spacings = (*self._spacings[1 - _SPACINGS :], arrival - self._last)
         self._last, self._lag, self.found = arrival, arrival - place, self.found + 1
-        after = max(arrival, place) + max(self.sequence.length - 7, self.sequence.reach + 7)
+        after = max(arrival, place) + max(
+            self.sequence.length - _TAG_SLACK, self.sequence.reach + _TAG_SLACK
+        )
         self._tags = self._tags[bisect_left(self._tags, after) :]
         self._searched = max(after, arrival + int(_QUIET * min(self._spacings)))
 
     @property
     def _quiet(self) -> int:
-        return max(int(_QUIET * min(self._spacings)), self.sequence.length - 7)
+        return max(int(_QUIET * min(self._spacings)), self.sequence.length - _TAG_SLACK)
 
     def _nearest_tag(self, arrival: int, otherwise: int | None) -> int:
-        reach = self.sequence.reach + 7
+        reach = self.sequence.reach + _TAG_SLACK
         near = [
             tag
             for tag in self._tags[: bisect_left(self._tags, arrival + reach + 1)]

@@ -19,6 +19,7 @@ from .core import WARM_UP, Block, Design, Track, response_of_search
 
 _SURE_NATS = 5.0  # A path that wins by this much is right 150 times to one.
 _NEGLIGIBLE = 1e-3  # Of the response's energy, which the matched filter may leave out.
+_INSIDE = 0.4999  # Of the way to a neighbour: just inside a point's cell, whatever the rounding.
 _NEIGHBOUR = 1.7  # Times a point's least squared distance. A square grid's diagonal must not count.
 
 
@@ -26,7 +27,7 @@ def soft_symbols(block: Block, design: Design) -> tuple[Array, Array]:
     """For a block made with `soft`: its soft symbols, and the matched filter's outputs."""
     search = design.search
     # An MMSE filter leaves each symbol a little weak, and the errors hold what is missing.
-    shortfall = design.shrinks * min(design.noise / search.point_power, 0.5)
+    shortfall = design.is_mmse * min(design.noise / search.point_power, 0.5)
     soft, matched = np.empty(block.length, np.complex64), np.empty(block.length, np.complex64)
     costs = label_costs(block.paths, block.track.states, search)
     response, nat = response_of_search(design, block.state), design.variance * 2 / design.axes
@@ -47,19 +48,25 @@ def _soften(
     soft: Array,
     matched: Array,
 ) -> None:
-    """`nat` is the squared error that costs one nat. `labels` is room for each point's."""
+    """Each output is the decided point plus a `move`: the errors through the matched filter.
+
+        move = (sum of conj(response[k]) * errors[n + k] + shortfall * point) / (energy - shortfall)
+
+    `nat` is the squared error that costs one nat. `labels` is room for each point's. `matched` gets
+    the same from the point as it is really sent, with no regard to the search's odds.
+    """
     points, centre, energy, length = search.points, np.complex64(search.centre), 0.0, 1
     for lag in range(len(response)):
         energy += power_of(response[lag])
         length = lag + 1 if power_of(response[lag]) > _NEGLIGIBLE * energy else length
-    gain, nearest = np.float32(1 / (energy - shortfall)), np.inf
+    gain, squared_gap = np.float32(1 / (energy - shortfall)), np.inf
     for label in range(len(points)):
         if power_of(points[label]) < np.inf:
             labels[search.symbols[label]] = label
-            nearest = min(nearest, _nearest_gap(points, label))
+            squared_gap = min(squared_gap, _nearest_gap(points, label))
     inverse = search.first_tap.conjugate() * (1 / power_of(search.first_tap))
     # A symbol that is sure, and no further than this from its point, lies where it should.
-    safe = max(nearest - _SURE_NATS * nat * gain, 0.0) * 0.499 / math.sqrt(nearest)
+    safe = max(squared_gap - _SURE_NATS * nat * gain, 0.0) * _INSIDE / math.sqrt(squared_gap)
     for index in range(len(soft)):
         now = np.uint64(WARM_UP + index)
         value, label = track.values[now], labels[track.symbols[now]]
@@ -84,27 +91,27 @@ def _soften(
 @subkernel
 def _nearest_gap(points: Array, label: int) -> float:
     """The squared distance from a point to its nearest neighbour."""
-    nearest = np.inf
+    squared_gap = np.inf
     for other in range(len(points)):
         if other != label:
-            nearest = min(nearest, power_of(points[other] - points[label]))
-    return nearest
+            squared_gap = min(squared_gap, power_of(points[other] - points[label]))
+    return squared_gap
 
 
 @subkernel
 def _with_odds(move: complex, label: int, costs: Array, points: Array, unit: float) -> complex:
     """The move from a point that shows the search's doubts, and stays in the point's cell."""
-    nearest = _nearest_gap(points, label)
+    squared_gap = _nearest_gap(points, label)
     for other in range(len(points)):
         gap, nats = points[other] - points[label], max(costs[other] - costs[label], 0.01)
-        if 0 < power_of(gap) < _NEIGHBOUR * nearest:
+        if 0 < power_of(gap) < _NEIGHBOUR * squared_gap:
             margin, wanted = power_of(gap) - 2 * _dot(move, gap), min(nats, _SURE_NATS) * unit
             if nats < _SURE_NATS or margin < wanted:
                 move += gap * ((margin - wanted) / (2 * power_of(gap)))
     for other in range(len(points)):
         gap = points[other] - points[label]
-        if _dot(move, gap) > 0.4999 * power_of(gap):
-            move *= 0.4999 * power_of(gap) / _dot(move, gap)
+        if _dot(move, gap) > _INSIDE * power_of(gap):
+            move *= _INSIDE * power_of(gap) / _dot(move, gap)
     return move
 
 

@@ -36,7 +36,7 @@ class Synchronization:
     scale: float = 1.0  # Their RMS value about it.
     limit: float = math.inf  # In units of `scale`. A sample beyond it is an impulse.
     start: float = 0.0  # Symbols.
-    clock_offset: float = 0.0
+    clock_offset: float = 0.0  # Positive if the sender is slow. Readings have the other sign.
     phase: float = 0.0  # Radians.
     frequency: float = 0.0  # Radians a symbol.
     # The timing and phase of a stream that starts where the pilots ended, in place of the above.
@@ -62,7 +62,7 @@ class Synchronization:
             *[f"delay {delay:.{digits}f}"] * with_delay,
             *[f"sps {self.sps:g}"] * (self.sps > 1),
             *[f"rotation {self.rotation:.4g}"] * bool(self.rotation),
-            *[f"clock offset {1e6 * self.clock_offset:.3g} ppm"] * bool(self.clock_offset),
+            *[f"clock offset {-1e6 * self.clock_offset:.3g} ppm"] * bool(self.clock_offset),
             *[f"carrier offset {self.frequency / math.tau:.3g} of the baud"] * bool(self.frequency),
         ]
 

@@ -17,7 +17,7 @@ from . import kernel_list
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-NOTICE = "viterbinet: compiling for this machine, once (`viterbinet compile` does it all ahead)"
+NOTICE = "viterbinet: compiling what this needs, once (`viterbinet compile` does it all ahead)"
 
 # Sums may be reordered, which vectorises them. NaN and infinity keep their meaning.
 _OPTIONS = {

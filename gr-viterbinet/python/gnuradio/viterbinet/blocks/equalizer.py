@@ -1,4 +1,7 @@
-"""The block that takes the place of gr-digital's decision feedback equalizer."""
+"""The block that takes the place of gr-digital's decision feedback equalizer.
+
+This file has the ports, tags and messages. `adaptive/equalizer.py` does the work.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -69,7 +72,7 @@ class equalizer(StreamBlock):
         self._constellation, self._map = Constellation.of(constellation), symbol_map(constellation)
         self._sps, self._training = check_sps(sps), _checked(training_sequence)
         self._stored, self._likelihood = as_model(model) if model else None, likelihood
-        fitter(likelihood)
+        fitter(likelihood)  # It refuses an unknown kind.
         usual = self._stored.sample_type if self._stored else "complex"
         self._sample_type = one_of("sample_type", sample_type or usual, SAMPLE_TYPES)
         is_complex = self._sample_type == "complex"
@@ -88,7 +91,7 @@ class equalizer(StreamBlock):
             f"training_start_tag must be a string, not {type(training_start_tag).__name__}",
         )
         self._key = training_start_tag if len(self._training) else ""
-        self._size = self._size_beside(self._stored) if self._stored else 1.0
+        self._scale = self._scale_beside(self._stored) if self._stored else 1.0
         self.verified = self._unmatched = 0
         self._learned = self._stored
         self._begin()
@@ -107,7 +110,7 @@ class equalizer(StreamBlock):
             synchronization=settings and replace(settings, sps=self._sps, rotation=self._rotation),
         )
 
-    def _size_beside(self, model: Model) -> float:
+    def _scale_beside(self, model: Model) -> float:
         """How much larger the constellation is than the model's, which must have its shape."""
         points, own = model.trellis.constellation.points, self._constellation.points
         size = float(np.linalg.norm(own) / np.linalg.norm(points))
@@ -128,7 +131,7 @@ class equalizer(StreamBlock):
         self._equalizer = Equalizer(
             points,
             grid,
-            self._training / self._size,
+            self._training / self._scale,
             bool(self._key),
             self._latency,
             self._stored,
@@ -163,7 +166,7 @@ class equalizer(StreamBlock):
                 tag = Tag(output, tag.key, pmt.from_double(_CORRECTED[tag.key]))
             self._put_tag(at_rate(tag, 1 / self._sps).at(output))
         self._equalizer.placed.clear()
-        return [soft * np.float32(self._size)]
+        return [soft * np.float32(self._scale)]
 
     def _report(self, position: int) -> None:
         if position >= self._status_due and self._core.listeners("status"):
@@ -174,7 +177,7 @@ class equalizer(StreamBlock):
                 if one is not None
             }
             if "symbols" in readings:
-                readings["symbols"] = readings["symbols"] * np.float32(self._size)
+                readings["symbols"] = readings["symbols"] * np.float32(self._scale)
             self._publish("status", to_dict({**readings, "offset": position}))
 
     def _check(self, has_ended: bool) -> None:
@@ -192,7 +195,8 @@ class equalizer(StreamBlock):
         elif (
             starts
             and starts.untagged >= (1 if has_ended else _UNTAGGED)
-            and min(2 * starts.untagged - 1, 2 * starts.rejected) >= starts.found
+            and starts.untagged > starts.found / 2
+            and starts.rejected >= starts.found / 2
         ):
             cause = (
                 f"the training sequence was found, but too far from the {key!r} tags, so they do "
@@ -210,29 +214,29 @@ class equalizer(StreamBlock):
         if is_pdu and pmt.is_dict(pmt.car(message)):
             offset = pmt.dict_ref(pmt.car(message), _OFFSET, offset)
         place = pmt.to_python(offset) if pmt.is_integer(offset) or pmt.is_uint64(offset) else None
-        readings = self._readings(data)
-        if not readings:
+        options = self._interpretations(data)
+        if not options:
             self._warn("a message on symbols is not a PDU of bytes or complex points", once="form")
-        elif any(self._equalizer.learn(symbols, place) for symbols in readings):
+        elif any(self._equalizer.learn(symbols, place) for symbols in options):
             self.verified, self._unmatched = self.verified + 1, 0
         elif self._equalizer.has_output:  # Messages may still come after the stream has ended.
             self._unmatched += 1
             if self._unmatched == _FAILURES:
                 self._warn("the messages on symbols match no recent output", once="place")
 
-    def _readings(self, data: Pmt) -> list[Array]:
+    def _interpretations(self, data: Pmt) -> list[Array]:
         """The indices that a vector may stand for."""
         if pmt.is_c32vector(data):
             return [self._constellation.nearest(np.array(pmt.c32vector_elements(data)))]
         if not pmt.is_u8vector(data):
             return []
         values, order = np.frombuffer(from_blob(data), np.uint8), self._constellation.order
-        readings = [values] if values.max(initial=0) < order else []
+        options = [values] if values.max(initial=0) < order else []
         if order.bit_count() == 1:
             symbols = self._constellation.symbols_of(np.unpackbits(values))
             symbols = symbols[: 8 * len(values) // (order.bit_length() - 1)]
-            readings.append(np.array(self._map, np.uint8)[symbols] if self._map else symbols)
-        return readings
+            options.append(np.array(self._map, np.uint8)[symbols] if self._map else symbols)
+        return options
 
 
 def _checked(sequence: Sequence[complex] | Array) -> Array:

@@ -9,8 +9,8 @@ from .linear import Linear
 from .parametric import Parametric
 from .protocol import Likelihood, Pilots, costs_of
 
-# Variances beyond which an error counts no more. With fewer, the spread would ignore so many
-# impulses that the core took them for a loss of lock.
+# Variances beyond which an error counts no more. With fewer, the spread would leave impulses
+# out, and the core would take them for a loss of lock.
 _CLIP = 8.0
 
 

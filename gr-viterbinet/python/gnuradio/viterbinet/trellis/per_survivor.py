@@ -37,6 +37,7 @@ from ..base.simd import (
 
 MEAN_I, MEAN_Q, PRECISION, OFFSET = range(4)  # The rows of a law.
 _KNEE, _CEILING = 9.0, 25.0  # Nats. A cost grows slowly past the first, and not past the second.
+_LONGEST_WINDOW = 16  # Symbols.
 _SWITCH = 8.0  # Nats for a path to leave the constellation, or to come back to it.
 _SILENCE = 0.3  # Nats more for silence, so that a point wins where both fit.
 
@@ -50,7 +51,7 @@ class SurvivorSearch(NamedTuple):
     axes: int  # 1 for real samples, and 2 for complex ones.
     states: int  # A power of two, from 8 up.
     bits: int  # In a label.
-    lead: int  # Symbols by which a window's newest is ahead of the sample.
+    lead: int  # Symbols by which a window's newest is ahead of the sample: distortion reaches back.
     lags: int  # Of the echoes.
     symbols: Array  # Each label's index in the constellation: uint8.
     points: Array  # Each label's point: complex64. A spare label's is infinitely far.
@@ -61,7 +62,9 @@ class SurvivorSearch(NamedTuple):
     priors: Array  # The cost of each label, in a row for each known label and then a free one.
     # cost = |residual - mean|^2 * precision + offset. Shape (4, N), for a window's lowest bits.
     law: Array
-    beyond: Array  # For each window, a residual less the likelihood's own sample: complex64.
+    # The likelihood sees `residual - beyond[window]`: complex64. There is one for each window, so
+    # `& (len(beyond) - 1)` drops the labels that are too old for a window.
+    beyond: Array
     table: Array  # Costs in place of the law's: shape (cells, cells or 1, windows), or else empty.
     corner: complex  # Where its first cell starts, and its cells' width.
     cell: float
@@ -117,7 +120,7 @@ def begin(values: Array, first: int, search: SurvivorSearch, echoes: Array, path
         paths.known[step] = 1 << search.bits
     for step in range(-first, min(len(values) - first, len(paths.excess))):
         value, label = values[first + step], 0
-        if value == value and step >= -max(search.lags, 16):
+        if value == value and step >= -max(search.lags, _LONGEST_WINDOW):
             label = nearest_label(search.points, value)
             excess = value - search.points[label]
             excess *= power_of(excess) > 1e-6 * search.point_power  # Less is rounding.
@@ -173,6 +176,7 @@ def extend(
         store(paths.parents, (step, state), parents)
 
         # Each survivor takes over its parent's window and echoes, and adds its own symbol's.
+        # Its parent lies in one of a few vectors, whose starts are `range(*sources)`.
         sources = (state >> bits) & -WIDTH, states, max(states >> bits, WIDTH)
         labels = winners & (order - 1)
         windows = (_pick(paths.windows, (step,), parents, sources) << bits) + labels
@@ -192,7 +196,7 @@ def extend(
     # The foreign path starts where it would cost less than the best, and ends once a fresh start
     # would be as good.
     paths.metrics[1 - old, states], after = FORBIDDEN, least_of(best)
-    starts = after > least + search.foreign * (weight + 0.01)
+    starts = after > least + search.foreign * (weight + 0.01)  # Rounding in a gap must not count.
     lasts = paths.metrics[old, states] < least + _SWITCH
     if (starts or lasts) and paths.known[step] == paths.known[step + search.lead] == order:
         _extend_foreign(step, sample, weight, search, echoes, paths)
@@ -217,7 +221,8 @@ def _cost_branches(
     """Each branch's cost, plus the metric of the survivor that it leaves."""
     states, bits, order, law = search.states, search.bits, 1 << search.bits, search.law
     known, mask = paths.known[step + search.lead], law.shape[1] - 1
-    if mask < states << bits and not len(search.table):  # A branch's number then gives its law.
+    # Where the law needs no more labels than a branch's number holds, the lanes are 8 branches.
+    if mask < states << bits and not len(search.table):
         for branch in range(0, states << bits, WIDTH):
             parents, source = (lanes() + branch) >> bits, (branch >> bits) & -WIDTH
             real = permute(load(paths.residuals, (step, 0, source)), parents)
@@ -345,7 +350,7 @@ def step_back(step: int, path: int, search: SurvivorSearch, paths: Paths) -> Any
     window, excess = paths.windows[step + 1, path], paths.excess[step]
     is_foreign = path == search.states or (paths.rejoined[step] and path == 0)
     column = search.states if is_foreign else path
-    parent = np.int64(paths.parents[step, column]) & 0xFFFF
+    parent = np.int64(paths.parents[step, column]) & 0xFFFF  # It spares a test for a minus sign.
     source = column if is_foreign else parent
     error = complex(paths.residuals[step, 0, source], paths.residuals[step, 1, source])
     error -= law_of(search.law, window)[0]

@@ -100,6 +100,8 @@ class Comparison:
         gaps = errors[-1] - errors[best]
         rival = f"the best classical detector, {KINDS[best]}"
         counts = f"{totals[-1]:,} error{'s' * int(totals[-1] != 1)} against {totals[best]:,}"
+        if not (totals[-1] or totals[best]):
+            return f"Neither default nor {rival}, made an error."
         if abs(gaps.sum()) <= 1.96 * np.sqrt(np.square(gaps, dtype=float).sum()):
             return f"These samples do not tell default from {rival}: {counts}."
         return f"default is {'ahead of' if gaps.sum() < 0 else 'behind'} {rival}: {counts}."
