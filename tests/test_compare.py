@@ -47,7 +47,7 @@ def test_with_no_isi_every_detector_meets_the_gaussian_bound(tmp_path, capsys):
     assert set(table["trials"].values()) == {12_000 - 3000 - 100}
     for errors in table["errors"].values():
         assert errors == pytest.approx(8900 * stats.norm.sf(1 / 0.6), rel=0.15)
-    assert "made an error" in capsys.readouterr().out
+    assert "do not tell default from" in capsys.readouterr().out
     for name in ("errors", "errors-over-time", "pulse", "prefilter"):
         assert imread(tmp_path / f"out/{name}.png").std() > 0
 

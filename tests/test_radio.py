@@ -420,3 +420,13 @@ def test_one_senders_amplifier_is_not_held_against_the_next():
     frame_format, payloads, iq = transmit("16qam", 8)
     senders = [amplified(iq, 19), propagate(iq, taps=[1], snr_db=16.5, seed=1)]
     assert listen(np.concatenate(senders), frame_format)[0] == payloads * 2
+
+
+@pytest.mark.parametrize("taps", [[1], [1, 0, 0, 0, 2, 0, 0, 0, 1]])
+@pytest.mark.parametrize("constellation", BOTH)
+def test_a_link_with_no_noise_keeps_its_lock_from_frame_to_frame(constellation, taps):
+    """Acquiring each frame afresh would give the same payloads, at a tenth of the speed."""
+    frame_format, _, iq = transmit(constellation, 12)
+    front_end = IqFrontEnd(Waveform(frame_format))
+    captures = [*front_end.push(propagate(iq, taps=taps, snr_db=70)), *front_end.flush()]
+    assert len(captures) == 12 and sum(one.origin.is_carried for one in captures) >= 10

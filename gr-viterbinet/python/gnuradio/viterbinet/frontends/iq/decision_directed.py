@@ -44,7 +44,9 @@ _WEAK_TAIL = 0.1
 _NEAR_MISS_BER, _REFITS = 0.06, 3
 _FRAMES_A_FIT = 128  # Between two fits of the response. The taps adapt meanwhile.
 _WANDER_SYMBOLS = (3, 8, 24)  # The widths over which a retry may smooth the phase.
-_QUIETER = 0.6  # Of the errors' power that a model expects. With less, the model is out of date.
+# A model is out of date once the errors have under `_QUIETER` of the power that it expects. But
+# below `_LEAST_MISFIT` a sharper one could gain nothing, and none is designed for so little noise.
+_QUIETER, _LEAST_MISFIT = 0.6, 0.25
 # The squared distance between points over the noise's power, below which wrong decisions make the
 # SNR read over 0.2 dB high.
 _RELIABLE = 11.0
@@ -191,7 +193,7 @@ class DecisionDirected:
             return None
         block, known = self._step(burst, lock), self._sequence.values
         design = lock.channel.link.design
-        if block.misfit * design.variance < _QUIETER * design.noise:
+        if max(block.misfit, _LEAST_MISFIT) * design.variance < _QUIETER * design.noise:
             self._last = None
             return None
         return _Pass(burst, lock, block, is_carried=True) if block.locked >= len(known) else None
