@@ -29,7 +29,7 @@ _OUTLIER_SIGMAS = 6.0  # Lower would drop the very symbols that show a distortio
 # The most places between a product's factors, by their number. Wider ones are many and weak.
 _SPREADS = {2: 6, 3: 3}
 # A stretch of `_STRETCH` symbols is spoilt if its mean miss is `_SPOILT` times the usual one.
-_STRETCH, _SPOILT = 48, 2.5
+_STRETCH, _SPOILT = 48, 4.0
 _ROWS_AT_A_TIME = 2048
 _ONE = 1 << 20  # Stands for a missing factor.
 
